@@ -1,0 +1,58 @@
+"""Checks of options, and the wording that error messages share."""
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside this package, which is the user's call."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+_INSIDE = (__name__.partition(".")[0], "functools")
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the nearest of `choices`, or nothing if none is near."""
+    by_key = {str(choice).strip().casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(str(word).strip().casefold(), by_key, n=1)
+    return f" Did you mean {by_key[near[0]]!r}?" if near else ""
+
+
+def some(values: Iterable[Any], most: int = 4) -> str:
+    """The first few values, quoted."""
+    shown = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def check_choice(argument: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{argument}={value!r} is not known; choose from {some(choices, 20)}."
+            + suggest(value, choices)
+        )
+
+
+def check_count(argument: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_alpha(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
+
+
+def refuse_unknown(function: Any, unknown: Collection[str]) -> None:
+    """Refuse keywords that `function` does not have, offering the nearest that it does."""
+    for name in unknown:
+        known = [p for p in inspect.signature(function).parameters if p != "unknown"]
+        raise TypeError(f"{function.__name__}() has no option {name!r}.{suggest(name, known)}")

@@ -1,0 +1,1 @@
+"""Frames and formulas in; checked arrays out. The only user of formulaic and patsy."""

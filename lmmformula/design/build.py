@@ -1,0 +1,265 @@
+"""From a formula and a frame, or from arrays, to the checked design of a fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula._messages import check_choice, some, warn
+from lmmformula.design import frames, groups, rank
+from lmmformula.design.engines import ENGINES, Terms
+from lmmformula.design.factors import Compiler, Factor, LagFinder
+from lmmformula.design.recipe import Recipe, term_name
+from lmmformula.design.syntax import Reader
+from lmmformula.exceptions import DataWarning
+
+EVERYTHING = ("response", "own", "common", "weights", "groups", "offset", "exposure")
+
+
+@dataclass(frozen=True)
+class Design:
+    """The arrays of the rows that are kept, in the user's order, and the columns behind them."""
+
+    y: Array
+    trials: Array
+    x: Array  # rows x (component terms, then shared terms)
+    offset: Array | None
+    codes: Array | None  # each row's cluster
+    labels: pd.Index | None
+    w: Array  # a row for each cluster or, without clusters, for each row
+    table: pd.DataFrame  # the columns used, dropped rows included, since lags read them
+    keep: Array
+    full_index: pd.Index
+
+    @property
+    def index(self) -> pd.Index:
+        return self.full_index[self.keep]
+
+
+def _add_inputs(
+    recipe: Recipe, frame: pd.DataFrame, columns: dict[str, pd.Series], given: Mapping[str, Any]
+) -> None:
+    for argument, value in given.items():
+        if value is None:
+            continue
+        if argument == "groups":
+            names = groups.group_names(value, frame)
+        else:
+            names = [value] if isinstance(value, str) else None
+        if names is None:
+            vectors = vectors_of(argument, value, frame.index)
+            columns |= {name: vector for name, (vector, _) in vectors.items()}
+            recipe.series_names |= {name: own for name, (_, own) in vectors.items() if own}
+            names = list(vectors)
+        else:
+            columns |= {
+                name: frames.column(frame, name, f"data (for {argument}=)") for name in names
+            }
+        recipe.inputs[argument] = names
+
+
+def vectors_of(argument: str, value: Any, index: pd.Index) -> dict[str, tuple[pd.Series, str]]:
+    """The columns for an argument that was given as values, with their own names if any."""
+    if argument != "groups" and np.ndim(value) == 0:
+        value = np.full(len(index), value)
+    if isinstance(value, pd.MultiIndex) and len(value) == len(index):
+        value = value.to_frame().set_axis(index)
+    several = argument == "groups" and isinstance(value, pd.DataFrame)
+    parts = [part for _, part in value.items()] if several else [value]
+    return {
+        f"<{argument}{at + 1 if at else ''}>": (
+            frames.aligned(part, index, argument),
+            name if isinstance(name := getattr(part, "name", ""), str) else "",
+        )
+        for at, part in enumerate(parts)
+    }
+
+
+def from_formula(
+    formula: str, data: Any, *, weights: tuple[str, str | None], common: str | None,
+    inputs: Mapping[str, Any], subset: Any, missing: str, engine: str, caller: Mapping[str, Any],
+    binomial: bool,
+) -> tuple[Recipe, Design]:  # fmt: skip
+    """`weights` is the name of the argument that holds the weights' formula, and that formula."""
+    check_choice("engine", engine, ENGINES)
+    frame, reader = frames.as_frame(data), Reader(engine)
+    response, own = reader.two_sided(formula)
+    own, shared = (own, []) if common is None else reader.split_common(own, common)
+    if not own + shared:
+        raise ValueError(f"formula={formula!r} has no terms. Write at least 'y ~ 1'.")
+    weight_terms = reader.one_sided("~ 1" if weights[1] is None else weights[1], weights[0])
+    terms = {"own": own, "common": shared, "weights": weight_terms}
+    names = [name for block in terms.values() for term in block for name in term]
+    if repeated := set(response) & set(names):
+        raise ValueError(f"The response {some(repeated)} is also a term. Take it off that side.")
+    compiler = Compiler(frame, caller, ENGINES[engine].transforms)
+    factors = {n: compiler.compile(n, n in reader.bare) for n in dict.fromkeys(response + names)}
+    texts = {"formula": formula, "common": common, weights[0]: weights[1]}
+    formulas = {argument: text for argument, text in texts.items() if text is not None}
+    recipe = Recipe(engine, formulas, response, terms, factors, compiler.context, {}, weights[0])
+    _add_inputs(recipe, frame, compiler.columns, inputs)
+    chosen = frames.select(frame.index, subset)
+    table = pd.DataFrame(compiler.columns).take(chosen).reset_index(drop=True)
+    for factor in factors.values():
+        LagFinder(factor, table, recipe.scope).run()
+    return recipe, _learn(recipe, table, frame.index[chosen], missing, binomial)
+
+
+def named_columns(values: Any, argument: str, prefix: str) -> list[tuple[str, Any]]:
+    """The columns of an array or frame, named as statsmodels names them."""
+    if hasattr(values, "columns"):
+        return [(str(name), part) for name, part in frames.as_frame(values, argument).items()]
+    if isinstance(values, pd.Series):
+        return [(prefix if values.name is None else str(values.name), values)]
+    values = values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+    if values.ndim not in (1, 2):
+        raise ValueError(f"{argument} must have one or two dimensions, not shape {values.shape}.")
+    if values.ndim == 1:
+        return [(prefix if argument == "endog" else f"{prefix}1", values)]
+    named, count, has_constant = [], 0, argument == "endog"
+    for part in values.T:
+        if not has_constant and len(part) > 1 and (pd.Series(part).dropna() == 1).all():
+            named.append(("const", part))
+            has_constant = True
+        else:
+            count += 1
+            named.append((f"{prefix}{count}", part))
+    return named
+
+
+def from_arrays(
+    endog: Any, exog: Any, *, weights: tuple[str, Any], common: Any, inputs: Mapping[str, Any],
+    missing: str, binomial: bool,
+) -> tuple[Recipe, Design]:  # fmt: skip
+    """The same design as a formula would give, each column being a term of its own."""
+    given = [endog, exog, common, *inputs.values()]
+    index = next((a.index for a in given if isinstance(a, pd.Series | pd.DataFrame)), None)
+    index = pd.RangeIndex(len(endog)) if index is None else index
+    frame, columns = pd.DataFrame(index=index), dict[str, pd.Series]()
+    recipe = Recipe("formulaic", {}, [], {}, {}, {}, {}, weights[0])
+    _add_inputs(recipe, frame, columns, inputs)
+    blocks = {
+        "response": ("endog", endog, "y"),
+        "own": ("exog", exog, "x"),
+        "common": ("exog_common", common, "z"),
+        "weights": (weights[0], _by_row(weights[1], columns.get("<groups>"), index), "w"),
+    }
+    for block, (argument, values, prefix) in blocks.items():
+        terms: Terms = []
+        for name, part in [] if values is None else named_columns(values, argument, prefix):
+            part = frames.aligned(part, index, argument)
+            if (name,) in terms or not columns.setdefault(name, part).dropna().equals(
+                part.dropna()
+            ):
+                if name != "const" or (name,) in terms:
+                    raise ValueError(f"{argument}: the name {name!r} is used twice. Rename one.")
+                columns[name] = columns[name].where(part.notna())
+            if block != "response":
+                frames.as_numbers(part, name)
+            recipe.factors[name] = Factor.lookup(name)
+            terms.append((name,))
+        recipe.terms[block] = terms or ([()] if block in ("own", "weights") else [])
+    recipe.response = [name for (name,) in recipe.terms.pop("response")]
+    return recipe, _learn(recipe, pd.DataFrame(columns), index, missing, binomial)
+
+
+def _by_row(values: Any, labels: pd.Series | None, index: pd.Index) -> Any:
+    """Spread covariates given by cluster over the rows: by label, or else in sorted order."""
+    if values is None or labels is None or len(values) == len(index):
+        return values
+    levels = frames.levels_of(labels)
+    if isinstance(values, pd.Series | pd.DataFrame):
+        if not (values.index.is_unique and levels.isin(values.index).all()):
+            raise ValueError("Covariates with a row a cluster must be indexed by the group labels.")
+        return values.iloc[frames.codes_in(values.index, labels)].set_axis(index)
+    return (
+        np.asarray(values)[frames.codes_in(levels, labels)]
+        if len(values) == len(levels)
+        else values
+    )
+
+
+def kept_rows(recipe: Recipe, table: pd.DataFrame, missing: str) -> Array:
+    check_choice("missing", missing, ("drop", "raise"))
+    counts = {name: int(gap.sum()) for name, gap in recipe.gaps(table, *EVERYTHING).items()}
+    where = ", ".join(f"{name!r} ({count} rows)" for name, count in counts.items() if count)
+    if where and missing == "raise":
+        raise ValueError(f"There are missing values in {where}. Fill them, or pass missing='drop'.")
+    keep = recipe.complete(table, *EVERYTHING)
+    if not keep.any():
+        cause = (
+            f"every row has a gap, in {where}" if where else "the data, or their subset, are empty"
+        )
+        raise ValueError(f"No rows are left: {cause}. Check the data, or leave such columns out.")
+    return keep
+
+
+def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array, index: pd.Index) -> Design:
+    """The arrays for these rows, by a recipe whose factors have been learnt."""
+    x, w = (recipe.matrix(table, keep, index, *b) for b in (("own", "common"), ("weights",)))
+    for block, matrix in (("own", x), ("common", x), ("weights", w)):
+        at = [j for j, term in enumerate(matrix.terms) if term in recipe.terms[block]]
+        recipe.names.setdefault(block, [matrix.names[j] for j in at])
+        recipe.column_terms.setdefault(block, [term_name(matrix.terms[j]) for j in at])
+    codes, labels, weights = None, None, w.values
+    if names := recipe.inputs.get("groups"):
+        shown = [recipe.series_names.get(name, name.replace("<groups>", "group")) for name in names]
+        codes, labels = groups.encode([table[name][keep] for name in names], shown)
+        terms = recipe.column_terms["weights"]
+        weights = groups.cluster_level(weights, terms, codes, labels, recipe.weights_argument)
+    y, trials = recipe.response_values(table, keep, index)
+    offset = recipe.offset(table, keep, index)
+    return Design(y, trials, x.values, offset, codes, labels, weights, table, keep, index)
+
+
+def _learn(
+    recipe: Recipe, table: pd.DataFrame, index: pd.Index, missing: str, binomial: bool
+) -> Design:
+    keep = kept_rows(recipe, table, missing)
+    for factor in recipe.factors.values():
+        factor.learn(table, keep, recipe.scope)
+        if factor.levels is not None and len(factor.levels) < 2:
+            raise ValueError(
+                f"{factor.name!r} is constant ({some(factor.levels)}) in the rows used. Leave it out."
+            )
+    _check_response(recipe, binomial)
+    used = recipe.columns_of("response", "own", "common", "weights")
+    recipe.kinds = {name: frames.kind_of(table[name]) for name in used}
+    design = assemble(recipe, table, keep, index)
+    columns = recipe.names["own"] + recipe.names["common"]
+    if len(set(columns)) < len(columns):
+        raise ValueError(
+            f"Two columns of the design share a name: {some(columns, 20)}. Rename one."
+        )
+    shares = design.y[design.trials > 0] / design.trials[design.trials > 0]
+    if not len(shares) or np.ptp(shares) == 0:
+        raise ValueError(
+            f"The response {recipe.response_name!r} is constant in the {keep.sum()} rows used, so "
+            "there is nothing to fit. Check the column, the subset and the gaps."
+        )
+    rank.check_rank(design.x, columns, "formula" if recipe.formulas else "exog")
+    unit = "rows" if design.codes is None else "clusters"
+    rank.check_rank(design.w, recipe.names["weights"], recipe.weights_argument, unit)
+    if keep.mean() < 0.5:
+        warn(f"{(~keep).sum()} of {len(keep)} rows have gaps and are dropped.", DataWarning)
+    return design
+
+
+def _check_response(recipe: Recipe, binomial: bool) -> None:
+    if len(recipe.response) > 1 + binomial:
+        raise ValueError(
+            f"The response has {len(recipe.response)} columns ({some(recipe.response)}). Only "
+            "family='binomial' takes two, 'successes + failures'. For a sum, write I(a + b)."
+        )
+    for factor in recipe.factors_of("response"):
+        if factor.levels is not None and not (
+            binomial and len(factor.levels) == 2 * len(recipe.response) == 2
+        ):
+            raise ValueError(
+                f"The response {factor.name!r} holds {len(factor.levels)} labels "
+                f"({some(factor.levels)}), not numbers. Convert it, or use family='binomial' if it "
+                "has two."
+            )

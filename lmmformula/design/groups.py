@@ -1,0 +1,92 @@
+"""Cluster labels: from columns to codes at the fit, and back to the fit's codes at predict."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula._messages import some, warn
+from lmmformula.design import frames
+from lmmformula.exceptions import DataWarning
+
+NEW, GAP = -1, -2
+
+
+def group_names(groups: Any, frame: pd.DataFrame) -> list[str] | None:
+    """The columns or index levels that `groups` names, or None if it holds the labels itself."""
+    if pd.api.types.is_scalar(groups):
+        return [str(groups)]
+    if isinstance(groups, list | tuple) and groups and all(isinstance(g, str) for g in groups):
+        known = set(frames.names_in(frame))
+        if known.issuperset(groups) or (len(groups) != len(frame) and len(groups) < 10):
+            return list(groups)
+    return None
+
+
+def encode(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.Index]:
+    """Each row's cluster, and the clusters' labels in order."""
+    levels = [frames.levels_of(column) for column in columns]
+    codes = [frames.codes_in(*pair) for pair in zip(levels, columns, strict=True)]
+    for level, name in zip(levels, names, strict=True):
+        frames.warn_of_near_labels(level, name)
+        if level.dtype.kind == "f" and not np.isfinite(level).all():
+            raise ValueError(f"{name!r} has infinite labels. Correct them, or set them to NaN.")
+    if len(columns) == 1:
+        return codes[0], levels[0].rename(names[0])
+    combined, inverse = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    return inverse.ravel(), pd.MultiIndex(levels, list(combined.T), names=names)
+
+
+def match(columns: list[pd.Series], labels: pd.Index) -> Array:
+    """Each row's position in `labels`, or NEW, or GAP."""
+    levels = list(labels.levels) if isinstance(labels, pd.MultiIndex) else [labels]
+    codes = [_match_level(*pair) for pair in zip(columns, levels, strict=True)]
+    found = codes[0]
+    if isinstance(labels, pd.MultiIndex):
+        known = pd.MultiIndex.from_arrays(labels.codes)
+        found = known.get_indexer(pd.MultiIndex.from_arrays(codes))
+    return np.where(np.any([column.isna() for column in columns], axis=0), GAP, found)
+
+
+def _match_level(column: pd.Series, level: pd.Index) -> Array:
+    if column.isna().all():
+        return np.full(len(column), NEW)
+    if frames.kind_of(column) != frames.kind_of(level):
+        raise ValueError(
+            f"The groups {level.name!r} were {frames.kind_of(level)} at the fit ({some(level[:2])}) "
+            f"but are {frames.kind_of(column)} here ({some(column.dropna()[:2])}), so none would be "
+            "recognised. Convert them to the same type, or pass marginal=True."
+        )
+    codes = frames.codes_in(level, column)
+    if (codes < 0).any() and frames.kind_of(level) == "text":
+        known = {frames.loose(label): label for label in level}
+        for label in column[codes < 0].dropna().unique():
+            if frames.loose(label) in known:
+                warn(
+                    f"The group {label!r} in {level.name!r} is treated as new, though it differs "
+                    f"from the fit's {known[frames.loose(label)]!r} only by case, spaces or type.",
+                    DataWarning,
+                )
+                break
+    return codes
+
+
+def cluster_level(
+    w: Array, names: list[str], codes: Array, labels: pd.Index, argument: str
+) -> Array:
+    """One row of `w` a cluster, after checking that a cluster's rows agree."""
+    first = np.unique(codes, return_index=True)[1]
+    noise = 1e-9 * np.ptp(w, axis=0) + 1e-14 * np.abs(w).max(axis=0)
+    varies = np.abs(w - w[first][codes]) > noise
+    if varies.any():
+        column = int(varies.any(axis=0).argmax())
+        which, name = np.unique(codes[varies[:, column]]), names[column]
+        by = list(labels.names) if labels.nlevels > 1 else labels.name
+        raise ValueError(
+            f"{argument}: {name!r} varies within {len(which)} of {len(labels)} clusters (such as "
+            f"{some(labels[which[:3]])}), but must be constant in each. Use its cluster mean, as in "
+            f"df['w'] = df.groupby({by!r})[{name!r}].transform('mean') and {argument}='~ w' (for a "
+            "factor, the means of its dummies), or move it to the main formula."
+        )
+    return w[first]

@@ -1,0 +1,29 @@
+"""Sizes past which a request is refused before any memory is allocated for it."""
+
+MAX_COMPONENTS = 50
+MAX_COLUMNS = 500
+MAX_PARAMS = 2500
+MAX_DESIGN_CELLS = 200_000_000
+MAX_PREDICTION_CELLS = 100_000_000
+
+
+def check_design(n_rows: int, widths: dict[str, int]) -> None:
+    """`widths` gives the most columns that each term can make."""
+    total = sum(widths.values())
+    if total > MAX_COLUMNS or total * n_rows > MAX_DESIGN_CELLS:
+        widest = max(widths, key=widths.__getitem__)
+        raise ValueError(
+            f"The design would have {n_rows:,} rows and about {total:,} columns, {widths[widest]:,} "
+            f"of them from {widest!r}; the limits are {MAX_COLUMNS} columns and "
+            f"{MAX_DESIGN_CELLS:,} cells. If that is an identifier, pass it as groups= or leave it "
+            "out; otherwise merge its levels or use fewer terms."
+        )
+
+
+def check_prediction(n_rows: int, n_values: int) -> None:
+    if n_rows * n_values > MAX_PREDICTION_CELLS:
+        raise ValueError(
+            f"{n_rows:,} rows by {n_values:,} values is past the limit of {MAX_PREDICTION_CELLS:,} "
+            "cells. Ask for fewer values, or for the rows in parts. For each row's density at its "
+            "own response, use log_score."
+        )

@@ -1,0 +1,151 @@
+"""New rows, read by the recipe of a fit. They keep their number and order; gaps become NaN."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula._messages import suggest
+from lmmformula.design import build, frames, groups
+from lmmformula.design.recipe import Recipe
+
+
+class NewData:
+    """Reads each column only when it is asked for, so that only what is needed must be there."""
+
+    def __init__(self, recipe: Recipe, data: Any, given: Mapping[str, Any]) -> None:
+        self._recipe, self._columns = recipe, dict[str, pd.Series]()
+        arrays = {"endog": "response", "exog_common": "common", recipe.weights_argument: "weights"}
+        known = ["groups", "offset", "exposure", "trials", *([] if recipe.formulas else arrays)]
+        if not recipe.formulas and isinstance(data, np.ndarray | list):
+            data = self._named(data, "own", "newdata")
+        self._frame = frames.as_frame(data, "newdata")
+        self.index = self._frame.index
+        for argument, value in given.items():
+            if argument not in known:
+                raise TypeError(
+                    f"There is no option {argument!r} here.{suggest(argument, [*known, 'marginal', 'newdata'])}"
+                )
+            if value is None:
+                continue
+            if argument in arrays:
+                named = self._named(value, arrays[argument], argument)
+                self._columns |= {
+                    n: frames.aligned(named[n].to_numpy(), self.index, argument) for n in named
+                }
+            else:
+                self._take(argument, value)
+
+    def _named(self, values: Any, block: str, argument: str) -> pd.DataFrame:
+        names, values = self._recipe.columns_of(block), np.asarray(values)
+        if values.ndim == 1:
+            values = values[:, None] if len(names) == 1 else values[None]
+        if values.ndim != 2 or values.shape[1] != len(names):
+            raise ValueError(
+                f"{argument} must have the columns {names}, but has shape {values.shape}."
+            )
+        return pd.DataFrame(values, columns=names)
+
+    def _take(self, argument: str, value: Any) -> None:
+        names = ["<trials>"] if argument == "trials" else self._recipe.inputs.get(argument)
+        if names is None:
+            raise ValueError(f"The model was fitted without {argument}=, so it takes none here.")
+        if isinstance(value, str):
+            vectors = [frames.column(self._frame, value, "newdata")]
+        else:
+            vectors = [v for v, _ in build.vectors_of(argument, value, self.index).values()]
+        if len(vectors) != len(names):
+            raise ValueError(f"{argument} must have {len(names)} columns, as at the fit.")
+        self._columns |= dict(zip(names, vectors, strict=True))
+
+    def _source(self, name: str) -> str:
+        # An offset's Series may be a transform, np.log(df.t), that only carries a column's name.
+        return self._recipe.series_names.get(name, name) if name.startswith("<groups") else name
+
+    def absent(self, *blocks: str) -> list[str]:
+        present = set(frames.names_in(self._frame))
+        names = [name for name in self._recipe.columns_of(*blocks) if name not in self._columns]
+        return [self._source(name) for name in names if self._source(name) not in present]
+
+    def table(self, *blocks: str) -> pd.DataFrame:
+        for name in self.absent(*blocks):
+            if name.startswith("<"):
+                argument = name.strip("<>0123456789")
+                raise ValueError(
+                    f"The fit was given {argument} as values: pass {argument}= here too."
+                )
+        names = self._recipe.columns_of(*blocks)
+        for name in names:
+            if name not in self._columns:
+                self._columns[name] = frames.column(self._frame, self._source(name), "newdata")
+        table = pd.DataFrame(
+            {name: self._columns[name] for name in names}, pd.RangeIndex(len(self.index))
+        )
+        self._recipe.check_kinds(table)
+        return table
+
+    def _spread(self, values: Array, keep: Array) -> Array:
+        if keep.all():
+            return values
+        out = np.full((len(keep), *values.shape[1:]), np.nan)
+        out[keep] = values
+        return out
+
+    def matrix(self, *blocks: str, wanted: Array | bool = True) -> Array:
+        recipe, table = self._recipe, self.table(*blocks)
+        keep = recipe.complete(table, *blocks) & wanted
+        if not keep.any():
+            return np.full((len(keep), sum(len(recipe.names[block]) for block in blocks)), np.nan)
+        for factor in recipe.factors_of(*blocks):
+            factor.warn_if_pooled()
+        matrix = recipe.matrix(table, keep, self.index, *blocks)
+        if matrix.names != [name for block in blocks for name in recipe.names[block]]:
+            raise ValueError(f"newdata gives the columns {matrix.names}, which are not the fit's.")
+        return self._spread(matrix.values, keep)
+
+    def offset(self) -> Array | None:
+        table = self.table("offset", "exposure")
+        keep = self._recipe.complete(table, "offset", "exposure")
+        offset = self._recipe.offset(table, keep, self.index) if keep.any() else np.zeros(0)
+        return None if offset is None else self._spread(offset, keep)
+
+    def response(self) -> tuple[Array, Array]:
+        table = self.table("response")
+        keep = self._recipe.complete(table, "response")
+        parts = (
+            self._recipe.response_values(table, keep, self.index)
+            if keep.any()
+            else [np.zeros(0)] * 2
+        )
+        return self._spread(parts[0], keep), self._spread(parts[1], keep)
+
+    def trials(self) -> Array:
+        """Given, or successes plus failures where newdata has them, or else 1."""
+        if "<trials>" in self._columns:
+            trials = frames.as_numbers(self._columns["<trials>"], "trials")
+            if ((trials < 0) | (trials % 1 > 0) | np.isinf(trials)).any():
+                raise ValueError("trials must be whole numbers, 0 or more.")
+            return trials
+        if len(self._recipe.response) == 2 and not self.absent("response"):
+            return self.response()[1]
+        return np.ones(len(self.index))
+
+    def codes(self, labels: pd.Index) -> Array:
+        if absent := self.absent("groups"):
+            raise ValueError(
+                f"newdata has no column {absent[0]!r} for the groups."
+                f"{suggest(absent[0], frames.names_in(self._frame))} Add it, pass groups=, or pass "
+                "marginal=True to predict for an unknown group."
+            )
+        table = self.table("groups")
+        return groups.match([table[name] for name in table], labels)
+
+    def design(self) -> build.Design:
+        """The complete rows as a design of their own."""
+        table = self.table(*build.EVERYTHING)
+        for factor in self._recipe.factors.values():
+            factor.warn_if_pooled()
+        keep = build.kept_rows(self._recipe, table, "drop")
+        return build.assemble(self._recipe, table, keep, self.index)

@@ -1,0 +1,97 @@
+"""Orthogonalise a design, and name the columns that make it singular."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from lmmformula._arrays import Array
+from lmmformula._messages import some
+
+_COLLINEAR = 1e-11  # the share of a centred column that the earlier ones must leave unexplained
+
+
+class Basis(NamedTuple):
+    """(x - centre) @ inv(triangle) has orthogonal columns with a mean square of 1."""
+
+    centre: Array
+    triangle: Array
+    constant: Array | None  # x @ constant is 1 in every row
+
+    def whiten(self, x: Array) -> Array:
+        """The standardised design, transposed."""
+        inverse = solve_triangular(self.triangle, np.eye(len(self.centre)))
+        return inverse.T @ (x - self.centre).T
+
+    def to_user(self) -> Array:
+        """The matrix that takes coefficients on the standardised design to those on x."""
+        inverse = solve_triangular(self.triangle, np.eye(len(self.centre)))
+        if self.constant is None:
+            return inverse
+        return inverse - np.outer(self.constant, self.centre @ inverse)
+
+    def from_user(self) -> Array:
+        if self.constant is None:
+            return self.triangle
+        return self.triangle + np.outer(self.triangle @ self.constant, self.centre)
+
+
+def _constant(x: Array, among: int) -> Array | None:
+    """An intercept among the first columns, or a full set of dummies that stands in for one."""
+    out, low, high = np.zeros(x.shape[1]), x[:, :among].min(axis=0), x[:, :among].max(axis=0)
+    for j in np.flatnonzero((low == high) & (low != 0)):
+        out[j] = 1 / low[j]
+        return out
+    dummies = [
+        j for j in np.flatnonzero((low == 0) & (high == 1)) if np.isin(x[:, j], (0, 1)).all()
+    ]
+    if dummies:
+        out[dummies] = np.linalg.lstsq(x[:, dummies], np.ones(len(x)), rcond=None)[0].round()
+    return out if (x @ out == 1).all() else None
+
+
+def basis(x: Array, among: int | None = None) -> Basis:
+    """Centring comes first, so that a column far from zero loses no precision."""
+    constant, centre = _constant(x, x.shape[1] if among is None else among), np.zeros(x.shape[1])
+    if constant is not None:
+        centre = np.where(constant == 0, x.mean(axis=0), 0.0)
+    triangle = np.zeros((x.shape[1], x.shape[1]))
+    for first in range(0, len(x) if x.size else 0, 20_000):
+        triangle = np.linalg.qr(np.vstack([triangle, x[first : first + 20_000] - centre]), mode="r")
+    signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)
+    return Basis(centre, triangle * signs[:, None] / np.sqrt(len(x)), constant)
+
+
+def first_dependent(found: Basis) -> int | None:
+    """The first column that the earlier ones explain, to within the rounding of its values."""
+    norms = np.linalg.norm(found.triangle, axis=0)
+    rounding = 1e-15 * np.abs(found.centre)
+    for j, left in enumerate(np.diag(found.triangle)):
+        weights = (
+            solve_triangular(found.triangle[:j, :j], found.triangle[:j, j]) if j else np.zeros(0)
+        )
+        if left <= _COLLINEAR * norms[j] + rounding[j] + np.abs(weights) @ rounding[:j]:
+            return j
+    return None
+
+
+def check_rank(x: Array, names: list[str], argument: str, unit: str = "rows") -> None:
+    if len(x) < len(names):
+        raise ValueError(
+            f"{argument} has {len(names)} columns, but there are only {len(x)} {unit}."
+        )
+    found = basis(x)
+    if (j := first_dependent(found)) is None:
+        return
+    if np.ptp(x[:, j]) <= 1e-14 * np.abs(x[:, j]).max():
+        raise ValueError(
+            f"{argument}: {names[j]!r} is constant ({x[0, j]:g}) in the rows used, so its "
+            "coefficient cannot be estimated. Leave it out."
+        )
+    weights = solve_triangular(found.triangle[:j, :j], found.triangle[:j, j])
+    parts = np.abs(weights) * np.linalg.norm(found.triangle[:, :j], axis=0)
+    others = [names[i] for i in np.flatnonzero(parts > 1e-6 * parts.max(initial=0.0))]
+    raise ValueError(
+        f"{argument}: {names[j]!r} is collinear with {some(others, 8)} in the rows used, so their "
+        "coefficients cannot be told apart. Leave one of them out."
+    )

@@ -1,0 +1,91 @@
+"""Read formulas, and refuse those that would silently mean something else."""
+
+import re
+from typing import Any
+
+from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Terms
+
+_QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
+_MISTAKES = {
+    r"\|": "'|' is lme4's and flexmix's way to name clusters. Here, leave it out of the formula "
+    "and pass the column as groups=, as in from_formula('y ~ x', data, groups='g').",
+    r"\w\s*(\^|\*\*)|\(\s*\w+\s*\)\s*(\^|\*\*)": "In a formula, x^2 and x**2 mean just x. "
+    "For a square, write I(x**2).",
+    r"(?<![\w.])\.(?![\w.])": "'.' is not expanded. List the columns by name.",
+    r"\boffset_": "Pass the offset as offset= or exposure=, not in the formula.",
+    r"\bcbind_": "Write a binomial response as 'successes + failures ~ ...'.",
+}
+
+
+def _skeleton(text: str) -> str:
+    """`text`, with quoted parts and the arguments of calls blanked out by underscores."""
+    text = _QUOTED.sub(lambda match: "_" * len(match.group()), text)
+    out, depth = "", 0
+    for char in text:
+        opens = char in "{[" or (char == "(" and (depth or re.search(r"\w\s*$", out)))
+        depth += bool(opens)
+        out += "_" if depth else char
+        depth -= bool(depth and char in ")]}")
+    return out
+
+
+def _checked(text: Any, argument: str) -> str:
+    if not isinstance(text, str):
+        raise TypeError(f"{argument} must be a formula in a string, not {type(text).__name__}.")
+    skeleton = _skeleton(text)
+    for pattern, advice in _MISTAKES.items():
+        for match in re.finditer(pattern, skeleton):
+            name = match.group().rstrip("_")
+            if not name.isalpha() or text[match.start() + len(name)] == "(":
+                raise ValueError(f"{argument}={text!r}: {advice}")
+    return skeleton
+
+
+class Reader:
+    """Parses the formulas of one model, and remembers which factors are bare names."""
+
+    def __init__(self, engine: str) -> None:
+        self._engine = ENGINES[engine]
+        self.bare: set[str] = set()
+
+    def _terms(self, text: str, argument: str) -> Terms:
+        try:
+            terms, bare = self._engine.parse(" ".join(text.splitlines()).strip())
+        except ENGINE_ERRORS as error:
+            raise ValueError(
+                f"{argument}: {text.strip()!r} could not be read ({str(error).splitlines()[0]}). A "
+                "name with spaces or symbols is written as Q('my name')."
+            ) from None
+        self.bare |= bare
+        return terms
+
+    def two_sided(self, text: str) -> tuple[list[str], Terms]:
+        """The response's one or two factors, and the terms."""
+        skeleton = _checked(text, "formula")
+        cut = skeleton.find("~")
+        if skeleton.count("~") != 1 or not text[:cut].strip() or not text[cut + 1 :].strip():
+            raise ValueError(f"formula={text!r} must have the form 'y ~ x1 + x2'.")
+        response = [term for term in self._terms(text[:cut], "formula") if term]
+        if re.search(r"[-*/:]", skeleton[:cut]) or len(response) != skeleton[:cut].count("+") + 1:
+            raise ValueError(
+                f"formula={text!r}: arithmetic on the left of '~' must be wrapped, as in "
+                "I(n - y). A binomial response is 'successes + I(trials - successes)'."
+            )
+        return [term[0] for term in response], self._terms(text[cut + 1 :], "formula")
+
+    def one_sided(self, text: str, argument: str) -> Terms:
+        cut = _checked(text, argument).rfind("~")
+        if text[: max(cut, 0)].strip() or not text[cut + 1 :].strip():
+            raise ValueError(f"{argument}={text!r} must be one-sided, such as '~ w' or '~ 1'.")
+        terms = self._terms(text[cut + 1 :], argument)
+        if not terms:
+            raise ValueError(f"{argument}={text!r} has no terms. Write at least '~ 1'.")
+        return terms
+
+    def split_common(self, own: Terms, text: str) -> tuple[Terms, Terms]:
+        """A term named in `text` is shared, whether or not the main formula has it too."""
+        shared = self.one_sided(text, "common")
+        written = re.search(r"(^|[~+])\s*1\s*(\+|$)", _skeleton(text))
+        if shared != [()] and (() in own or not written):
+            shared = [term for term in shared if term]
+        return [term for term in own if set(term) not in map(set, shared)], shared

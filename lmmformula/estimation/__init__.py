@@ -1,0 +1,1 @@
+"""From checked arrays to a maximum of the likelihood and its information."""

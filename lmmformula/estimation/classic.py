@@ -1,0 +1,155 @@
+"""The paper's Algorithm 1 and its stopping rule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import digamma, gammaln, polygamma
+
+from lmmformula._arrays import Array
+from lmmformula._messages import check_count
+from lmmformula.estimation import mcem, starts
+from lmmformula.estimation.layout import Params
+from lmmformula.estimation.msteps import maximise_components
+from lmmformula.estimation.parallel import stream
+from lmmformula.estimation.problem import Problem
+from lmmformula.estimation.search import Search
+from lmmformula.estimation.solution import Solution, conclude
+from lmmformula.estimation.starts import Start
+from lmmformula.posterior.common import bounded_alpha, relative
+from lmmformula.posterior.gibbs import paper_e_step
+from lmmformula.posterior.plan import RANKING
+
+
+@dataclass(frozen=True)
+class MCEMOptions:
+    """The settings of ``method="mcem-classic"``, with the paper's defaults.
+
+    Parameters
+    ----------
+    draws : int
+        Gibbs draws in each E-step (L in the paper).
+    batch : int
+        Iterations averaged in a batch mean (H).
+    lag : int
+        Iterations between the two batch means that are compared (d).
+    tol : float
+        The relative change in the batch mean at which to stop (epsilon).
+    delta : float
+        Added to the denominator of that change.
+
+    Examples
+    --------
+    >>> from lmmformula import MCEMOptions
+    >>> MCEMOptions(draws=1000)
+    MCEMOptions(draws=1000, batch=30, lag=5, tol=0.001, delta=0.001)
+    """
+
+    draws: int = 500
+    batch: int = 30
+    lag: int = 5
+    tol: float = 1e-3
+    delta: float = 1e-3
+
+    def __post_init__(self) -> None:
+        for name in ("draws", "batch", "lag"):
+            check_count(name, getattr(self, name))
+        if not (self.tol > 0 and self.delta >= 0):
+            raise ValueError("MCEMOptions needs tol > 0 and delta >= 0.")
+
+
+def has_converged(path: list[Array], options: MCEMOptions) -> bool:
+    """The batch-mean rule of Shi and Copas, as the paper states it."""
+    if len(path) < options.batch + options.lag:
+        return False
+    now = np.mean(path[-options.batch :], axis=0)
+    before = np.mean(path[-options.batch - options.lag : -options.lag], axis=0)
+    return bool(
+        np.linalg.norm(now - before) / (np.linalg.norm(before) + options.delta) < options.tol
+    )
+
+
+def maximise_dirichlet(gamma: Array, w: Array, mean_log_pi: Array) -> Array:
+    """Maximise the paper's Q(gamma) by Fisher scoring; `w` is terms x clusters."""
+
+    def objective(gamma: Array) -> float:
+        alpha = np.exp(gamma @ w)
+        return gammaln(alpha.sum(axis=0)).sum() - gammaln(alpha).sum() + (alpha * mean_log_pi).sum()
+
+    value, q = objective(gamma), len(w)
+    for _ in range(50):
+        alpha = np.exp(gamma @ w)
+        total = alpha.sum(axis=0)
+        score = ((alpha * (digamma(total) - digamma(alpha) + mean_log_pi)) @ w.T).ravel()
+        lever = (alpha[:, None, :] * w).reshape(gamma.size, -1)
+        information = -(lever * polygamma(1, total)) @ lever.T + 1e-9 * np.eye(gamma.size)
+        for k, own in enumerate(alpha**2 * polygamma(1, alpha)):
+            information[k * q : (k + 1) * q, k * q : (k + 1) * q] += (w * own) @ w.T
+        step = np.linalg.solve(information, score).reshape(gamma.shape)
+        if not score @ step.ravel() > 1e-8:
+            break
+        while not (higher := objective(gamma + step)) >= value and np.abs(step).max() > 1e-12:
+            step /= 2
+        gamma, value = gamma + step, higher
+    return gamma
+
+
+@dataclass(frozen=True)
+class Classic:
+    """`as_theta` gives the vector that the stopping rule watches, on the user's scale."""
+
+    search: Search
+    options: MCEMOptions
+    as_theta: Callable[[Params], Array]
+
+    def run(self, candidates: list[int]) -> dict[int, Solution | None]:
+        order = sorted(candidates, reverse=True)
+        return dict(zip(order, self.search.runner.map(self._solve, zip(order)), strict=True))
+
+    def run_from(self, params: Params) -> Solution | None:
+        start = Start("given", params, None, [])
+        return self._conclude(start, [start])
+
+    def _solve(self, k: int) -> Solution | None:
+        """The paper leaves the initial values open; these are the best of a few short runs."""
+        search = self.search
+        if k == 1:
+            return self.run_from(search.base)
+        rng, count = stream(search.seed, "classic starts", k), search.n_starts or 5
+        tried = [starts.random_start(search.sample, search.base, k, i, rng) for i in range(count)]
+        mcem.advance(search.sample, tried, 10, rng, search.runner.check)
+        for start in tried:
+            start.status = start.status.replace("running", "dropped")
+        return next(filter(None, (self._conclude(s, tried) for s in mcem.ranked(tried))), None)
+
+    def _conclude(self, start: Start, tried: list[Start]) -> Solution | None:
+        search = self.search
+        if start.params.n_components == 1:
+            return search.run_from(start.params)
+        self._algorithm_1(
+            search.problem, start, stream(search.seed, "classic", len(start.params.coef))
+        )
+        if start.status == "collapsed":
+            return None
+        return conclude(search.problem, start, tried, search.seed)
+
+    def _algorithm_1(self, problem: Problem, start: Start, rng: np.random.Generator) -> None:
+        params, clusters, path = start.params, problem.clusters, []
+        pi = np.full((params.n_components, len(clusters.pattern)), 1 / params.n_components)
+        start.status, start.trace = "stopped", []
+        for iteration in range(1, self.search.maxiter + 1):
+            self.search.runner.check()
+            h, alpha = relative(problem.logh(params))[0], bounded_alpha(problem.log_alpha(params))
+            resp, mean_log_pi = paper_e_step(h, alpha, clusters, pi, self.options.draws, rng)
+            gamma = maximise_dirichlet(params.gamma, problem.w_of_cluster.T, mean_log_pi)
+            params = replace(maximise_components(problem, params, resp), gamma=gamma)
+            if problem.collapsed(params, resp):
+                start.status = "collapsed"
+                return
+            rough = problem.e_step(params, problem.plan(params, RANKING, rng))
+            start.trace.append((iteration, "mcem", problem.loglike(rough)))
+            path.append(self.as_theta(params))
+            if has_converged(path, self.options):
+                start.status = "converged"
+                break
+        start.params = params

@@ -1,0 +1,130 @@
+"""The observed information, and covariances that know which directions are not identified."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.estimation.finish import Surface, rough_information
+from lmmformula.estimation.layout import Params
+from lmmformula.estimation.parallel import Runner
+from lmmformula.estimation.problem import Problem
+from lmmformula.posterior.common import Posterior
+from lmmformula.posterior.plan import CURVATURE
+
+# Parameters are measured in natural units: a component's own spread for the coefficients of a
+# continuous family, and otherwise logs or logits. Curvatures below these are taken as none.
+_FLAT = 1e-2  # a standard error of 10 units, on average over the rows
+_FLAT_AT_WORST_ROW = 1e-3
+_LOOSE = 0.1  # a quantity is not identified if flat directions would add this share to its variance
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """``root @ root.T`` is the covariance, apart from the directions in `flat`'s columns.
+
+    Kept as a root because variances of predictions would otherwise be lost to cancellation
+    where a regressor lies far from zero.
+    """
+
+    root: Array
+    flat: Array
+    concave: bool
+
+    def of(self, gradients: Array) -> Array:
+        """The root for the linear functions in the rows of `gradients`; NaN if not identified."""
+        root = gradients @ self.root
+        loose = ((gradients @ self.flat) ** 2).sum(axis=-1) > _LOOSE * (root**2).sum(axis=-1)
+        return np.where(loose[..., None], np.nan, root)
+
+    def delta_method(self, function: Callable[[Array], Array], vector: Array) -> Array:
+        """Standard errors of function(vector), by central differences along each column."""
+
+        def variance(directions: Array) -> Any:
+            steps = (function(vector + d) - function(vector - d) for d in 0.005 * directions.T)
+            return sum((100 * step) ** 2 for step in steps)
+
+        total = variance(self.root)
+        return np.where(variance(self.flat) > _LOOSE * total, np.nan, np.sqrt(total))
+
+
+def _score_changes(
+    surface: Surface, theta: Array, score: Array, moves: Array, runner: Runner
+) -> Array:
+    changes = []
+    for move in moves:
+        runner.check()
+        changes.append(score - surface(theta + move).score)
+    return np.reshape(changes, moves.shape)
+
+
+def observed_information(
+    problem: Problem, params: Params, rng: np.random.Generator, runner: Runner
+) -> tuple[Array, Posterior]:
+    """Minus the Hessian, by differences of the score with the random choices held fixed."""
+    surface = Surface(problem, params.n_components, problem.plan(params, CURVATURE, rng))
+    here = surface(surface.layout.pack(params))
+    steps = 1e-5 / np.sqrt(np.diag(rough_information(problem, params, here.posterior)))
+    steps = (here.theta + steps) - here.theta
+    changes = partial(_score_changes, surface, here.theta, here.score)
+    parts = np.array_split(np.diag(steps), 4)
+    information = (
+        np.vstack(runner.map(changes, [(part, runner) for part in parts])) / steps[:, None]
+    )
+    return (information + information.T) / 2, here.posterior
+
+
+def _cluster_scores(problem: Problem, params: Params, posterior: Posterior) -> Array:
+    """Each cluster's score (parameters x clusters)."""
+    layout, clusters = problem.layout(params.n_components), problem.clusters
+    scores, r = np.zeros((layout.size, len(clusters.pattern))), layout.n_regression
+    slopes, span = problem.row_slopes(params, posterior.resp), max((1 << 20) // r, 1)
+    for first in range(0, problem.nobs, span):
+        rows = slice(first, first + span)
+        which, starts = np.unique(clusters.of_row[rows], return_index=True)
+        scores[:r, which] += np.add.reduceat(problem.row_scores(slopes, rows), starts, axis=1)
+    in_gamma = posterior.score[:, None, :] * problem.w_of_cluster.T
+    scores[r:] = in_gamma.reshape(-1, scores.shape[1])[params.gamma.size - (layout.size - r) :]
+    return scores
+
+
+def _worst_reach(problem: Problem, direction: Params) -> float:
+    """The largest change that a direction makes to any one logit or log."""
+    reach = np.abs(problem.log_alpha(direction)).max()
+    if problem.family.discrete:
+        offset = 0.0 if problem.offset is None else problem.offset
+        reach = max(reach, np.abs(problem.eta(direction) - offset).max())
+    return float(reach)
+
+
+def covariance(
+    problem: Problem, params: Params, sandwich: bool, rng: np.random.Generator, runner: Runner
+) -> Covariance:
+    """The covariance of the standardised parameters, clustered if `sandwich`."""
+    information, posterior = observed_information(problem, params, rng, runner)
+    layout = problem.layout(params.n_components)
+    unit, at = np.ones(layout.size), layout.positions
+    if not np.isfinite(information).all():
+        return Covariance(np.zeros((layout.size, 1)), np.eye(layout.size), False)
+    if not problem.family.discrete:
+        widths = problem.widths(params, posterior.resp)
+        unit[at.coef], unit[at.common] = widths[:, None], widths.min()
+    values, vectors = np.linalg.eigh(information * np.outer(unit, unit))
+    vectors *= unit[:, None]
+    flat = values < _FLAT
+    for i in np.flatnonzero(~flat & (values < 10.0)):
+        reach = _worst_reach(problem, layout.unpack(vectors[:, i]))
+        flat[i] = values[i] < _FLAT_AT_WORST_ROW * reach**2
+    root = vectors[:, ~flat] / np.sqrt(values[~flat])
+    if sandwich:
+        scores, m = (
+            root.T @ _cluster_scores(problem, params, posterior),
+            len(problem.clusters.sizes),
+        )
+        root = root @ np.linalg.qr(scores.T, mode="r").T * np.sqrt(m / (m - 1))
+    # A zero column keeps the root from being empty where nothing at all is identified.
+    root = np.column_stack([root, np.zeros(layout.size)])
+    return Covariance(root, vectors[:, flat] / np.sqrt(_FLAT), bool(values[0] > -0.5))

@@ -1,0 +1,152 @@
+"""The interface between a component distribution and the rest of the package."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._messages import some
+
+
+class Family(ABC):
+    """A component distribution, given a linear predictor and its own shape parameters.
+
+    A subclass must write `logpdf`, `cdf` and `mean`, and `start` unless the link is the
+    identity. The other methods have numerical defaults that may be replaced for speed.
+
+    Every method takes arrays that broadcast against each other: ``y``, the linear predictor
+    ``eta``, and one array for each of `shape_names`. Shape parameters are positive, and are
+    estimated on the log scale.
+
+    Attributes
+    ----------
+    name : str
+        Shown in the summary.
+    shape_names : tuple of str
+        ``("sigma",)`` gives the parameters ``sigma1``, ``sigma2``, ...
+    discrete : bool
+        Whether the response takes the values 0, 1, 2, ...
+    location : bool
+        Whether the density depends on ``y`` and ``eta`` only through ``y - eta``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> from lmmformula.families import Family
+    >>> class Logistic(Family):
+    ...     name, shape_names, location = "logistic", ("scale",), True
+    ...     def logpdf(self, y, eta, scale):
+    ...         return stats.logistic.logpdf(y, eta, scale)
+    ...     def cdf(self, y, eta, scale):
+    ...         return stats.logistic.cdf(y, eta, scale)
+    ...     def mean(self, eta, scale):
+    ...         return eta
+    >>> Logistic().ppf(np.array([0.75]), np.zeros(1), np.ones(1)).round(4)
+    array([1.0986])
+    """
+
+    name: str = "custom"
+    shape_names: tuple[str, ...] = ()
+    discrete: bool = False
+    location: bool = False
+
+    @abstractmethod
+    def logpdf(self, y: Array, eta: Array, *shape: Array) -> Array:
+        """The log density, or log probability, at a `y` that is `in_support`."""
+
+    @abstractmethod
+    def cdf(self, y: Array, eta: Array, *shape: Array) -> Array:
+        """P(Y <= y), for any real `y`."""
+
+    @abstractmethod
+    def mean(self, eta: Array, *shape: Array) -> Array:
+        """The expected response."""
+
+    def in_support(self, y: Array) -> Array:
+        """Which values the response can take."""
+        return (y >= 0) & (y == np.floor(y)) if self.discrete else np.isfinite(y)
+
+    def start(self, y: Array) -> Array:
+        """A rough linear predictor for each response: its link, kept finite."""
+        return y
+
+    def start_shape(self, residual: Array) -> tuple[float, ...]:
+        """Starting shape parameters, given residuals on the scale of the linear predictor."""
+        return (float(residual.std()) if self.location else 1.0,) * len(self.shape_names)
+
+    def score(self, y: Array, eta: Array, *shape: Array) -> tuple[Array, ...]:
+        """The derivatives of `logpdf` in `eta` and in the log of each shape parameter."""
+        step = 1e-5 * self._unit(shape)
+        rise = self.logpdf(y, eta + step, *shape) - self.logpdf(y, eta - step, *shape)
+        slopes = [rise / (2 * step)]
+        for at in range(len(self.shape_names)):
+            up, down = (self.logpdf(y, eta, *_scaled(shape, at, s)) for s in (1e-5, -1e-5))
+            slopes.append((up - down) / 2e-5)
+        return tuple(slopes)
+
+    def weight(self, y: Array, eta: Array, *shape: Array) -> Array:
+        """A positive curvature of `logpdf` in `eta`, such as the Fisher information."""
+        step = 0.3 * self._unit(shape)
+        sides = self.logpdf(y, eta + step, *shape) + self.logpdf(y, eta - step, *shape)
+        return np.abs(sides - 2 * self.logpdf(y, eta, *shape)) / step**2
+
+    def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
+        """The smallest y at which `cdf` reaches `q`."""
+        size = np.broadcast_shapes(*(np.shape(a) for a in (q, eta, *shape)))
+        # Doubles are ordered as their bit patterns are, so 64 halvings pin one down.
+        high = np.full(size, np.float64(1e300).view(np.int64))
+        low = -high
+        with np.errstate(all="ignore"):
+            for _ in range(65):
+                middle = (low >> 1) + (high >> 1) + (low & high & 1)
+                reached = self.cdf(_from_order(middle), eta, *shape) >= q
+                low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.round(_from_order(high)) if self.discrete else _from_order(high)
+
+    def rvs(self, rng: np.random.Generator, eta: Array, *shape: Array) -> Array:
+        """One draw for each element of `eta`."""
+        return self.ppf(rng.random(eta.shape), eta, *shape)
+
+    # What follows serves the built-in families and the estimation code.
+
+    _support = "the values that its in_support method accepts"
+    _takes_trials = False  # if so, the trials follow the shape parameters in every call
+
+    def _unit(self, shape: tuple[Array, ...]) -> Array | float:
+        return shape[0] if self.location and shape else 1.0
+
+    def _log_kernel(self, y: Array, eta: Array, *shape: Array) -> Array:
+        """`logpdf`, less `_log_constant`."""
+        return self.logpdf(y, eta, *shape)
+
+    def _log_constant(self, y: Array, *trials: Array) -> Array:
+        """The terms of `logpdf` that hold no parameter."""
+        return np.zeros(np.shape(y))
+
+    def _normal_response(self, y: Array) -> Array | None:
+        """The transform of y that follows a normal linear regression, if there is one."""
+        return None
+
+    def _start(self, y: Array, *trials: Array) -> Array:
+        return self.start(y)
+
+    def _describe(self) -> str:
+        return self.name
+
+    def _check(self, y: Array, name: str) -> None:
+        outside = y[~self.in_support(y)]
+        if len(outside):
+            raise ValueError(
+                f"The response {name!r} is outside the support of family={self.name!r} in "
+                f"{len(outside)} of {len(y)} rows ({some(np.unique(outside))}). That family "
+                f"takes {self._support}. Correct or drop those rows, or choose another family."
+            )
+
+
+def _scaled(shape: tuple[Array, ...], at: int, log_factor: float) -> list[Array]:
+    return [value * np.exp(log_factor) if i == at else value for i, value in enumerate(shape)]
+
+
+def _from_order(order: Array) -> Array:
+    return np.sign(order) * np.abs(order).view(np.float64)

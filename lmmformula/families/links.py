@@ -1,0 +1,74 @@
+"""Links for families with a positive mean, and their common base class."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._messages import check_choice
+from lmmformula.families.base import Family
+
+
+class Link(NamedTuple):
+    of_mean: Callable[[Array], Array]
+    log_mean: Callable[[Array], Array]  # NaN where the predictor gives no positive mean
+    slope: Callable[[Array], Array] | None  # d log mean / d eta, where it is not 1
+
+
+def _log(eta: Array) -> Array:
+    return np.log(np.where(eta > 0, eta, np.nan))
+
+
+LINKS = {
+    "log": Link(np.log, lambda eta: eta, None),
+    "identity": Link(lambda mean: mean, _log, lambda eta: 1 / eta),
+    "inverse": Link(lambda mean: 1 / mean, lambda eta: -_log(eta), lambda eta: -1 / eta),
+    "sqrt": Link(np.sqrt, lambda eta: 2 * _log(eta), lambda eta: 2 / eta),
+}
+
+
+class BuiltIn(Family):
+    """A family whose constant terms are kept apart, so that a fit computes them once."""
+
+    link = "identity"
+
+    def logpdf(self, y: Array, eta: Array, *shape: Array) -> Array:
+        trials = shape[len(self.shape_names) :]
+        return self._log_kernel(y, eta, *shape) + self._log_constant(y, *trials)
+
+    def __init_subclass__(cls) -> None:
+        # A user's subclass may replace any public method, which the shortcuts would bypass.
+        if not cls.__module__.startswith(__package__):
+            cls._normal_response = Family._normal_response  # type: ignore[method-assign]
+            if "logpdf" in vars(cls):
+                raise TypeError(f"{cls.__name__} has its own logpdf: derive it from Family.")
+
+    def _describe(self) -> str:
+        return self.name if self.link == "identity" else f"{self.name} ({self.link})"
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{key}={value!r}" for key, value in vars(self).items())
+        return f"{type(self).__name__}({options})"
+
+
+class PositiveMean(BuiltIn):
+    """A family written in terms of its log mean, which any of `LINKS` can supply."""
+
+    def __init__(self, link: str = "log") -> None:
+        check_choice("link", link, LINKS)
+        self.link = link
+
+    def mean(self, eta: Array, *shape: Array) -> Array:
+        return np.exp(self._log_mean(eta))
+
+    def start(self, y: Array) -> Array:
+        positive = y + 0.5 if self.discrete else np.maximum(y, y[y > 0].min(initial=np.inf))
+        return LINKS[self.link].of_mean(positive)
+
+    def _log_mean(self, eta: Array) -> Array:
+        return LINKS[self.link].log_mean(eta)
+
+    def _chain(self, value: Array, eta: Array, power: int = 1) -> Array:
+        slope = LINKS[self.link].slope
+        return value if slope is None else value * slope(eta) ** power

@@ -1,0 +1,128 @@
+"""What the E-steps share: the clusters' shape, their output, and safe scaling."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array, kernel
+
+# The kernels multiply probabilities, so their inputs are held within these bounds.
+# `extreme.needs_logs` finds the clusters in which a bound would change the answer.
+LOG_TOTAL_BOUND = 40.0
+LOG_SHARE_FLOOR = -120.0
+LOG_DENSITY_FLOOR = -300.0
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Cluster i holds the rows ``bounds[i]:bounds[i + 1]`` and has alpha ``pattern[i]``."""
+
+    bounds: Array
+    pattern: Array
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.bounds)
+
+    @cached_property
+    def of_row(self) -> Array:
+        return np.repeat(np.arange(len(self.pattern)), self.sizes)
+
+    def sum(self, values: Array) -> Array:
+        """Add up the last axis within clusters."""
+        return np.add.reduceat(values, self.bounds[:-1], axis=-1)
+
+    def rows(self, which: Array) -> Array:
+        """The positions of the rows of the clusters `which`, cluster after cluster."""
+        sizes = self.sizes[which]
+        return np.repeat(self.bounds[which] - np.cumsum(sizes) + sizes, sizes) + np.arange(
+            sizes.sum()
+        )
+
+
+class Posterior(NamedTuple):
+    """One E-step."""
+
+    loglike: Array  # clusters
+    resp: Array  # components x rows: P(z = k | y)
+    score: Array  # components x clusters: d loglike / d log alpha
+
+    @classmethod
+    def empty(cls, n_components: int, clusters: Clusters) -> "Posterior":
+        m, n = len(clusters.pattern), clusters.bounds[-1]
+        return cls(np.zeros(m), np.empty((n_components, n)), np.empty((n_components, m)))
+
+
+@kernel
+def _subtract_peak(logh: Array, out: Array, peak: Array) -> None:
+    batch, k_max, n = logh.shape
+    for b in range(batch):
+        top = peak[b]
+        for j in range(n):
+            top[j] = -np.inf
+        for k in range(k_max):
+            row = logh[b, k]
+            for j in range(n):
+                top[j] = row[j] if row[j] > top[j] else top[j]
+        for k in range(k_max):
+            row, shifted = logh[b, k], out[b, k]
+            for j in range(n):
+                gap = row[j] - top[j]
+                shifted[j] = LOG_DENSITY_FLOOR if gap < LOG_DENSITY_FLOOR else gap
+
+
+def relative(logh: Array, overwrite: bool = False) -> tuple[Array, Array]:
+    """Densities over each column's largest, and the log of that largest."""
+    logh = np.ascontiguousarray(logh)
+    h = logh if overwrite else np.empty(logh.shape)
+    peak = np.empty(logh.shape[:-2] + logh.shape[-1:])
+    shape = (-1, *logh.shape[-2:])
+    _subtract_peak(logh.reshape(shape), h.reshape(shape), peak.reshape(-1, shape[-1]))
+    return np.exp(h, out=h), peak
+
+
+def softmax(logh: Array, overwrite: bool = False) -> tuple[Array, Array]:
+    """Shares over the components, and the log of their normaliser."""
+    h, peak = relative(logh, overwrite)
+    total = h.sum(axis=-2)
+    h *= (1.0 / total)[..., None, :]
+    return h, peak + np.log(total)
+
+
+def bounded_alpha(log_alpha: Array) -> Array:
+    """Alpha, with its total and its smallest share moved to where products stay finite."""
+    share, top = relative(log_alpha)
+    np.maximum(share, np.exp(LOG_SHARE_FLOOR), out=share)
+    top = np.minimum(np.maximum(top, -LOG_TOTAL_BOUND), LOG_TOTAL_BOUND)
+    share *= np.exp(top)[..., None, :]
+    return share
+
+
+@kernel
+def log_rising(total: float, n: int) -> float:
+    """log of A (A + 1) ... (A + n - 1), accurate for any A, unlike a difference of lgammas."""
+    result, product = 0.0, 1.0
+    for t in range(n):
+        product *= total + t
+        if product > 1e200:
+            result += np.log(product)
+            product = 1.0
+    return result + np.log(product)
+
+
+@kernel
+def finish_cluster(
+    alpha: Array, pattern: int, i: int, n: int, loglike: Array, score: Array
+) -> None:
+    """Divide cluster i's sum over labelings by (A)_n, in its likelihood and in its score."""
+    total = 0.0
+    for k in range(alpha.shape[0]):
+        total += alpha[k, pattern]
+    slope = 0.0
+    for t in range(n):
+        slope += 1.0 / (total + t)
+    loglike[i] -= log_rising(total, n)
+    for k in range(alpha.shape[0]):
+        score[k, i] -= alpha[k, pattern] * slope

@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, tests, predictions, summaries, plots and storage."""

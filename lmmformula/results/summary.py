@@ -1,0 +1,56 @@
+"""The tables that summaries are made of."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from lmmformula._arrays import Array
+from lmmformula._messages import check_alpha
+from lmmformula.results.tables import Table, number
+
+Pairs = list[tuple[str, str]]
+
+
+def header_table(title: str, left: Pairs, right: Pairs) -> Table:
+    return Table([[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))], title=title)
+
+
+def estimates_frame(
+    values: Array, errors: Array, names: Sequence[str], alpha: float
+) -> pd.DataFrame:
+    """Estimates with their z tests and normal intervals."""
+    check_alpha(alpha)
+    with np.errstate(all="ignore"):
+        z, margin = values / errors, stats.norm.isf(alpha / 2) * errors
+    columns = {"coef": values, "std err": errors, "z": z, "P>|z|": 2 * stats.norm.sf(np.abs(z))}
+    columns |= {f"[{alpha / 2:g}": values - margin, f"{1 - alpha / 2:g}]": values + margin}
+    return pd.DataFrame(columns, index=list(names))
+
+
+def estimates_table(frame: pd.DataFrame, title: str, untested: int = 0) -> Table:
+    """A test against zero is left out for the last `untested` rows, which cannot be zero."""
+    rows = []
+    for name, (value, error, z, p, low, high) in zip(frame.index, frame.to_numpy(), strict=True):
+        test = ["", ""] if len(frame) - len(rows) <= untested else [f"{z:.3f}", f"{p:.3f}"]
+        rows.append([name, number(value), number(error), *test, number(low), number(high)])
+    return Table(rows, ["", *frame.columns], title)
+
+
+def selection_table(selection: pd.DataFrame, chosen: int, criterion: str) -> Table:
+    formats = {
+        "llf": ".2f",
+        "llf_mcse": ".3f",
+        "n_params": "d",
+        "aic": ".2f",
+        "bic": ".2f",
+        "cv": ".4f",
+    }
+    cells = [
+        [format(v, formats.get(name, "")) for v in selection[name].tolist()] for name in selection
+    ]
+    labels = [f"{k}{' *' * (k == chosen)}" for k in selection.index]
+    title = f"Number of components, by {criterion.upper()} (* is the one shown)"
+    return Table(list(zip(labels, *cells, strict=True)), ["K", *selection.columns], title)
