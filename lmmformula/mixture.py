@@ -177,9 +177,9 @@ class Mixture(Model):
         """The second derivatives of `loglike`, by differences of the score."""
         scaled, user = self._scaled, self._read(params)
         with Runner() as runner:
-            inner, generator = scaled.from_user(user), stream(as_seed(rng), "information")
-            matrix, posterior = information.observed_information(
-                scaled.problem, inner, generator, runner
+            inner = scaled.from_user(user)
+            matrix, posterior, _ = information.observed_information(
+                scaled.problem, inner, as_seed(rng), runner
             )
             score, jacobian = scaled.problem.score(inner, posterior), scaled.jacobian(user)
         hessian, at = -jacobian.T @ matrix @ jacobian, self._one_layout().positions.shape
@@ -288,7 +288,7 @@ class Mixture(Model):
             task = partial(
                 resample.held_out, replace(search, runner=runner.serial()), list(run.fits)
             )
-            folds = runner.map(task, zip(range(resample.FOLDS)))
+            folds = runner.map(task, zip(range(resample.FOLDS)), search.problem.is_light)
             run.cv = {
                 k: float(np.concatenate([fold[k] for fold in folds]).mean()) for k in run.fits
             }
@@ -323,9 +323,7 @@ class Mixture(Model):
         sandwich = run.cov_type == "cluster"
         if sandwich and self._labels is None:
             problem = problem.by_row()
-        inner = information.covariance(
-            problem, params, sandwich, stream(run.seed, "information"), runner
-        )
+        inner = information.covariance(problem, params, sandwich, run.seed, runner)
         return self._scaled.covariance(inner, self._one_layout().unpack(fit.vector), fit.mixing)
 
     def _evaluate(self, fit: Fit, seed: int) -> Fit:
@@ -363,7 +361,7 @@ class Mixture(Model):
             partial(resample.bootstrap_draw, search, *self._inner(fit), kind),
             list[Array | None](),
         )
-        for solution in runner.map(task, zip(range(n_boot))):
+        for solution in runner.map(task, zip(range(n_boot)), self._scaled.problem.is_light):
             draws.append(vector := None if solution is None else self._as_vector(solution))
             if vector is not None and solution.mixing != self._mixing:
                 vector[self._one_layout().n_regression :] = np.nan
@@ -381,7 +379,7 @@ class Mixture(Model):
         task = partial(
             resample.ratio_draw, self._search(run, seed, runner.serial()), *self._inner(fit)
         )
-        return [observed, *runner.map(task, zip(range(n_boot)))]
+        return [observed, *runner.map(task, zip(range(n_boot)), self._scaled.problem.is_light)]
 
 
 def _paper_theta(scaled: Standardised, params: Params) -> Array:

@@ -57,7 +57,12 @@ class _Fitter:
             None,
             np.inf,
         )
-        for k, fit in search.run(candidates).items():
+        fits = (
+            search.run(candidates)
+            if pooled is None
+            else {k: search.run_plain(k) for k in candidates}
+        )
+        for k, fit in fits.items():
             size = layout.with_components(k).size
             if fit is not None and (value := penalty * size - 2 * fit.llf) < least:
                 params, coef = scaled.to_user(fit.params), np.tile(fixed, (k, 1))
@@ -141,12 +146,13 @@ class LocalMixture(Model):
         super()._check()
 
     def fit(
-        self, *, criterion: str = "bic", n_starts: int | None = 6, rng: Any = 0, n_jobs: int | None = -1,
+        self, *, criterion: str = "bic", n_starts: int | None = None, rng: Any = 0, n_jobs: int | None = -1,
         progress: bool | str = "auto", **unknown: Any,
     ) -> LocalMixtureResults:  # fmt: skip
         """Fit every cluster, and the fallback. `criterion` is ``"bic"`` or ``"aic"``.
 
-        The other options are those of `LatentMixture.fit`.
+        `n_starts` is the number of random starts for each cluster and K, by default 8. The other
+        options are those of `LatentMixture.fit`.
         """
         refuse_unknown(self.fit, unknown)
         check_choice("criterion", criterion, ("bic", "aic"))
@@ -165,6 +171,6 @@ class LocalMixture(Model):
                 )
             pooled = fallback.weights @ fallback.coef
             tasks = [(_rows(design, rows), pooled) for rows in members]
-            fits = runner.map(replace(fitter, runner=runner.serial()), tasks)
+            fits = runner.map(replace(fitter, runner=runner.serial()), tasks, light=True)
         self._latest = LocalMixtureResults.of(self._but(), fits, fallback)
         return self._latest._warn()

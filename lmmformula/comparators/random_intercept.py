@@ -135,8 +135,8 @@ def _covariance(scaled: Standardised, sigma: float, tau: float, shrink: Array) -
     root[:p, :p] = scaled.x_basis.to_user() @ np.linalg.inv(np.linalg.cholesky(gls)).T
     if tau == 0:
         root[p, p], flat[-1] = sigma / np.sqrt(2 * sizes.sum()), sigma
-        return Covariance(root, flat, True)
+        return Covariance(root, flat)
     slopes = np.array([np.full(len(sizes), sigma), sizes * tau]) / (sigma**2 + sizes * tau**2)
     information = 2 * slopes @ slopes.T + np.diag([2 * (sizes - 1).sum() / sigma**2, 0.0])
     root[p:, p:] = np.linalg.inv(np.linalg.cholesky(information)).T
-    return Covariance(root, flat, True)
+    return Covariance(root, flat)

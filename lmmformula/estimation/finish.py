@@ -6,15 +6,17 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.estimation.layout import Params
-from lmmformula.estimation.mcem import Check
+from lmmformula.estimation.parallel import Check
 from lmmformula.estimation.msteps import weight_moments
 from lmmformula.estimation.problem import Problem
 from lmmformula.posterior.common import Posterior, bounded_alpha
-from lmmformula.posterior.plan import CLIMBING, CURVATURE, Plan
+from lmmformula.posterior.plan import CLIMBING, TRYING, Plan
 
 _MAX_LOG_STEP = 2.0  # in any log shape or standardised gamma
+_TRIAL = 20  # iterations
 _ROUND = 25  # iterations on one set of random choices
-_SETTLED = 0.03  # a gain, on fresh random choices, that is too small to pursue
+_AVERAGED = 5  # rounds
+_SETTLED = 0.02  # a gain, on fresh random choices, that is too small to pursue
 _ROWS_AT_ONCE = 1 << 20  # cells
 
 
@@ -42,8 +44,9 @@ class Surface:
 
     def __call__(self, theta: Array) -> Point:
         params = self.layout.unpack(theta)
-        posterior = self.problem.e_step(params, self.plan)
-        score = self.problem.score(params, posterior)
+        eta = self.problem.eta(params)
+        posterior = self.problem.e_step(params, self.plan, eta)
+        score = self.problem.score(params, posterior, eta)
         llf = self.problem.loglike(posterior) if np.isfinite(score).all() else -np.inf
         return Point(theta, llf, score, posterior)
 
@@ -115,62 +118,88 @@ class _Curvature:
         self.inverse = self.inverse + half + half.T
 
 
-def climb(
-    problem: Problem, params: Params, maxiter: int, rng: np.random.Generator, check: Check,
-    trial: bool = False,
-) -> Summit:  # fmt: skip
-    """Maximise by BFGS, in rounds, each on fresh random choices that it then holds fixed.
+def _ascend(
+    surface: Surface, here: Point, curvature: _Curvature, iterations: int, tolerance: float,
+    leash: float, check: Check,
+) -> tuple[Point, list[float], bool]:  # fmt: skip
+    """One round of BFGS: where it ends, its trace, and whether the surface is level there.
 
-    An exact likelihood is climbed until the gain still expected is below 1e-7. A Monte Carlo one
-    is climbed until a whole round gains too little to matter, or no more than noise does;
-    where that noise is large, the work is raised once. A `trial` is a rougher climb.
+    It also ends once a log shape or a gamma has moved by more than `leash`.
     """
-    layout, effort = problem.layout(params.n_components), CLIMBING
+    layout, origin, trace, risen = surface.layout, here, list[float](), np.inf
     logs = np.r_[layout.positions.shape.ravel(), layout.n_regression : layout.size]
-    curvature, trace, last_gain, theta = _Curvature(), list[float](), np.inf, layout.pack(params)
-    surface = Surface(problem, layout.n_components, problem.plan(params, effort, rng))
-    here, exact = surface(theta), surface.plan.exact
-    tolerance = 3e-3 if trial else max(1e-7, 1e-12 * problem.nobs) if exact else 3e-4
-    while np.isfinite(here.llf) and not problem.collapsed(params, here.posterior.resp):
-        curvature.renew(rough_information(problem, params, here.posterior))
-        origin, level = here, False
-        for _ in range(min(_ROUND, maxiter - len(trace))):
-            check()
-            direction = curvature.inverse @ here.score
-            expected = here.score @ direction / 2
-            risen = here.llf - (trace[-2] if len(trace) > 1 and here is not origin else -np.inf)
-            if level := 0 <= expected < tolerance and (risen < 10 * tolerance or expected < 1e-12):
-                break
-            there = _line_search(surface, here, direction, logs) if expected > 0 else None
-            if there is None:
-                level = abs(expected) < 1e-3
-                break
-            curvature.update(there.theta - here.theta, here.score - there.score)
-            here = there
-            trace.append(here.llf)
-            if (
-                not (exact or trial)
-                and np.abs(here.theta - origin.theta)[logs].max() > _MAX_LOG_STEP
-            ):
-                break
-        params, gain = layout.unpack(here.theta), here.llf - origin.llf
-        if trial:
-            converged = level
-        elif exact:
-            converged = level or (gain < 1e-4 and len(trace) < maxiter and here is not origin)
+    params = layout.unpack(here.theta)
+    curvature.renew(rough_information(surface.problem, params, here.posterior))
+    while (
+        len(trace) < iterations and np.abs(here.theta - origin.theta)[logs].max(initial=0) < leash
+    ):
+        check()
+        direction = curvature.inverse @ here.score
+        expected = here.score @ direction / 2
+        if 0 <= expected < tolerance and (risen < 10 * tolerance or expected < 1e-12):
+            return here, trace, True
+        there = _line_search(surface, here, direction, logs) if expected > 0 else None
+        if there is None:
+            return here, trace, abs(expected) < 1e-3
+        curvature.update(there.theta - here.theta, here.score - there.score)
+        here, risen = there, there.llf - here.llf
+        trace.append(here.llf)
+    return here, trace, False
+
+
+def _summit(surface: Surface, here: Point, trace: list[float], converged: bool) -> Summit:
+    params, resp = surface.layout.unpack(here.theta), here.posterior.resp
+    collapsed = not np.isfinite(here.llf) or surface.problem.collapsed(params, resp)
+    return Summit(params, here.llf, resp, trace, converged, collapsed)
+
+
+def trial(
+    problem: Problem, params: Params, maxiter: int, rng: np.random.Generator, check: Check
+) -> Summit:
+    """A short climb, to see which summit a start is heading for."""
+    # With many components the summits lie far apart, and a rougher surface tells them apart.
+    k, effort = params.n_components, CLIMBING if params.n_components < 5 else TRYING
+    surface = Surface(problem, k, problem.plan(params, effort, rng))
+    here = surface(surface.layout.pack(params))
+    if not np.isfinite(here.llf):
+        return _summit(surface, here, [], False)
+    return _summit(
+        surface, *_ascend(surface, here, _Curvature(), min(maxiter, _TRIAL), 3e-3, np.inf, check)
+    )
+
+
+def climb(
+    problem: Problem, params: Params, maxiter: int, rng: np.random.Generator, check: Check
+) -> Summit:
+    """Maximise in rounds. Where the likelihood is exact, until the expected gain is below 1e-7.
+
+    Otherwise each round makes fresh random choices and holds them fixed, so part of its gain is
+    only their noise. Once fresh choices stop confirming the gains, the rounds' ends are averaged,
+    until what is left to gain is too small to matter or enough have been averaged.
+    """
+    surface = Surface(problem, params.n_components, problem.plan(params, CLIMBING, rng))
+    here, exact, curvature = surface(surface.layout.pack(params)), surface.plan.exact, _Curvature()
+    tolerance, leash = (max(1e-7, 1e-12 * problem.nobs), np.inf) if exact else (1e-3, _MAX_LOG_STEP)
+    summit, noisy = _summit(surface, here, [], False), 0
+    while not (summit.converged or summit.collapsed) and (left := maxiter - len(summit.trace)):
+        origin, iterations = here, min(left, _ROUND // 2 if noisy else _ROUND)
+        here, trace, level = _ascend(surface, here, curvature, iterations, tolerance, leash, check)
+        gain, whole = here.llf - origin.llf, level or 0 < len(trace) < left
+        if exact:
+            converged = level or (whole and gain < 1e-4)
         else:
-            converged = (level or len(trace) < maxiter) and (
-                gain < _SETTLED or 0.5 * last_gain < gain < 0.2 * layout.size
-            )
-            if converged and gain > 3 * _SETTLED and effort is CLIMBING and level:
-                converged, effort, gain = False, CURVATURE, np.inf
-        if converged or len(trace) >= maxiter or here is origin:
-            collapsed = problem.collapsed(params, here.posterior.resp)
-            return Summit(params, here.llf, here.posterior.resp, trace, converged, collapsed)
-        if not exact:
-            surface.plan, last_gain = problem.plan(params, effort, rng), gain
-            here = surface(here.theta)
-    return Summit(params, here.llf, here.posterior.resp, trace, False, True)
+            gain /= noisy + 1
+            theta = origin.theta + (here.theta - origin.theta) / (noisy + 1)
+            converged = whole and (gain < _SETTLED or noisy == _AVERAGED - 1)
+            if not converged:
+                surface.plan = problem.plan(surface.layout.unpack(theta), CLIMBING, rng)
+            here = surface(theta)
+            noisy += here.llf - origin.llf < 0.5 * gain
+            trace[-1:] = [here.llf] if trace else []
+        summit = _summit(surface, here, summit.trace + trace, converged)
+        if not trace:
+            break
+    return summit
 
 
 def polish(problem: Problem, params: Params) -> Params:

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.estimation.finish import Surface, rough_information
+from lmmformula.estimation.finish import Point, Surface, rough_information
 from lmmformula.estimation.layout import Params
-from lmmformula.estimation.parallel import Runner
+from lmmformula.estimation.parallel import Check, Runner, stream
 from lmmformula.estimation.problem import Problem
 from lmmformula.posterior.common import Posterior
 from lmmformula.posterior.plan import CURVATURE
@@ -32,7 +31,8 @@ class Covariance:
 
     root: Array
     flat: Array
-    concave: bool
+    concave: bool = True
+    noise: float = 0.0  # as in Information
 
     def of(self, gradients: Array) -> Array:
         """The root for the linear functions in the rows of `gradients`; NaN if not identified."""
@@ -51,30 +51,80 @@ class Covariance:
         return np.where(variance(self.flat) > _LOOSE * total, np.nan, np.sqrt(total))
 
 
-def _score_changes(
-    surface: Surface, theta: Array, score: Array, moves: Array, runner: Runner
-) -> Array:
-    changes = []
-    for move in moves:
-        runner.check()
-        changes.append(score - surface(theta + move).score)
-    return np.reshape(changes, moves.shape)
+class Information(NamedTuple):
+    matrix: Array
+    posterior: Posterior
+    noise: float  # the largest relative Monte Carlo error that it gives a standard error
 
 
-def observed_information(
+def _differences(
+    surface: Surface, here: Point, steps: Array, which: Array, check: Check
+) -> list[Array]:
+    """Rows `which` of minus the Hessian, by forward differences of the score."""
+    rows = []
+    for j in which:
+        check()
+        theta = here.theta.copy()
+        theta[j] += steps[j]
+        rows.append((here.score - surface(theta).score) / (theta[j] - here.theta[j]))
+    return rows
+
+
+def _estimate(
     problem: Problem, params: Params, rng: np.random.Generator, runner: Runner
-) -> tuple[Array, Posterior]:
-    """Minus the Hessian, by differences of the score with the random choices held fixed."""
+) -> Information:
+    """The information with one set of random choices, held fixed."""
     surface = Surface(problem, params.n_components, problem.plan(params, CURVATURE, rng))
     here = surface(surface.layout.pack(params))
     steps = 1e-5 / np.sqrt(np.diag(rough_information(problem, params, here.posterior)))
-    steps = (here.theta + steps) - here.theta
-    changes = partial(_score_changes, surface, here.theta, here.score)
-    parts = np.array_split(np.diag(steps), 4)
-    information = (
-        np.vstack(runner.map(changes, [(part, runner) for part in parts])) / steps[:, None]
+    parts = np.array_split(np.arange(len(steps)), 4)
+    found = runner.map(
+        _differences,
+        [(surface, here, steps, part, runner.check) for part in parts],
+        problem.is_light,
     )
-    return (information + information.T) / 2, here.posterior
+    matrix = np.array([row for part in found for row in part])
+    return Information((matrix + matrix.T) / 2, here.posterior, 0.0)
+
+
+def _noise(matrices: list[Array]) -> Array:
+    """How far each estimate would move any standard error from that of their mean, as a share."""
+    mean = np.mean(matrices, axis=0)
+    if not np.isfinite(mean).all():
+        return np.zeros(len(matrices))
+    scale = np.abs(np.diag(mean)) ** -0.5
+    values, vectors = np.linalg.eigh(
+        np.nan_to_num(mean * np.outer(scale, scale), posinf=0.0, neginf=0.0)
+    )
+    root = np.nan_to_num(scale[:, None] * vectors, posinf=0.0) / np.sqrt(
+        np.maximum(np.abs(values), 1e-4)
+    )
+    inverse = root @ root.T
+    moves = [
+        np.diag(inverse @ (matrix - mean) @ inverse) / np.diag(inverse) / 2 for matrix in matrices
+    ]
+    return np.abs(np.nan_to_num(moves)).max(axis=1)
+
+
+def observed_information(
+    problem: Problem, params: Params, seed: int, runner: Runner
+) -> Information:
+    """Minus the Hessian. Where it is not exact, a mean of two estimates, or more if they differ."""
+    if problem.is_exact(params.n_components, CURVATURE):
+        return _estimate(problem, params, stream(seed, "information"), runner)
+    found: list[Information] = []
+    for count in (2, 4):
+        streams = [stream(seed, "information", len(found) + n) for n in range(count)]
+        found += runner.map(_estimate, [(problem, params, rng, runner.serial()) for rng in streams])
+        noise = _noise([estimate.matrix for estimate in found])
+        if noise.max() < 0.02:
+            break
+    if len(found) > 2:
+        # The errors are heavy-tailed: a rare state of large weight can spoil a whole estimate.
+        del found[noise.argmax()]
+    matrices = [estimate.matrix for estimate in found]
+    error = np.sqrt(np.mean(_noise(matrices) ** 2) / (len(found) - 1))
+    return Information(np.mean(matrices, axis=0), found[0].posterior, float(error))
 
 
 def _cluster_scores(problem: Problem, params: Params, posterior: Posterior) -> Array:
@@ -101,10 +151,10 @@ def _worst_reach(problem: Problem, direction: Params) -> float:
 
 
 def covariance(
-    problem: Problem, params: Params, sandwich: bool, rng: np.random.Generator, runner: Runner
+    problem: Problem, params: Params, sandwich: bool, seed: int, runner: Runner
 ) -> Covariance:
     """The covariance of the standardised parameters, clustered if `sandwich`."""
-    information, posterior = observed_information(problem, params, rng, runner)
+    information, posterior, noise = observed_information(problem, params, seed, runner)
     layout = problem.layout(params.n_components)
     unit, at = np.ones(layout.size), layout.positions
     if not np.isfinite(information).all():
@@ -127,4 +177,4 @@ def covariance(
         root = root @ np.linalg.qr(scores.T, mode="r").T * np.sqrt(m / (m - 1))
     # A zero column keeps the root from being empty where nothing at all is identified.
     root = np.column_stack([root, np.zeros(layout.size)])
-    return Covariance(root, vectors[:, flat] / np.sqrt(_FLAT), bool(values[0] > -0.5))
+    return Covariance(root, vectors[:, flat] / np.sqrt(_FLAT), bool(values[0] > -0.5), noise)

@@ -1,6 +1,5 @@
 """Monte Carlo EM on many starts, dropping the poor ones early."""
 
-from collections.abc import Callable
 from math import ceil
 
 import numpy as np
@@ -8,21 +7,23 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.estimation.layout import Params
 from lmmformula.estimation.msteps import update_components, update_weights
+from lmmformula.estimation.parallel import Check
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.starts import Start
 from lmmformula.posterior import gibbs
 from lmmformula.posterior.common import bounded_alpha, relative
 from lmmformula.posterior.plan import LIMITS, RANKING
 
-Check = Callable[[], None]
-
-_BATCH_CELLS = 100_000  # starts x components x rows that stay in a core's cache
+_BATCH_CELLS = 50_000  # starts x components x rows that stay in a core's cache
 _HEATS = ((12, 0.4), (24, 0.5))  # iterations, and the share of the starts that then go on
 
 
 def _draw_labels(resp: Array, rng: np.random.Generator) -> Array:
-    below = resp[:, :-1].cumsum(axis=1) <= rng.random((len(resp), 1, resp.shape[2]))
-    return below.sum(axis=1, dtype=np.uint8)
+    gap, labels = rng.random(resp[:, 0].shape), np.zeros(resp[:, 0].shape, np.uint8)
+    for k in range(resp.shape[1] - 1):
+        gap -= resp[:, k]
+        labels += gap > 0
+    return labels
 
 
 def iterate(
@@ -43,7 +44,7 @@ def iterate(
         alpha = bounded_alpha(log_alpha)
         if limit is None:
             h = relative(logh, overwrite=True)[0]
-            resp, tables = gibbs.e_step(h, alpha, clusters, labels, 1, rng)
+            resp, tables = gibbs.e_step(h, alpha, clusters, labels, rng)
         else:
             _, resp, tables = limit(logh, log_alpha, clusters)
         params = update_weights(problem, params, tables, alpha)
@@ -75,7 +76,7 @@ def advance(
 def ranked(starts: list[Start]) -> list[Start]:
     """The starts that have not collapsed, best first, and finished ones before the rest."""
     alive = (start for start in starts if start.status != "collapsed")
-    return sorted(alive, key=lambda s: (s.status not in ("converged", "stopped"), -s.llf))
+    return sorted(alive, key=lambda s: (not s.finished, -s.llf))
 
 
 def race(problem: Problem, starts: list[Start], rng: np.random.Generator, check: Check) -> None:

@@ -14,6 +14,9 @@ import numpy as np
 from numba.core import event
 from threadpoolctl import ThreadpoolController
 
+Check = Callable[[], None]  # raises if the fit has been stopped
+
+_MANY_TASKS = 64
 _lock = threading.Lock()
 _limiters: list[Any] = []
 
@@ -121,19 +124,32 @@ class Runner:
         if self._bar is not None:
             self._bar.total = self._bar.n + n_tasks
 
-    def map(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> list[Any]:
-        """function(*task) for each task, in order. Threads, unless joblib is configured otherwise."""
+    def map(
+        self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], light: bool = False
+    ) -> list[Any]:
+        """function(*task) for each task, in order, on the backend that joblib is configured for.
+
+        Without one, threads are used, since processes take seconds to start, unless the tasks
+        are many. `light` tasks hold the GIL so much that threads would slow them down.
+        """
         tasks = list(tasks)
         if self._bar is not None:
             self._bar.total = max(self._bar.total, self._bar.n + len(tasks))
         outcomes: Iterable[Any] = (_guarded(function, *task) for task in tasks)
         if self._n_jobs != 1 and len(tasks) > 1:
-            streams = self._bar is not None
-            pool = joblib.Parallel(
-                self._n_jobs, prefer="threads", batch_size=1, pre_dispatch="all",
-                return_as="generator" if streams else "list",
-            )  # fmt: skip
-            outcomes = pool(joblib.delayed(_guarded)(function, *task) for task in tasks)
+            prefer = "threads" if len(tasks) < _MANY_TASKS else "processes"
+            backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
+            if not (light and getattr(backend, "uses_threads", False)):
+                streams = self._bar is not None and backend.supports_return_generator
+                pool = joblib.Parallel(
+                    self._n_jobs,
+                    prefer=prefer,
+                    batch_size=1 + len(tasks) // 200,
+                    pre_dispatch="all",
+                    max_nbytes=None,
+                    return_as="generator" if streams else "list",
+                )
+                outcomes = pool(joblib.delayed(_guarded)(function, *task) for task in tasks)
         results = []
         for outcome in outcomes:
             results.append(outcome)

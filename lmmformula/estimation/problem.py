@@ -9,7 +9,7 @@ from lmmformula._arrays import Array
 from lmmformula.estimation.layout import Layout, Params
 from lmmformula.families import Family
 from lmmformula.posterior.common import Clusters, Posterior
-from lmmformula.posterior.plan import Effort, Mixing, Plan, measure
+from lmmformula.posterior.plan import Effort, Mixing, Plan, is_exact, measure
 
 _STORED_PRODUCTS = 8_000_000
 
@@ -62,8 +62,21 @@ class Problem:
     def n_own(self) -> int:
         return len(self.names.terms)
 
+    @property
+    def is_light(self) -> bool:
+        """Whether an iteration spends more time in Python than in compiled code."""
+        return self.nobs < (500 if self.mixing == "dirichlet" else 7000)
+
     def layout(self, n_components: int) -> Layout:
-        return replace(self.names, n_components=n_components, logit=self.mixing != "dirichlet")
+        names = self.names
+        return Layout(
+            n_components,
+            names.terms,
+            names.shapes,
+            names.common,
+            names.weight_terms,
+            self.mixing != "dirichlet",
+        )
 
     def with_mixing(self, mixing: Mixing) -> "Problem":
         return self if mixing == self.mixing else replace(self, mixing=mixing)
@@ -139,24 +152,29 @@ class Problem:
         logh, log_alpha = self.logh(params), self.log_alpha(params)
         return Plan(self.mixing, logh, log_alpha, self.clusters, effort, rng)
 
+    def is_exact(self, n_components: int, effort: Effort) -> bool:
+        return is_exact(self.mixing, n_components, self.clusters, effort)
+
     def loglike(self, posterior: Posterior) -> float:
         value = float(posterior.loglike.sum()) + self.constant
         return value if np.isfinite(value) else -np.inf
 
-    def e_step(self, params: Params, plan: Plan) -> Posterior:
-        return plan(self.logh(params), self.log_alpha(params))
+    def e_step(self, params: Params, plan: Plan, eta: Array | None = None) -> Posterior:
+        return plan(self.logh(params, eta), self.log_alpha(params))
 
     def measure(self, params: Params, rng: np.random.Generator) -> tuple[Posterior, float]:
         return measure(self.mixing, self.logh(params), self.log_alpha(params), self.clusters, rng)
 
-    def row_slopes(self, params: Params, resp: Array) -> list[Array]:
+    def row_slopes(self, params: Params, resp: Array, eta: Array | None = None) -> list[Array]:
         """Each row's share of the score, in eta and in each log shape (components x rows)."""
-        slopes = self.family.score(self.y, self.eta(params), *self.shape(params))
+        slopes = self.family.score(
+            self.y, self.eta(params) if eta is None else eta, *self.shape(params)
+        )
         return [resp * slope for slope in slopes]
 
-    def score(self, params: Params, posterior: Posterior) -> Array:
+    def score(self, params: Params, posterior: Posterior, eta: Array | None = None) -> Array:
         """Fisher's identity: the score is the posterior mean of the complete-data score."""
-        in_eta, *in_shape = self.row_slopes(params, posterior.resp)
+        in_eta, *in_shape = self.row_slopes(params, posterior.resp, eta)
         coef, shape = in_eta @ self.x.T, np.empty(params.shape.shape)
         for e, slope in enumerate(in_shape):
             shape[:, e] = slope.sum(axis=1)

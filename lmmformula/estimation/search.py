@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.estimation import finish, mcem, starts
+from lmmformula.estimation.contest import SHAKEN, Contest
 from lmmformula.estimation.layout import Params
 from lmmformula.estimation.parallel import Runner, stream
 from lmmformula.estimation.problem import Problem
@@ -17,8 +19,6 @@ from lmmformula.posterior.plan import CLIMBING, Mixing
 
 _SEARCH_ROWS = 30_000  # starts are compared on a sample of about this many rows
 _RANDOM_STARTS = 8
-_MORE_ROUNDS = 3  # of merging and splitting, while they help
-_TRIAL = 20  # iterations of the finish that a contender gets
 _TOTALS: dict[Mixing, float] = {"grouped": 0.1, "independent": 30.0}  # alpha's, near each limit
 
 
@@ -46,13 +46,29 @@ class Search:
         return self.of(problem, self.n_starts, self.maxiter, int(rng.integers(2**62)), self.runner)
 
     def run(self, candidates: list[int]) -> dict[int, Solution | None]:
-        """Each K's best fit, or None if every start collapsed. No K depends on the others asked."""
-        largest_first = sorted(candidates, reverse=True)
+        """Each K's best fit, or None if every start collapsed."""
         needed = sorted({k - less for k in candidates for less in (0, 1)} - {0, 1}, reverse=True)
         self.runner.expect(len(needed) + len(candidates))
-        found = dict(zip(needed, self.runner.map(self._explore, zip(needed)), strict=True))
-        tasks = [(k, found.get(k, []), found.get(k - 1, [])) for k in largest_first]
-        return dict(zip(largest_first, self.runner.map(self._solve, tasks), strict=True))
+        light = self.problem.is_light
+        found = dict(zip(needed, self.runner.map(self._explore, zip(needed), light), strict=True))
+        # The K that looks best so far is likely to be the one reported, so it is searched longer.
+        leader = max(candidates, key=lambda k: self._promise(k, found.get(k, [])))
+        slowest_first = sorted(
+            candidates, key=lambda k: (k != leader, -k * (2.2 if k <= SHAKEN else 1))
+        )
+        tasks = [
+            (k, found.get(k, []), found.get(k - 1, []), 3 if k == leader else 1)
+            for k in slowest_first
+        ]
+        return dict(zip(slowest_first, self.runner.map(self._solve, tasks, light), strict=True))
+
+    def run_plain(self, k: int) -> Solution | None:
+        """From random starts alone, for where there are very many small fits to make."""
+        if k == 1:
+            return self.run_from(self.base)
+        contest = Contest(self.sample, self.maxiter, self._rng("plain", k), self.runner.check)
+        contest.at_random(self.base, k, self.n_starts or _RANDOM_STARTS)
+        return None if contest.best is None else self._conclude(contest.best, contest.tried)
 
     def run_from(self, params: Params) -> Solution | None:
         """The maximum nearest to `params`."""
@@ -63,75 +79,45 @@ class Search:
         return stream(self.seed, f"{purpose} {self.problem.mixing}", k)
 
     def _explore(self, k: int) -> list[Start]:
-        rng = self._rng("explore", k)
-        count = _RANDOM_STARTS if self.n_starts is None else (self.n_starts + 1) // 2
-        fresh = [starts.random_start(self.sample, self.base, k, i, rng) for i in range(count)]
-        return self._contest(fresh, [], rng)
+        contest = Contest(self.sample, self.maxiter, self._rng("explore", k), self.runner.check)
+        contest.at_random(
+            self.base, k, _RANDOM_STARTS if self.n_starts is None else ceil(self.n_starts / 3)
+        )
+        return contest.tried
 
-    def _solve(self, k: int, own: list[Start], smaller: list[Start]) -> Solution | None:
+    def _promise(self, k: int, explored: list[Start]) -> float:
+        """Halfway between AIC and BIC, since larger K have more still to gain."""
+        llf = max((start.llf for start in mcem.ranked(explored)), default=-np.inf)
+        return llf - self.sample.layout(k).size * (1 + np.log(self.sample.nobs) / 2) / 2
+
+    def _solve(
+        self, k: int, own: list[Start], smaller: list[Start], patience: int
+    ) -> Solution | None:
         if k == 1:
             return self.run_from(self.base)
-        rng, tried = self._rng("solve", k), [replace(start) for start in own]
-        left = None if self.n_starts is None else self.n_starts - len(own)
-        if parents := mcem.ranked(smaller):
-            count = k + 1 if left is None else (left + 1) // 2
-            grown = [starts.split(self.sample, parents[0], i, rng) for i in range(count)]
-            tried = self._contest(grown, tried, rng)
-        for round_ in range(1 + (_MORE_ROUNDS if left is None else 0)):
-            best = next(iter(mcem.ranked(tried)), None)
-            count = k + 2 if self.n_starts is None else self.n_starts - len(tried)
-            if best is None:
-                fresh = [
-                    starts.random_start(self.sample, self.base, k, i, rng) for i in range(count)
-                ]
-            else:
-                fresh = [
-                    starts.swap(self.sample, best, round_ * count + i, rng) for i in range(count)
-                ]
-            tried = self._contest(fresh, tried, rng)
-            if best is not None and mcem.ranked(tried)[0].llf < best.llf + 1.0:
-                break
-        for start in mcem.ranked(tried)[:4]:
-            if solution := self._conclude(start, tried):
+        contest = Contest(self.sample, self.maxiter, self._rng("solve", k), self.runner.check)
+        contest.tried = [replace(start) for start in own]
+        parent = next(iter(mcem.ranked(smaller)), None)
+        contest.improve(self.base, k, parent, self.n_starts, patience)
+        for start in mcem.ranked(contest.tried)[:2]:
+            if solution := self._conclude(start, contest.tried):
                 return solution
+        # With too many components, every climb may end in a spike. A start left on the way is
+        # then reported as not converged, provided that no criterion could prefer it.
+        ceiling = parent.llf + self.problem.n_own if parent else -np.inf
+        for start in mcem.ranked(contest.tried):
+            if start.llf < ceiling and self.sample is self.problem:
+                start.status = "stopped"
+                return conclude(self.problem, start, contest.tried, self.seed)
         return None
-
-    def _contest(
-        self, fresh: list[Start], tried: list[Start], rng: np.random.Generator
-    ) -> list[Start]:
-        """Race new starts, and give a short finish to those that head somewhere new."""
-        mcem.race(self.sample, fresh, rng, self.runner.check)
-        for start in mcem.ranked(fresh):
-            if start.status != "running":
-                continue
-            rivals = [s for s in tried + fresh if s.status in ("converged", "stopped")]
-            if any(starts.alike(start, rival) for rival in rivals):
-                start.status = "duplicate"
-            elif any(start.llf < rival.llf - _hope(rival) for rival in rivals):
-                start.status = "dropped"
-            else:
-                self._climb(self.sample, start, min(_TRIAL, self.maxiter), rng, trial=True)
-        return tried + fresh
-
-    def _climb(
-        self,
-        problem: Problem,
-        start: Start,
-        maxiter: int,
-        rng: np.random.Generator,
-        trial: bool = False,
-    ) -> None:
-        summit = finish.climb(problem, start.params, maxiter, rng, self.runner.check, trial)
-        steps = enumerate(summit.trace or [summit.llf], start.iterations + bool(summit.trace))
-        start.trace = start.trace + [(at, "finish", llf) for at, llf in steps]
-        start.params, start.resp = summit.params, summit.resp
-        start.status = "converged" if summit.converged else "stopped"
-        if summit.collapsed:
-            start.status = "collapsed"
 
     def _finish(self, start: Start, tried: list[Start]) -> Solution | None:
         k = start.params.n_components
-        self._climb(self.problem, start, self.maxiter, self._rng("finish", k))
+        start.take(
+            finish.climb(
+                self.problem, start.params, self.maxiter, self._rng("finish", k), self.runner.check
+            )
+        )
         if start.status == "collapsed":
             return None
         if k == 1:
@@ -173,12 +159,6 @@ class Search:
             if own and (limit is None or own.llf > limit.llf + 1e-4):
                 return own
         return limit
-
-
-def _hope(rival: Start) -> float:
-    """How far a start may trail a finished rival and still catch up: twice what the rival gained."""
-    before = [llf for _, stage, llf in rival.trace if stage == "mcem"]
-    return 5.0 + 2 * max(rival.llf - before[-1], 0.0)
 
 
 def _with_winner(table: dict[str, list], llf: float) -> dict[str, list]:

@@ -140,4 +140,4 @@ class Standardised:
             free = np.zeros((target.size, len(self.problem.w)))
             free[target.n_regression :] = 100 * np.tile(self.w_basis.to_user(), (k, 1))
             flat = np.column_stack([flat, free])
-        return Covariance(carry(inner.root), flat, inner.concave)
+        return replace(inner, root=carry(inner.root), flat=flat)

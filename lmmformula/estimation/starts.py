@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.estimation.finish import Summit
 from lmmformula.estimation.layout import Params
 from lmmformula.estimation.msteps import maximise_components
 from lmmformula.estimation.problem import Problem
+from lmmformula.posterior.plan import RANKING
 
 
 @dataclass
@@ -27,6 +29,19 @@ class Start:
     @property
     def iterations(self) -> int:
         return self.trace[-1][0] if self.trace else 0
+
+    @property
+    def finished(self) -> bool:
+        return self.status in ("converged", "stopped")
+
+    def take(self, summit: Summit) -> None:
+        """Move to where a climb ended."""
+        steps = enumerate(summit.trace or [summit.llf], self.iterations + bool(summit.trace))
+        self.trace = self.trace + [(at, "finish", llf) for at, llf in steps]
+        self.params, self.resp = summit.params, summit.resp
+        self.status = (
+            "collapsed" if summit.collapsed else "converged" if summit.converged else "stopped"
+        )
 
 
 def pooled(problem: Problem) -> Params:
@@ -54,7 +69,7 @@ def _feature(
     problem: Problem, residual: Array, weight: Array, style: int, rng: np.random.Generator
 ) -> Array:
     """A number for each row by which to cut the rows into bands: level, tilt, spread or chance."""
-    units = _units(problem, by_cluster=style % 5 != 4)
+    units = _units(problem, by_cluster=style % 5 < 3 or rng.random() < 0.3)
     if style % 5 in (0, 4):
         value = residual
     elif style % 5 == 1:
@@ -72,14 +87,20 @@ def _bands(feature: Array, weight: Array, shares: Array, rng: np.random.Generato
     order = np.argsort(feature + 1e-6 * feature.std() * rng.random(len(feature)))
     band = np.empty(len(feature), np.intp)
     reached = np.cumsum(weight[order])
-    band[order] = np.searchsorted(np.cumsum(shares[:-1]) * reached[-1], reached)
+    band[order] = np.searchsorted(np.cumsum(shares[:-1]) / shares.sum() * reached[-1], reached)
     return band == np.arange(len(shares))[:, None]
 
 
-def _even_gamma(problem: Problem, n_components: int) -> Array:
-    """Equal weights, with alpha at one half."""
-    level = np.zeros(len(problem.w)) if problem.level is None else problem.level
-    return np.tile(np.log(0.5) * level, (n_components, 1))
+def _tail_share(rng: np.random.Generator) -> float:
+    """Rows with the largest residuals often want a small, wide component of their own."""
+    return float(np.exp(rng.uniform(np.log(0.02), np.log(0.4))))
+
+
+def _gamma(problem: Problem, shares: Array) -> Array:
+    """Alpha at `shares`, in every cluster."""
+    return np.outer(
+        np.log(shares), np.zeros(len(problem.w)) if problem.level is None else problem.level
+    )
 
 
 def random_start(
@@ -89,9 +110,11 @@ def random_start(
     weight = np.ones(problem.nobs)
     feature = _feature(problem, problem.working - problem.eta(base)[0], weight, style, rng)
     shares = rng.dirichlet(np.full(n_components, 3.0)) * 0.9 + 0.1 / n_components
+    if style % 5 == 3:
+        shares[-1] = _tail_share(rng) / n_components
     resp = _bands(feature, weight, shares, rng) * (1 - 1e-3) + 1e-3 / n_components
     params = base.reorder(np.zeros(n_components, np.intp))
-    gamma = _even_gamma(problem, n_components)
+    gamma = _gamma(problem, 0.5 * shares / shares.mean())
     return Start("random", Params(*params.blocks()[:3], gamma), resp, [])
 
 
@@ -102,15 +125,12 @@ def split(problem: Problem, parent: Start, number: int, rng: np.random.Generator
     k = np.argsort(-parent.resp.sum(axis=1))[number % last]
     weight, style = parent.resp[k], 0 if number < last else int(rng.integers(5))
     feature = _feature(problem, problem.working - problem.eta(parent.params)[k], weight, style, rng)
-    share = rng.uniform(0.3, 0.7)
+    share = 1 - _tail_share(rng) / 2 if style == 3 else rng.uniform(0.3, 0.7)
     halves = weight * (_bands(feature, weight, np.array([share, 1 - share]), rng) * 0.98 + 0.01)
     resp = np.vstack([parent.resp, halves[1]])
     resp[k] = halves[0]
     params = parent.params.reorder(np.append(np.arange(last), k))
-    if last == 1:
-        params.gamma[:] = _even_gamma(problem, 2)
-    elif problem.level is not None:
-        params.gamma[[k, last]] -= np.log(2.0) * problem.level
+    params.gamma[[k, last]] += _gamma(problem, np.array([share, 1 - share]))
     return Start("split", params, resp, [])
 
 
@@ -128,13 +148,27 @@ def swap(problem: Problem, parent: Start, number: int, rng: np.random.Generator)
     return replace(split(problem, smaller, number, rng), kind="swap")
 
 
+def shake(problem: Problem, parent: Start, rng: np.random.Generator) -> Start:
+    """`parent` with each regression moved by about half its spread.
+
+    Whole clusters can change sides, so a summit often has others close beside it.
+    """
+    assert parent.resp is not None
+    params = parent.params
+    reach = np.minimum(0.5 * problem.widths(params, parent.resp), problem.spread)[:, None]
+    moves = rng.standard_normal(params.coef.shape) * reach * np.sqrt(3 / max(problem.n_own, 3))
+    params = replace(params, coef=params.coef + moves)
+    resp = problem.e_step(params, problem.plan(params, RANKING, rng)).resp
+    return Start("shake", params, resp if np.isfinite(resp).all() else parent.resp, [])
+
+
 def _cosines(first: Array, second: Array) -> Array:
     norms = np.outer(np.linalg.norm(first, axis=1), np.linalg.norm(second, axis=1))
     return first @ second.T / norms
 
 
-def alike(first: Start, second: Start) -> bool:
+def alike(first: Start, second: Start, cosine: float = 0.99) -> bool:
     """Whether two starts divide the rows in the same way."""
     assert first.resp is not None and second.resp is not None
     cosines = _cosines(first.resp, second.resp)
-    return bool(min(cosines.max(axis=0).min(), cosines.max(axis=1).min()) > 0.99)
+    return bool(min(cosines.max(axis=0).min(), cosines.max(axis=1).min()) > cosine)

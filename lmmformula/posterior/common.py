@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmmformula._arrays import Array, kernel
+from lmmformula.posterior.vectorised import exp, log
 
 # The kernels multiply probabilities, so their inputs are held within these bounds.
 # `extreme.needs_logs` finds the clusters in which a bound would change the answer.
 LOG_TOTAL_BOUND = 40.0
 LOG_SHARE_FLOOR = -120.0
-LOG_DENSITY_FLOOR = -300.0
+
+_BLOCK = 256  # rows that stay in the nearest cache
+_NO_SHIFT = np.empty((0, 0))
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,11 @@ class Clusters:
     @cached_property
     def of_row(self) -> Array:
         return np.repeat(np.arange(len(self.pattern)), self.sizes)
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """Room for what other modules derive from the sizes alone."""
+        return {}
 
     def sum(self, values: Array) -> Array:
         """Add up the last axis within clusters."""
@@ -56,39 +64,58 @@ class Posterior(NamedTuple):
 
 
 @kernel
-def _subtract_peak(logh: Array, out: Array, peak: Array) -> None:
+def _exponentiate(logh: Array, shift: Array, normalise: bool, out: Array, level: Array) -> None:
+    """out = exp(logh + shift - level), where level is a column's maximum or its log-sum-exp."""
     batch, k_max, n = logh.shape
+    total, values = np.empty(_BLOCK), np.empty((k_max, _BLOCK))
     for b in range(batch):
-        top = peak[b]
-        for j in range(n):
-            top[j] = -np.inf
-        for k in range(k_max):
-            row = logh[b, k]
-            for j in range(n):
-                top[j] = row[j] if row[j] > top[j] else top[j]
-        for k in range(k_max):
-            row, shifted = logh[b, k], out[b, k]
-            for j in range(n):
-                gap = row[j] - top[j]
-                shifted[j] = LOG_DENSITY_FLOOR if gap < LOG_DENSITY_FLOOR else gap
+        for first in range(0, n, _BLOCK):
+            top = level[b, first : first + _BLOCK]
+            for j in range(len(top)):
+                top[j], total[j] = -np.inf, 0.0
+            for k in range(k_max):
+                row, offset = logh[b, k, first:], shift[b, k] if shift.size else 0.0
+                for j in range(len(top)):
+                    values[k, j] = row[j] + offset
+                    top[j] = values[k, j] if values[k, j] > top[j] else top[j]
+            for k in range(k_max):
+                row = out[b, k, first:]
+                for j in range(len(top)):
+                    row[j] = exp(values[k, j] - top[j])
+                    total[j] += row[j]
+            if normalise:
+                for j in range(len(top)):
+                    total[j] = 1.0 / total[j]
+                for k in range(k_max):
+                    row = out[b, k, first:]
+                    for j in range(len(top)):
+                        row[j] *= total[j]
+                for j in range(len(top)):
+                    top[j] -= log(total[j])
+
+
+def _exponentiated(
+    logh: Array, shift: Array, normalise: bool, overwrite: bool
+) -> tuple[Array, Array]:
+    logh, shape = np.ascontiguousarray(logh), (-1, *logh.shape[-2:])
+    out, level = logh if overwrite else np.empty(logh.shape), np.empty(logh.shape[:-2] + shape[-1:])
+    _exponentiate(
+        logh.reshape(shape), shift, normalise, out.reshape(shape), level.reshape(-1, shape[-1])
+    )
+    return out, level
 
 
 def relative(logh: Array, overwrite: bool = False) -> tuple[Array, Array]:
     """Densities over each column's largest, and the log of that largest."""
-    logh = np.ascontiguousarray(logh)
-    h = logh if overwrite else np.empty(logh.shape)
-    peak = np.empty(logh.shape[:-2] + logh.shape[-1:])
-    shape = (-1, *logh.shape[-2:])
-    _subtract_peak(logh.reshape(shape), h.reshape(shape), peak.reshape(-1, shape[-1]))
-    return np.exp(h, out=h), peak
+    return _exponentiated(logh, _NO_SHIFT, False, overwrite)
 
 
-def softmax(logh: Array, overwrite: bool = False) -> tuple[Array, Array]:
-    """Shares over the components, and the log of their normaliser."""
-    h, peak = relative(logh, overwrite)
-    total = h.sum(axis=-2)
-    h *= (1.0 / total)[..., None, :]
-    return h, peak + np.log(total)
+def softmax(
+    logh: Array, overwrite: bool = False, shift: Array | None = None
+) -> tuple[Array, Array]:
+    """Shares over the components, and the log of their normaliser. `shift` is one column to add."""
+    shift = _NO_SHIFT if shift is None else shift.reshape(-1, logh.shape[-2])
+    return _exponentiated(logh, shift, True, overwrite)
 
 
 def bounded_alpha(log_alpha: Array) -> Array:

@@ -113,7 +113,7 @@ def _forward_backward(
         finish_cluster(alpha, pattern[i], i, n, loglike, score)
 
 
-def e_step(h: Array, alpha: Array, clusters: Clusters, which: Array, out: Posterior) -> None:
+def e_step(clusters: Clusters, which: Array, h: Array, alpha: Array, out: Posterior) -> None:
     """Write the exact posterior of the clusters `which` to `out`."""
     states = _states(int(clusters.sizes[which].max()), len(h))
     _forward_backward(h, alpha, clusters.bounds, clusters.pattern, which, *states, *out)

@@ -1,9 +1,15 @@
-"""Gibbs sampling of the labels, with the weights integrated out."""
+"""Gibbs sampling of the labels.
+
+In a small cluster the weights are integrated out, which mixes best. In a large one they are
+drawn, after which the rows are independent and their loop vectorises.
+"""
 
 import numpy as np
 
 from lmmformula._arrays import Array, kernel
 from lmmformula.posterior.common import Clusters
+
+_COLLAPSED_ROWS = 32
 
 
 @kernel
@@ -30,7 +36,9 @@ def _move_block(
                 odds[k] *= h[k, j] * (alpha[k] + seen) * scale
                 total += odds[k]
             seen += 1.0
-            scale = 1.0 / total
+            scale = 1.0
+            if not 1e-20 < total < 1e20:
+                scale = 1.0 / total
     target, running, new = rng.random() * total, 0.0, 0
     for k in range(k_max - 1):
         running += odds[k]
@@ -43,12 +51,42 @@ def _move_block(
 
 
 @kernel
+def _draw_rows(
+    h: Array, first: int, pi: Array, key: int, z: Array, total: Array, gap: Array, counts: Array
+) -> None:
+    """Draw the labels `z` of the rows from `first` given unnormalised weights; leave `total`."""
+    n = len(z)
+    for j in range(n):
+        total[j] = 0.0
+    for k in range(len(pi)):
+        row, weight = h[k, first:], pi[k]
+        for j in range(n):
+            total[j] += weight * row[j]
+    for j in range(n):
+        # SplitMix64 (Steele, Lea and Flood): each row's uniform is a hash of its position.
+        x = np.uint64(key + j) * np.uint64(0x9E3779B97F4A7C15)
+        x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        gap[j], z[j] = total[j] * (np.int32(x >> np.uint64(33)) + 0.5) / 2**31, 0
+    left = n
+    for k in range(len(pi) - 1):
+        row, weight, beyond = h[k, first:], pi[k], 0
+        for j in range(n):
+            gap[j] -= weight * row[j]
+            z[j] += gap[j] > 0.0
+            beyond += gap[j] > 0.0
+        counts[k], left = left - beyond, beyond
+    counts[-1] = left
+
+
+@kernel
 def _sweeps(
     h: Array,
     alpha: Array,
     bounds: Array,
     pattern: Array,
     which: Array,
+    longest: int,
     sweeps: int,
     rng: np.random.Generator,
     labels: Array,
@@ -58,69 +96,86 @@ def _sweeps(
 ) -> None:
     k_max = h.shape[1]
     a, counts, odds = np.empty(k_max), np.empty(k_max), np.empty(k_max)
+    totals, gaps = np.empty(longest), np.empty(longest)
     for b in range(h.shape[0]):
         density, z, share = h[b], labels[b], resp[b]
         for at in range(len(which)):
             i = which[at]
-            first, last = np.uint64(bounds[i]), np.uint64(bounds[i + 1])
+            first, last, n = (
+                np.uint64(bounds[i]),
+                np.uint64(bounds[i + 1]),
+                bounds[i + 1] - bounds[i],
+            )
             for k in range(k_max):
                 a[k], counts[k] = alpha[b, k, pattern[i]], 0.0
             for j in range(first, last):
                 counts[z[j]] += 1.0
             for sweep in range(sweeps):
-                if last - first > 1:
+                if n > 1 and (n <= _COLLAPSED_ROWS or sweep % 16 == 0):
                     _move_block(density, a, bounds[i], bounds[i + 1], z, counts, odds, rng)
-                for j in range(first, last):
+                if n > _COLLAPSED_ROWS:
+                    for k in range(k_max):
+                        odds[k] = rng.standard_gamma(a[k] + counts[k]) + 1e-150
+                    key = np.int64(rng.random() * 2**53)
+                    _draw_rows(density, bounds[i], odds, key, z[first:last], totals, gaps, counts)
+                    for k in range(k_max if resp.size else 0):
+                        row, out, weight = density[k, first:], share[k, first:], odds[k]
+                        for t in range(n):
+                            out[t] = weight * row[t] / totals[t]
+                for j in range(first, last if n <= _COLLAPSED_ROWS else first):
                     counts[z[j]] -= 1.0
                     total = 0.0
                     for k in range(k_max):
-                        odds[k] = density[k, j] * (a[k] + counts[k])
-                        total += odds[k]
-                    target, running, new = rng.random() * total, 0.0, 0
-                    for k in range(k_max - 1):
-                        running += odds[k]
-                        new += running <= target
+                        total += density[k, j] * (a[k] + counts[k])
+                        odds[k] = total
+                    target, new, scale, below = rng.random() * total, 0, 1.0 / total, 0.0
+                    for k in range(k_max):
+                        new += odds[k] < target
+                        if resp.size:
+                            share[k, j], below = (odds[k] - below) * scale, odds[k]
                     z[j] = new
                     counts[z[j]] += 1.0
-                    if resp.size:
-                        scale = 1.0 / (total * sweeps)
-                        for k in range(k_max):
-                            share[k, j] = odds[k] * scale + (share[k, j] if sweep else 0.0)
-                if trace.size:
-                    for k in range(k_max):
-                        trace[at, sweep, k] = counts[k]
-            if resp.size:
-                for k in range(k_max):
-                    tables[b, k, i] = 0.0
-                for j in range(first, last):
-                    counts[z[j]] -= 1.0
-                    tables[b, z[j], i] += a[z[j]] / (a[z[j]] + counts[z[j]])
+                for k in range(k_max if trace.size else 0):
+                    trace[at, sweep, k] = counts[k]
+            for k in range(k_max if resp.size else 0):
+                tables[b, k, i] = min(counts[k], 1.0)
+                for t in range(1, int(counts[k])):
+                    tables[b, k, i] += a[k] / (a[k] + t)
 
 
 def e_step(
-    h: Array, alpha: Array, clusters: Clusters, labels: Array, sweeps: int, rng: np.random.Generator
+    h: Array, alpha: Array, clusters: Clusters, labels: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Advance a batch of chains (`labels`, in place) and return responsibilities and tables.
+    """Sweep a batch of chains once (`labels`, in place); return responsibilities and tables.
 
-    Responsibilities average the conditional probabilities. Tables, sum_{t < c_k} alpha_k /
+    Responsibilities are the conditional probabilities. Tables, sum_{t < c_k} alpha_k /
     (alpha_k + t), are the statistic that the Dirichlet-multinomial M-step needs.
     """
     m = len(clusters.pattern)
     resp, tables = np.empty(h.shape), np.empty((*h.shape[:2], m))
-    where = (clusters.bounds, clusters.pattern, np.arange(m))
-    _sweeps(h, alpha, *where, sweeps, rng, labels, resp, tables, np.empty((0, 0, 0)))
+    where = (clusters.bounds, clusters.pattern, np.arange(m), clusters.sizes.max())
+    _sweeps(h, alpha, *where, 1, rng, labels, resp, tables, np.empty((0, 0, 0)))
     return resp, tables
 
 
 def sample_counts(
-    h: Array, alpha: Array, clusters: Clusters, which: Array, sweeps: int, rng: np.random.Generator
+    h: Array,
+    alpha: Array,
+    clusters: Clusters,
+    which: Array,
+    sweeps: int,
+    rng: np.random.Generator,
+    lean: Array | float = 1.0,
 ) -> Array:
-    """Label counts (clusters x sweeps x components) of a chain begun at each row's best label."""
+    """Label counts (clusters x sweeps x components) of a chain begun at each row's best label.
+
+    `lean` (components x the rows of `which`) tilts that beginning.
+    """
     labels = np.zeros((1, h.shape[1]), np.uint8)
     rows = clusters.rows(which)
-    labels[0, rows] = h[:, rows].argmax(axis=0)
+    labels[0, rows] = (h[:, rows] * lean).argmax(axis=0)
     trace, nothing = np.empty((len(which), sweeps, len(h))), np.empty((1, 0, 0))
-    where = (clusters.bounds, clusters.pattern, which)
+    where = (clusters.bounds, clusters.pattern, which, clusters.sizes.max())
     _sweeps(h[None], alpha[None], *where, sweeps, rng, labels, nothing, nothing, trace)
     return trace
 

@@ -13,8 +13,11 @@ from lmmformula._arrays import Array, kernel
 from lmmformula.posterior import gibbs
 from lmmformula.posterior.common import Clusters, Posterior, bounded_alpha, relative, softmax
 from lmmformula.posterior.lattice import thin
+from lmmformula.posterior.vectorised import LOG_FLOOR, exp, log
 
-_CENTRES = 64
+_CELLS = 1 << 16  # rows x draws that stay in the cache
+_MANTISSA = (1 << 52) - 1
+_LEAST_ALPHA = (1e-4, 0.1, 0.0, 0.0)  # in each chain
 _SHRINK = np.array([1.0, 0.5, 0.25, 0.5])
 # Eight mixture densities of at least this size can be multiplied without underflow.
 _TINY = 1e-37
@@ -33,60 +36,83 @@ def _log_beta(shape: Array) -> Array:
 
 
 @kernel
-def _mix(h: Array, j: int, pi: Array, out: Array) -> None:
-    for d in range(len(out)):
-        out[d] = _TINY
-    k = 0
-    while k + 3 <= len(pi):
-        h0, h1, h2 = h[k, j], h[k + 1, j], h[k + 2, j]
-        p0, p1, p2 = pi[k], pi[k + 1], pi[k + 2]
-        for d in range(len(out)):
-            out[d] += h0 * p0[d] + h1 * p1[d] + h2 * p2[d]
-        k += 3
-    while k < len(pi):
-        h0, p0 = h[k, j], pi[k]
-        for d in range(len(out)):
-            out[d] += h0 * p0[d]
-        k += 1
-
-
-@kernel
-def _add_loglike(h: Array, bounds: Array, which: Array, pi: Array, log_weight: Array) -> None:
-    """Add sum_j log sum_k pi_k h_k(y_j) to each draw's log weight."""
-    draws = pi.shape[2]
-    mix, product, exponent = np.empty(draws), np.empty(draws), np.empty(draws, np.int64)
-    bits = product.view(np.int64)
-    for at in range(len(which)):
-        for d in range(draws):
-            product[d], exponent[d] = 1.0, 0
-        for j in range(bounds[which[at]], bounds[which[at] + 1]):
-            _mix(h, j, pi[at], mix)
-            for d in range(draws):
-                product[d] *= mix[d]
-            if j % 8 == 0:
-                # Moving the binary exponents aside costs far less than a logarithm.
-                for d in range(draws):
-                    exponent[d] += (bits[d] >> 52) - 1023
-                    bits[d] = (bits[d] & ((1 << 52) - 1)) | (1023 << 52)
-        for d in range(draws):
-            log_weight[at, d] += np.log(product[d]) + exponent[d] * np.log(2.0)
-
-
-@kernel
-def _responsibilities(
-    h: Array, bounds: Array, which: Array, pi: Array, weight: Array, resp: Array
+def _e_step(
+    h: Array, bounds: Array, which: Array, pi: Array, weight: Array, loglike: Array, resp: Array
 ) -> None:
-    mix = np.empty(pi.shape[2])
+    """Turn `weight` from log prior weights into posterior ones. An empty `resp` is not filled."""
+    k_max, draws = pi.shape[1], pi.shape[2]
+    span = max(_CELLS // draws, 8)
+    block, mix, shares = np.empty((span, k_max)), np.empty((span, draws)), np.empty((span, k_max))
+    product, exponent = np.empty(draws), np.empty(draws)
     for at in range(len(which)):
-        for j in range(bounds[which[at]], bounds[which[at] + 1]):
-            _mix(h, j, pi[at], mix)
-            for d in range(len(mix)):
-                mix[d] = weight[at, d] / mix[d]
-            for k in range(h.shape[0]):
-                total, share = 0.0, pi[at, k]
-                for d in range(len(mix)):
-                    total += share[d] * mix[d]
-                resp[k, j] = total * h[k, j]
+        begin, end, own = bounds[which[at]], bounds[which[at] + 1], weight[at]
+        for d in range(draws):
+            product[d], exponent[d] = 1.0, 0.0
+        for turn in range(2 if resp.size else 1):
+            for first in range(begin, end, span):
+                n = min(span, end - first)
+                if turn == 0 or end - begin > span:
+                    for j in range(n):
+                        for k in range(k_max):
+                            block[j, k] = h[k, first + j] + _TINY
+                    np.dot(block[:n], pi[at], mix[:n])
+                for j in range(n if turn == 0 else 0):
+                    for d in range(draws):
+                        product[d] *= mix[j, d]
+                    if j % 8 == 7 or j == n - 1:
+                        # Moving the binary exponents aside costs far less than a logarithm.
+                        for d in range(draws):
+                            bits = np.float64(product[d]).view(np.int64)
+                            exponent[d] += np.int32(bits >> 52) - 1023
+                            product[d] = np.int64((bits & _MANTISSA) | (1023 << 52)).view(
+                                np.float64
+                            )
+                if turn == 1:
+                    for j in range(n):
+                        for d in range(draws):
+                            mix[j, d] = own[d] / mix[j, d]
+                    np.dot(mix[:n], pi[at].T, shares[:n])
+                    for j in range(n):
+                        for k in range(k_max):
+                            resp[k, first + j] = shares[j, k] * block[j, k]
+            if turn == 0:
+                top, total = -np.inf, 0.0
+                for d in range(draws):
+                    own[d] += log(product[d]) + exponent[d] * np.log(2.0)
+                for d in range(draws):
+                    top = max(top, own[d])
+                for d in range(draws):
+                    own[d] = exp(own[d] - top)
+                    total += own[d]
+                for d in range(draws):
+                    own[d] /= total
+                loglike[which[at]] = top + np.log(total)
+
+
+def _centres(
+    h: Array, alpha: Array, clusters: Clusters, which: Array, draws: int, rng: np.random.Generator
+) -> Array:
+    """The counts on which the proposal is centred (clusters x centres x components).
+
+    Where alpha is small, the posterior has a mode for each set of components that can explain a
+    cluster, and one chain would stay in one. So several chains begin with different components,
+    and some run with alpha raised, which lets components come and go.
+    """
+    chains, spacing, parts = (
+        1 if draws < 256 else 2 if draws < 1024 else 4,
+        min(2 + draws // 1024, 8),
+        [],
+    )
+    for chain in range(chains):
+        lean = alpha[:, clusters.pattern[which]] ** rng.random(len(which))
+        lean *= np.exp(-5 * chain * rng.random(lean.shape))
+        lean = np.repeat(lean, clusters.sizes[which], axis=1)
+        raised = np.maximum(alpha, _LEAST_ALPHA[chain])
+        counts = gibbs.sample_counts(h, raised, clusters, which, 32 * spacing, rng, lean)
+        parts.append(np.array_split(counts, 2, axis=1)[1][:, ::spacing])
+    counts = np.concatenate(parts, axis=1) * np.resize(_SHRINK, 16 * chains)[:, None]
+    counts[:, 0] = 0.0
+    return counts
 
 
 class Draws:
@@ -104,33 +130,34 @@ class Draws:
     ) -> None:
         self._bounds, self._which, self._pattern = clusters.bounds, which, clusters.pattern[which]
         self._alpha = alpha[:, self._pattern].T  # clusters x components
-        spacing = min(max(draws // 384, 1), 6)
-        burn = _CENTRES // 2 * spacing
-        counts = gibbs.sample_counts(h, alpha, clusters, which, burn + _CENTRES * spacing, rng)
-        counts = counts[:, burn::spacing] * np.resize(_SHRINK, _CENTRES)[:, None]
-        counts[:, 0] = 0.0
+        self._log_beta = _log_beta(self._alpha)
+        counts = _centres(h, alpha, clusters, which, draws, rng)
+        centres = counts.shape[1]
         shapes = self._alpha[:, None, :] + counts
-        log_pi = log_dirichlet(np.tile(shapes.transpose(0, 2, 1), draws // _CENTRES), rng)
-        constant = _log_beta(self._alpha)[:, None] - _log_beta(shapes)
-        log_ratio = np.empty((len(which), draws))  # prior over proposal, and over the draws
-        for at in range(len(which)):
-            log_ratio[at] = -softmax(counts[at] @ log_pi[at] + constant[at, :, None], True)[1]
-        log_ratio += np.log(_CENTRES / draws)
-        self._log_pi, self._pi, self._log_ratio = log_pi, _exp(log_pi), log_ratio
+        self._log_pi = log_dirichlet(np.tile(shapes.transpose(0, 2, 1), draws // centres), rng)
+        constant = self._log_beta[:, None] - _log_beta(shapes)
+        # The log of prior over proposal, and over the number of draws.
+        self._log_ratio = np.full((len(which), draws), np.log(centres / draws))
+        span = max(_CELLS // (centres * draws), 1)
+        for part in (slice(at, at + span) for at in range(0, len(which), span)):
+            self._log_ratio[part] -= softmax(
+                counts[part] @ self._log_pi[part], True, constant[part]
+            )[1]
+        self._pi = _exp(self._log_pi)
         if keep < draws:
             self._thin(h, keep, rng)
 
-    def _weights(self, h: Array, log_prior: Array | float) -> tuple[Array, Array]:
-        log_weight = self._log_ratio + log_prior
-        _add_loglike(h, self._bounds, self._which, self._pi, log_weight)
-        top = log_weight.max(axis=1, keepdims=True)
-        weight = _exp(log_weight - top)
-        total = weight.sum(axis=1, keepdims=True)
-        return weight / total, (top + np.log(total))[:, 0]
-
     def _thin(self, h: Array, keep: int, rng: np.random.Generator) -> None:
-        weight = self._weights(h, 0.0)[0]
-        boost = np.empty_like(weight)
+        weight, boost = self._log_ratio.copy(), np.empty_like(self._log_ratio)
+        _e_step(
+            h,
+            self._bounds,
+            self._which,
+            self._pi,
+            weight,
+            np.empty(len(self._bounds)),
+            np.empty((0, 0)),
+        )
         for at, uniform in enumerate(rng.random(len(weight))):
             thin(weight[at], weight.shape[1], keep, 0.0, uniform, boost[at])
         kept = np.argsort(boost == 0.0, axis=1, kind="stable")[:, :keep]
@@ -141,18 +168,16 @@ class Draws:
 
     def __call__(self, h: Array, alpha: Array, out: Posterior) -> None:
         a = alpha[:, self._pattern].T
-        log_prior = ((a - self._alpha)[:, None, :] @ self._log_pi)[:, 0]
-        log_prior += (_log_beta(self._alpha) - _log_beta(a))[:, None]
-        weight, out.loglike[self._which] = self._weights(h, log_prior)
-        _responsibilities(h, self._bounds, self._which, self._pi, weight, out.resp)
+        weight = self._log_ratio + ((a - self._alpha)[:, None, :] @ self._log_pi)[:, 0]
+        weight += (self._log_beta - _log_beta(a))[:, None]
+        _e_step(h, self._bounds, self._which, self._pi, weight, out.loglike, out.resp)
         mean_log_pi = (self._log_pi @ weight[:, :, None])[:, :, 0]
         slope = mean_log_pi - digamma(a) + digamma(a.sum(axis=1, keepdims=True))
         out.score[:, self._which] = (a * slope).T
 
 
 def _exp(values: Array) -> Array:
-    """exp, kept clear of the subnormal numbers that slow a processor down."""
-    return np.exp(np.maximum(values, -300.0))
+    return np.exp(np.maximum(values, LOG_FLOOR))
 
 
 def prior_loglike(

@@ -125,7 +125,7 @@ def _grow(
     mass, child_mass, boost = np.empty(cap), np.empty(most), np.empty(most)
     child_of, slot_of = np.empty(most, np.int64), np.empty(most, np.int64)
     parent, label = np.empty(most, np.int64), np.empty(most, np.int64)
-    node_of = np.empty(most, np.int64)
+    node_of, claim = np.empty(most, np.int64), np.empty(most)
     counts, new_counts = np.empty((cap, k_max), np.int64), np.empty((cap, k_max), np.int64)
     step, n_edges, n_nodes = 0, 0, 0
     for i in which:
@@ -151,7 +151,14 @@ def _grow(
                     child_mass[np.uint64(child)] += term
                     total += term
                     child_of[k * width + s] = child
-            thin(child_mass, children, cap, 0.3 / cap**2, uniforms[step], boost)
+            # A fifth of the room goes by the root of the mass, since later rows may revive a state.
+            roots = 0.0
+            for child in range(children):
+                claim[child] = np.sqrt(child_mass[child])
+                roots += claim[child]
+            for child in range(children):
+                claim[child] = claim[child] * (0.25 / roots) + child_mass[child] * (1.0 / total)
+            thin(claim, children, cap, 0.03 / (cap * np.sqrt(cap)), uniforms[step], boost)
             kept = 0
             for child in range(children):
                 table[slot_of[child]] = node_of[child] = -1

@@ -13,9 +13,11 @@ def _prior(log_alpha: Array) -> Array:
 def independent(logh: Array, log_alpha: Array, clusters: Clusters) -> tuple[Array, Array, Array]:
     """Alpha's total at infinity: each row draws its own label. Log-likelihoods, resp, tables."""
     prior = _prior(log_alpha)
-    if prior.shape[-1] > 1:
+    if prior.shape[-1] == 1:
+        resp, loglike = softmax(logh, shift=prior)
+    else:
         prior = np.repeat(prior[..., clusters.pattern], clusters.sizes, axis=-1)
-    resp, loglike = softmax(logh + prior, overwrite=True)
+        resp, loglike = softmax(logh + prior, overwrite=True)
     return clusters.sum(loglike), resp, clusters.sum(resp)
 
 

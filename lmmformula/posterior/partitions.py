@@ -18,9 +18,11 @@ MAX_ROWS = 12
 _LANES = 32
 
 
-def cost(n: int, n_components: int) -> float:
-    """The work for a cluster of n rows, in transitions of the count recursion."""
-    return (3.0**n / 2 + 6 * n_components * 2.0**n) / 12 if n <= MAX_ROWS else np.inf
+def cost(n: int, n_components: int, n_clusters: int) -> float:
+    """The work for each of so many clusters of n rows, in transitions of the count recursion."""
+    if n > MAX_ROWS:
+        return np.inf
+    return (3.0**n / 2 + 6 * n_components * 2.0**n) / 12 * max(8 / n_clusters, 1.0)
 
 
 @kernel
@@ -123,7 +125,25 @@ def _e_step(
             finish_cluster(alpha, pattern[i], i, n, loglike, score)
 
 
-def e_step(h: Array, alpha: Array, clusters: Clusters, which: Array, out: Posterior) -> None:
-    """Write the exact posterior of the clusters `which`, all of one size, to `out`."""
-    n = int(clusters.sizes[which[0]])
-    _e_step(h, alpha, clusters.bounds, clusters.pattern, which, n, *out)
+@kernel
+def _by_size(
+    h: Array,
+    alpha: Array,
+    bounds: Array,
+    pattern: Array,
+    which: Array,
+    loglike: Array,
+    resp: Array,
+    score: Array,
+) -> None:
+    first = 0
+    for at in range(1, len(which) + 1):
+        n = bounds[which[first] + 1] - bounds[which[first]]
+        if at == len(which) or bounds[which[at] + 1] - bounds[which[at]] != n:
+            _e_step(h, alpha, bounds, pattern, which[first:at], n, loglike, resp, score)
+            first = at
+
+
+def e_step(clusters: Clusters, which: Array, h: Array, alpha: Array, out: Posterior) -> None:
+    """Write the exact posterior of the clusters `which`, best sorted by size, to `out`."""
+    _by_size(h, alpha, clusters.bounds, clusters.pattern, which, *out)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,11 @@ Mixing = Literal["dirichlet", "independent", "grouped"]
 Step = Callable[[Array, Array, Posterior], None]
 LIMITS = {"independent": limits.independent, "grouped": limits.grouped}
 
-_LATTICE_ROWS = 80  # beyond this, sampling the weights is more accurate for the same work
+_LATTICE_ROWS = 64  # beyond this, sampling the weights is more accurate for the same work
+_LARGEST_EXACT = 2e7  # transitions in one cluster
 _STORED_STATES = 12_000_000
 _STORED_DRAWS = 12_000_000
-_TARGET_MCSE = 0.05
+_ENOUGH = (0.08, 0.25, 0.0)  # standard errors that suffice after each round of measuring
 _REPLICATES = 4
 
 
@@ -31,36 +32,35 @@ class Effort(NamedTuple):
     keep: int
 
 
-RANKING = Effort(60, 12, 128, 128)
-CLIMBING = Effort(700, 64, 1024, 256)
-CURVATURE = Effort(2500, 192, 4096, 768)
-_MEASURING = Effort(40_000, 64, 512, 512)
+RANKING = Effort(60, 12, 64, 64)
+TRYING = Effort(150, 28, 384, 96)
+CLIMBING = Effort(700, 96, 1024, 256)
+CURVATURE = Effort(2500, 384, 3072, 768)
+MEASURING = Effort(10_000, 96, 512, 512)
 
 
 def _exact_steps(clusters: Clusters, k: int, budget: float) -> tuple[list[Step], Array]:
     """The exact steps, and the clusters that are too large for one."""
-    sizes = clusters.sizes
-    steps: list[Step] = []
-    counted, left = [], []
-    for n in map(int, np.unique(sizes)):
-        by_counts, by_partitions = counts.cost(n, k), partitions.cost(n, k)
-        if min(by_counts, by_partitions) > min(budget * n, 2e7):
-            left.append(n)
-        elif by_counts <= by_partitions:
-            counted.append(n)
-        else:
-            steps.append(partial(_exact, partitions.e_step, clusters, np.flatnonzero(sizes == n)))
-    if counted:
-        which = np.flatnonzero(np.isin(sizes, counted))
-        steps.append(partial(_exact, counts.e_step, clusters, which))
-    return steps, np.flatnonzero(np.isin(sizes, left))
+    if (k, budget) not in clusters.memo:
+        clusters.memo[k, budget] = _divide(clusters.sizes, k, budget)
+    exact, left = clusters.memo[k, budget]
+    return [partial(e_step, clusters, which) for e_step, which in exact], left
 
 
-def _exact(
-    e_step: Callable[..., None], clusters: Clusters, which: Array, h: Array, alpha: Array,
-    out: Posterior,
-) -> None:  # fmt: skip
-    e_step(h, alpha, clusters, which, out)
+def _divide(sizes: Array, k: int, budget: float) -> tuple[list[Any], Array]:
+    """`budget` holds for each cluster, unless it covers all of them on average."""
+    distinct, repeats = (part.tolist() for part in np.unique(sizes, return_counts=True))
+    by_counts = np.array([float(min(counts.cost(n, k), 1e30)) for n in distinct])
+    by_partitions = np.array(
+        [partitions.cost(n, k, m) for n, m in zip(distinct, repeats, strict=True)]
+    )
+    cost = np.minimum(by_counts, by_partitions)
+    covered = cost @ repeats <= min(budget * sizes.sum(), 5e8)
+    is_exact = (cost <= _LARGEST_EXACT) & (covered | (cost <= budget * np.array(distinct)))
+    order = np.argsort(sizes, kind="stable")
+    exact, counted = (np.repeat(mask, repeats) for mask in (is_exact, by_counts <= by_partitions))
+    steps = [(counts.e_step, order[exact & counted]), (partitions.e_step, order[exact & ~counted])]
+    return [step for step in steps if len(step[1])], order[~exact]
 
 
 def is_large(alpha: Array, clusters: Clusters, which: Array) -> Array:
@@ -86,6 +86,11 @@ def _sampled_steps(
         yield Draws(h, alpha, clusters, large[at : at + batch], effort.draws, keep, rng)
 
 
+def is_exact(mixing: Mixing, n_components: int, clusters: Clusters, effort: Effort) -> bool:
+    in_closed_form = mixing != "dirichlet" or n_components == 1
+    return in_closed_form or not len(_exact_steps(clusters, n_components, effort.exact)[1])
+
+
 class Plan:
     """An E-step with all its random choices made, at (logh, log_alpha), and then held fixed."""
 
@@ -101,16 +106,16 @@ class Plan:
         self._clusters = clusters
         self._limit = LIMITS.get("independent" if len(logh) == 1 else mixing)
         self._steps: list[Step] = []
-        self.sampled = np.empty(0, np.int64)
+        self._sampled = np.empty(0, np.int64)
         if self._limit is None:
-            self._steps, self.sampled = _exact_steps(clusters, len(logh), effort.exact)
-        if len(self.sampled):
+            self._steps, self._sampled = _exact_steps(clusters, len(logh), effort.exact)
+        if len(self._sampled):
             h, alpha = relative(logh)[0], bounded_alpha(log_alpha)
-            self._steps.extend(_sampled_steps(h, alpha, clusters, self.sampled, effort, rng))
+            self._steps.extend(_sampled_steps(h, alpha, clusters, self._sampled, effort, rng))
 
     @property
     def exact(self) -> bool:
-        return not len(self.sampled)
+        return not len(self._sampled)
 
     def __call__(self, logh: Array, log_alpha: Array) -> Posterior:
         clusters = self._clusters
@@ -151,22 +156,22 @@ def measure(
 ) -> tuple[Posterior, float]:
     """The E-step to report, and the Monte Carlo standard error of its total log-likelihood."""
     if mixing != "dirichlet" or len(logh) == 1:
-        return Plan(mixing, logh, log_alpha, clusters, _MEASURING, rng)(logh, log_alpha), 0.0
+        return Plan(mixing, logh, log_alpha, clusters, MEASURING, rng)(logh, log_alpha), 0.0
     (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
     out, variance = Posterior.empty(len(h), clusters), np.zeros(len(clusters.pattern))
-    for budget in (_MEASURING.exact, CURVATURE.exact):
+    for budget in (MEASURING.exact, CURVATURE.exact):
         # The larger budget is worth its time only where it leaves no Monte Carlo error at all.
         steps, which = _exact_steps(clusters, len(h), budget)
         if not len(which) and budget * h.shape[1] < 1e9:
             break
     for step in steps:
         step(h, alpha, out)
-    effort = _MEASURING
-    for _ in range(3):
+    effort = MEASURING
+    for enough in _ENOUGH:
         if not len(which):
             break
         variance[which] = _replicate(h, alpha, clusters, which, effort, rng, out)
-        if not variance.sum() > _TARGET_MCSE**2:
+        if not variance.sum() > enough**2:
             break
         which = np.flatnonzero(variance > 2 * variance[variance > 0].mean())
         effort = Effort(0, 4 * effort.states, 4 * effort.draws, 4 * effort.keep)

@@ -108,4 +108,7 @@ def of_mixture(results: Any) -> list[Note]:
                         None,
                     )
                 )
-    return [*notes, (f"Standard errors {source}, and take K as known.", None)]
+    text = f"Standard errors {source}, and take K as known."
+    if (noise := results._covariance.noise) >= 0.005:
+        text += f" Their own Monte Carlo error is up to about {noise:.0%}."
+    return [*notes, (text, None)]
