@@ -107,7 +107,7 @@ class LocalMixture(Model):
     ...     "np.log(price) ~ np.log(sqft)", datasets.load_sacramento(), groups="zip", n_components=[1, 2]
     ... )
     >>> int(model.fit().by_group["fallback"].sum())
-    32
+    30
     """
 
     _kind, _results_class = "LocalMixture", LocalMixtureResults

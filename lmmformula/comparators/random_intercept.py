@@ -35,7 +35,7 @@ class RandomIntercept(Model):
     ...     "np.log(price) ~ np.log(sqft)", datasets.load_sacramento(), groups="zip"
     ... )
     >>> model.fit().params.round(2).to_dict()
-    {'Intercept': 6.53, 'np.log(sqft)': 0.8, 'sigma': 0.27, 'sigma_group': 0.22}
+    {'Intercept': 6.15, 'np.log(sqft)': 0.85, 'sigma': 0.29, 'sigma_group': 0.24}
     """
 
     _kind, _results_class = "RandomIntercept", RandomInterceptResults

@@ -53,15 +53,26 @@ class Factor:
         used = {node.id for node in ast.walk(ast.parse(self.code)) if isinstance(node, ast.Name)}
         return [column for alias, column in self.columns.items() if alias in used]
 
-    def _run(self, code: str, table: pd.DataFrame, scope: Mapping[str, Any], **more: Any) -> Any:
+    def _run(
+        self,
+        code: str,
+        table: pd.DataFrame,
+        scope: Mapping[str, Any],
+        strict: bool = False,
+        **more: Any,
+    ) -> Any:
         def stateful(at: int, function: Any, *args: Any, **kwargs: Any) -> Any:
             return call_stateful(function, self.states[at], *args, **kwargs)
 
         columns = {alias: frames.without_nulls(table[c]) for alias, c in self.columns.items()}
         helpers = {"_operand": _operand, "_stateful": stateful, "C": _categorical}
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore", invalid="raise" if strict else "ignore"):
                 return eval(code, {**scope, **helpers, **columns, **more})
+        except FloatingPointError as error:
+            raise ValueError(
+                f"{self.name!r} is infinite or NaN in some rows ({error}). {self._cure}"
+            ) from None
         except Exception as error:
             for column in self.columns.values():
                 frames.refuse_numbers_as_text(table[column], column)
@@ -70,8 +81,11 @@ class Factor:
             ) from error
 
     def lags(self, table: pd.DataFrame, scope: Mapping[str, Any]) -> dict[str, pd.Series]:
-        """The parts that read other rows, evaluated before any row is dropped."""
-        parts = {alias: self._run(code, table, scope) for alias, code in self.lagged.items()}
+        """The parts that read other rows, evaluated before any row is dropped.
+
+        Their NaNs count as gaps, so one that comes from outside a function's domain is refused.
+        """
+        parts = {alias: self._run(code, table, scope, True) for alias, code in self.lagged.items()}
         return {
             a: frames.aligned(unwrap(part), table.index, self.name) for a, part in parts.items()
         }
@@ -88,7 +102,7 @@ class Factor:
         """The value on the rows `keep`: a Series, a `Coded`, or a transform's several columns."""
         lags = {a: part[keep].reset_index(drop=True) for a, part in self.lags(table, scope).items()}
         rows = _rows(table[list(dict.fromkeys(self.columns.values()))], keep)
-        value = self._run(self.code, rows, scope, **lags)
+        value = self._run(self.code, rows, scope, False, **lags)
         if isinstance(value, Coded):
             return value._replace(
                 values=frames.aligned(unwrap(value.values), rows.index, self.name)
@@ -138,17 +152,20 @@ class Factor:
         options = {key: option for key, option in value.kwargs.items() if key != "levels"}
         return Coded(pd.Series(pd.Categorical.from_codes(codes, self.levels)), value.args, options)
 
+    @property
+    def _cure(self) -> str:
+        if self.code in self.columns:
+            return "Correct those values, or set them to NaN to have the rows dropped."
+        return (
+            f"Check the range of {some(self.columns.values())}: drop those rows, or use a "
+            "transform that is defined there, such as np.log1p for a column with zeros."
+        )
+
     def _refuse_rows(self, bad: Array, labels: pd.Index) -> None:
         if bad.any():
-            cure = "Correct those values, or set them to NaN to have the rows dropped."
-            if self.code not in self.columns:
-                cure = (
-                    f"Check the range of {some(self.columns.values())}: drop those rows, or use a "
-                    "transform that is defined there, such as np.log1p for a column with zeros."
-                )
             raise ValueError(
                 f"{self.name!r} is infinite or NaN in {bad.sum()} of {len(bad)} rows "
-                f"(index {some(labels[bad][:5])}). {cure}"
+                f"(index {some(labels[bad][:5])}). {self._cure}"
             )
 
     def warn_if_pooled(self) -> None:

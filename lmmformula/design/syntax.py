@@ -41,14 +41,26 @@ def _checked(text: Any, argument: str) -> str:
     return skeleton
 
 
+def _with_braces(text: str) -> str:
+    """formulaic reads a chain of calls, x.groupby(g).shift(), only inside braces."""
+    for match in reversed(list(re.finditer(r"[\w.]+", _skeleton(text)))):
+        start, end = match.span()
+        if any(text[start + dot.start()] in ")]" for dot in re.finditer(r"_\.", match.group())):
+            text = f"{text[:start]}{{{text[start:end]}}}{text[end:]}"
+    return text
+
+
 class Reader:
     """Parses the formulas of one model, and remembers which factors are bare names."""
 
     def __init__(self, engine: str) -> None:
         self._engine = ENGINES[engine]
+        self._braces = engine == "formulaic"
         self.bare: set[str] = set()
 
     def _terms(self, text: str, argument: str) -> Terms:
+        if self._braces:
+            text = _with_braces(text)
         try:
             terms, bare = self._engine.parse(" ".join(text.splitlines()).strip())
         except ENGINE_ERRORS as error:

@@ -66,9 +66,9 @@ def _least_squares(problem: Problem, params: Params, resp: Array, moments: Array
     if params.common.shape[-1]:
         precision = np.exp(-2 * params.shape)
         coef = _solve_blocks(gram * precision[..., None], target * precision, p)
-        fitted = (gram @ coef[..., None])[..., 0]
     else:
-        coef, fitted = _solve(gram, target), target
+        coef = _solve(gram, target)
+    fitted = (gram @ coef[..., None])[..., 0]
     squares = moments[..., -1, -1] - (coef * (2 * target - fitted)).sum(axis=-1)
     variance = np.maximum(squares / resp.sum(axis=-1), (1e-8 * problem.spread) ** 2)
     return Params(coef[..., :p], 0.5 * np.log(variance)[..., None], coef[..., 0, p:], params.gamma)

@@ -128,6 +128,12 @@ class Problem:
         gaps = np.abs(self.working - np.median(self.working))
         return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
 
+    @cached_property
+    def _ties(self) -> Array:
+        """A number for each response that several rows share, and 0 for the others."""
+        _, value, repeats = np.unique(self.y, return_inverse=True, return_counts=True)
+        return np.where(repeats[value] > 2, value + 1, 0)
+
     def eta(self, params: Params) -> Array:
         coef = params.all_coef
         eta = (coef.reshape(-1, len(self.x)) @ self.x).reshape(*coef.shape[:-1], -1)
@@ -202,8 +208,11 @@ class Problem:
         if self.family.discrete:
             return bool(rows.min() < 0.5)
         widths = self.widths(params, resp)
-        if not widths.min() > 1e-6 * self.spread:
+        if not widths.min() > 1e-5 * self.spread:
             return True
+        for k in np.flatnonzero(widths < 0.2 * self.spread):
+            if np.bincount(self._ties, resp[k])[1:].max(initial=0.0) > 0.5 * rows[k]:
+                return True
         # A handful of rows can always be found that lie close to some plane.
         order = np.argsort(widths)
         typical = widths[order[np.searchsorted(np.cumsum(rows[order]), self.nobs / 2)]]

@@ -25,7 +25,12 @@ def _normal_rows(y: Array, mean: Array, sigma: Array, out: Array) -> None:
 
 
 def _normal_kernel(y: Array, mean: Array, sigma: Array) -> Array:
-    if np.ndim(mean) > 1 and np.shape(y) + np.shape(sigma) == (mean.shape[-1], *mean.shape[:-1], 1):
+    # The kernel serves the shapes of a fit: a response a column, and a sigma a row.
+    if (
+        np.ndim(y) == 1 < np.ndim(mean)
+        and mean.shape == (*np.shape(sigma)[:-1], len(y))
+        and sigma.shape[-1] == 1
+    ):
         out = np.empty(mean.shape)
         rows = np.ascontiguousarray(mean).reshape(sigma.size, len(y))
         _normal_rows(np.require(y, float, "CW"), rows, sigma.flatten(), out.reshape(rows.shape))

@@ -259,7 +259,11 @@ class ParametricResults(Results, LikelihoodModelResults, ResultsWrapper):
             reject, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
         return MultiCompResult(
-            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=coding[:, columns],
         )
 
     get_prediction = effects.get_prediction

@@ -85,7 +85,7 @@ class RandomInterceptResults(ParametricResults):
         effect = np.append(self._fit.effects, 0.0)[rows.codes]
         variance = np.append(self._fit.variances, vector[-1] ** 2)[rows.codes] + vector[-2] ** 2
         eta = rows.x @ vector[:-2] + rows.offset + effect
-        return Predictive(self.model.family, np.ones((1, 1)), eta[None], (np.sqrt(variance),))
+        return Predictive(self.model.family, np.ones((1, 1)), eta[None], (np.sqrt(variance)[None],))
 
     def _draw_anew(self, rng: np.random.Generator) -> Array:
         rows, (sigma, tau) = Rows.of_fit(self.model._design), self._vector[-2:]

@@ -54,6 +54,10 @@ def _columns(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(char) in "WF" else 1 for char in text)
 
 
+def _width(widths: Sequence[int]) -> int:
+    return max(sum(widths) + 2 * (len(widths) - 1), WIDTH)
+
+
 class Table(SimpleTable):
     """Rows of text. Without `headers`, the columns are pairs of a label and its value."""
 
@@ -73,12 +77,12 @@ class Table(SimpleTable):
     def _widths(self) -> list[int]:
         return [max(map(_columns, column)) for column in zip(*self._cells(), strict=True)]
 
-    @property
-    def width(self) -> int:
-        return max(sum(self._widths()) + 2 * (len(self._widths()) - 1), WIDTH)
-
-    def as_text(self, width: int | None = None, **ignored: Any) -> str:
-        width, widths = width or self.width, self._widths()
+    def as_text(
+        self, width: int | None = None, like: Sequence["Table"] = (), **ignored: Any
+    ) -> str:
+        """`like` are tables whose columns these are to line up with."""
+        widths = np.max([table._widths() for table in (self, *like)], axis=0).tolist()
+        width = width or _width(widths)
         spare = width - sum(widths) - 2 * (len(widths) - 1)
         values = [at for at in range(len(widths)) if not self._is_label(at)]
         for turn in range(spare):
@@ -130,6 +134,10 @@ class Table(SimpleTable):
         return _csv(([[self.title]] if self.title else []) + self._cells())
 
 
+def _same_shape(first: Table, second: Table) -> bool:
+    return len(first) == len(second) and first[0].data == second[0].data
+
+
 class Summary(_Summary):
     """Tables and notes, as text, HTML, LaTeX (with booktabs) or CSV."""
 
@@ -145,10 +153,12 @@ class Summary(_Summary):
         return self.as_text()
 
     def as_text(self) -> str:
-        width = max(getattr(table, "width", WIDTH) for table in self.tables)
+        # Tables of the same shape, such as the components', line up with each other.
+        tables = [(t, [u for u in self.tables if _same_shape(t, u)]) for t in self.tables]
+        width = max(len(t.as_text(like=like).splitlines()[bool(t.title)]) for t, like in tables)
         parts = [
-            ("\n" if at and t.title else "") + t.as_text(width=width)
-            for at, t in enumerate(self.tables)
+            "\n" * bool(at) + t.as_text(width=width, like=like)
+            for at, (t, like) in enumerate(tables)
         ]
         notes = [textwrap.fill(note, width, subsequent_indent="    ") for note in self._notes()]
         return "\n".join([*parts, "=" * width, *(["", "Notes:", *notes] if notes else [])])

@@ -1,0 +1,75 @@
+"""The coverage of intervals on simulated data, and held-out log scores on real data."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+from cases import available
+
+from lmmformula import LatentMixture, LmmWarning, LocalMixture, RandomIntercept, compare, datasets
+
+DRAWS = 300
+# Components 1 and 2 of the paper are told apart by their slopes, and the truth is in that order.
+TRUTH = {
+    "scenario I": {"comp1.Intercept": -1, "comp1.x": 1, "comp2.Intercept": 1, "comp2.x": -1},
+    "Poisson analogue": {
+        "comp1.Intercept": 0.5,
+        "comp1.x": 0.5,
+        "comp2.Intercept": 1.5,
+        "comp2.x": -0.5,
+    },
+    "scenario III": {
+        "dirichlet1.Intercept": 1,
+        "dirichlet1.w": 0.6,
+        "dirichlet2.Intercept": 1,
+        "dirichlet2.w": -0.5,
+    },
+}
+
+
+def _covers(design: str, draw: int) -> pd.Series:
+    """Whether each 95% interval holds the truth; NaN where there is no interval."""
+    third, truth = design == "scenario III", pd.Series(TRUTH[design])
+    data = datasets.simulate_scenario(3 if third else 1, rng=[7, draw])
+    options = {"groups": "group", "n_components": 2, "dirichlet": "~ w" if third else "~ 1"}
+    if design == "Poisson analogue":
+        intercept, slope = truth.to_numpy().reshape(2, 2)[data["component"] - 1].T
+        data["y"] = np.random.default_rng([8, draw]).poisson(np.exp(intercept + slope * data["x"]))
+        options["family"] = "poisson"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LmmWarning)
+        fit = LatentMixture.from_formula("y ~ x", data, **options).fit(n_jobs=1, progress=False)
+    low, high = fit.conf_int().loc[truth.index].to_numpy().T
+    return ((low <= truth) & (truth <= high)).astype(float).where(np.isfinite(low))
+
+
+def coverage() -> Iterator[dict]:
+    for design in TRUTH:
+        hits = pd.DataFrame(
+            joblib.Parallel(-1)(joblib.delayed(_covers)(design, d) for d in range(DRAWS))
+        )
+        for name, column in hits.items():
+            covered = f"{100 * column.sum() / DRAWS:.1f}%"
+            yield {
+                "design": design,
+                "parameter": name,
+                "covered": covered,
+                "no interval": column.isna().sum(),
+            }
+
+
+def held_out(folder: Path) -> Iterator[dict]:
+    """Every fifth row, from the first, is held out; K is chosen by BIC."""
+    for name, (case, data) in available(folder).items():
+        if case.family != "gaussian":
+            continue
+        test = data.iloc[::5]
+        train = data.drop(test.index)
+        fits = {"latent": case.latent(train).fit(), "global": case.pooled(train).fit()}
+        for label, model in {"local": LocalMixture, "random intercept": RandomIntercept}.items():
+            fits[label] = model.from_formula(case.formula, train, groups=case.groups).fit()
+        scores = compare(fits, test)["log_score"].map("{:.3f}".format)
+        yield {"data": name, "K": fits["latent"].n_components, **scores}

@@ -1,0 +1,12 @@
+# Time stepFlexmix on one prepared file and print "K,llf,BIC,seconds" for each K.
+# Usage: Rscript flexmix.R FILE FAMILY. The file's first column, y, is the response.
+suppressMessages(library(flexmix))
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- read.csv(arguments[1])
+formula <- reformulate(names(data)[-1], "y")
+set.seed(0)
+seconds <- system.time(
+  fits <- stepFlexmix(formula, data = data, k = 1:8, nrep = 3, verbose = FALSE,
+                      model = FLXMRglm(family = arguments[2]))
+)[["elapsed"]]
+for (fit in fits@models) cat(sprintf("%d,%.4f,%.4f,%.3f\n", fit@k, fit@logLik, BIC(fit), seconds))

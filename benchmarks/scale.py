@@ -1,0 +1,100 @@
+"""Time and peak memory on large simulated data, each in a process of its own; and compilation."""
+
+import os
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from numba.core import event
+
+from lmmformula import LatentMixture, datasets
+
+
+def simulated(m: int, n: int, k: int, columns: int) -> tuple[LatentMixture, pd.DataFrame]:
+    rng = np.random.default_rng(0)
+    g, x = np.repeat(np.arange(m), n), rng.standard_normal((m * n, columns - 1))
+    label = (rng.dirichlet(np.full(k, 0.5), m).cumsum(axis=1)[g, :-1] < rng.random((m * n, 1))).sum(
+        axis=1
+    )
+    slopes = rng.standard_normal((k, columns - 1)) / np.sqrt(columns)
+    data = pd.DataFrame(x).add_prefix("x")
+    formula = "y ~ " + " + ".join(data)
+    data = data.assign(
+        y=rng.normal(2 * label + (x * slopes[label]).sum(axis=1), 0.5 + 0.1 * label), g=g
+    )
+    return LatentMixture.from_formula(formula, data, groups="g", n_components=k), data
+
+
+def _peak_gib() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
+        30 if sys.platform == "darwin" else 20
+    )
+
+
+def _fit(*size: int) -> tuple[float, float, bool]:
+    simulated(12, 100, 4, 3)[0].fit(n_starts=2, progress=False)
+    model, start = simulated(*size)[0], time.perf_counter()
+    fit = model.fit(progress=False)
+    return time.perf_counter() - start, _peak_gib(), fit.converged and fit.bse.notna().all()
+
+
+def _predict(method: str, *arguments: float) -> tuple[float, float]:
+    fit, rows = simulated(2000, 10, 3, 3)[0].fit(progress=False), simulated(100_000, 10, 3, 3)[1]
+    start = time.perf_counter()
+    getattr(fit, method)(*arguments, rows)
+    return time.perf_counter() - start, _peak_gib()
+
+
+def _compile() -> float:
+    """Seconds under numba's lock, compiling or loading, in a fit that needs every kernel."""
+    data = datasets.simulate_scenario(3, m=80)
+    seconds: list[float] = []
+    with event.install_timer("numba:compiler_lock", seconds.append):
+        LatentMixture.from_formula("y ~ x", data, groups="group", n_components=[2, 5]).fit(
+            n_starts=2, n_jobs=1, progress=False
+        )
+    return seconds[0]
+
+
+def apart(function: Callable, *arguments: object) -> tuple:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def fits() -> Iterator[dict]:
+    pairs = [
+        [(10_000, 10, 3, 3), (100_000, 10, 3, 3)],
+        [(20, 5000, 3, 3), (20, 50_000, 3, 3)],
+        [(2000, 10, 6, 50)],
+    ]
+    for sizes in pairs:
+        found = [apart(_fit, *size) for size in sizes]
+        for (m, n, k, columns), (seconds, peak, sound) in zip(sizes, found, strict=True):
+            yield {
+                "clusters x rows": f"{m:,} x {n:,}",
+                "K": k,
+                "columns": columns,
+                "seconds": f"{seconds:.1f}",
+                "ratio": f"{seconds / found[0][0]:.1f}",
+                "peak GiB": f"{peak:.2f}",
+                "converged, with errors": sound,
+            }
+
+
+def predictions() -> Iterator[dict]:
+    for call in (("predict",), ("log_score",), ("predict_quantile", 0.9)):
+        seconds, peak = apart(_predict, *call)
+        yield {"1,000,000 rows": call[0], "seconds": f"{seconds:.1f}", "peak GiB": f"{peak:.2f}"}
+
+
+def compilation() -> Iterator[dict]:
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+        for process in ("first", "later"):
+            yield {"process": process, "seconds in numba": f"{apart(_compile):.1f}"}

@@ -1,0 +1,92 @@
+"""The default search beside R's stepFlexmix and the paper's algorithm, and on one or two cores."""
+
+import io
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+from cases import available
+
+from lmmformula import GlobalMixture
+
+
+def timed(model, seeds: int = 3, **options) -> tuple[float, object]:
+    """The mean seconds of a fit through its summary, and the results at seed 0."""
+    start, fits = time.perf_counter(), []
+    for seed in range(seeds):
+        fits.append(model.fit(rng=seed, progress=False, **options))
+        str(fits[-1].summary())
+    return (time.perf_counter() - start) / seeds, fits[0]
+
+
+def flexmix(model: GlobalMixture) -> tuple[float, int, float]:
+    """Seconds, the K that BIC chooses, and its log-likelihood."""
+    if shutil.which("Rscript"):
+        with tempfile.TemporaryDirectory() as folder:
+            table = pd.DataFrame(model.exog[:, 1:]).add_prefix("x")
+            table.insert(0, "y", model.endog)
+            table.to_csv(path := Path(folder) / "data.csv", index=False)
+            command = ["Rscript", Path(__file__).with_name("flexmix.R"), path, model.family.name]
+            done = subprocess.run(command, capture_output=True, text=True)
+        if done.returncode == 0:
+            fits = pd.read_csv(io.StringIO(done.stdout), names=["K", "llf", "bic", "seconds"])
+            best = fits.loc[fits["bic"].idxmin()]
+            return best["seconds"], int(best["K"]), best["llf"]
+    print("R with flexmix (Debian's r-cran-flexmix) did not run, so it is left out.")
+    return np.nan, 0, np.nan
+
+
+def cell(seconds: float, k: int, llf: float) -> str:
+    return f"{seconds:.1f} s, K = {k}, {llf:.1f}"
+
+
+def against_flexmix(folder: Path) -> Iterator[dict]:
+    for name, (case, data) in available(folder).items():
+        case.latent(data).fit(n_starts=2, progress=False)  # compilation is measured on its own
+        theirs = flexmix(case.pooled(data))
+        row = {"data": name, "stepFlexmix": cell(*theirs)}
+        for model in (case.latent(data), case.pooled(data)):
+            seconds, fit = timed(model)
+            kind = type(model).__name__
+            row |= {
+                kind: cell(seconds, fit.n_components, fit.llf),
+                f"{kind} ratio": f"{theirs[0] / seconds:.1f}",
+            }
+        yield row
+
+
+def against_classic(folder: Path) -> Iterator[dict]:
+    for name, (case, data) in available(folder).items():
+        case.latent(data).fit("mcem-classic", n_starts=1, maxiter=1, progress=False)  # compiles
+        (ours, best), (classic, fit) = (
+            timed(case.latent(data), 1),
+            timed(case.latent(data), 1, method="mcem-classic"),
+        )
+        yield {
+            "data": name,
+            "mcem": cell(ours, best.n_components, best.llf),
+            "mcem-classic": cell(classic, fit.n_components, fit.llf),
+            "ratio": f"{classic / ours:.0f}",
+        }
+
+
+def cores(folder: Path) -> Iterator[dict]:
+    for name, (case, data) in available(folder).items():
+        model = case.latent(data)
+        (one, first), (two, second) = timed(model, 2, n_jobs=1), timed(model, 2, n_jobs=2)
+        with joblib.parallel_config(backend="loky"):
+            model.fit(n_starts=2, n_jobs=2, progress=False)  # starts the workers
+            apart, third = timed(model, 2, n_jobs=2)
+        yield {
+            "data": name,
+            "one core": f"{one:.1f} s",
+            "ratio, two threads": f"{one / two:.2f}",
+            "ratio, two running processes": f"{one / apart:.2f}",
+            "identical": first.params.equals(second.params) and first.params.equals(third.params),
+        }

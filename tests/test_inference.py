@@ -1,0 +1,279 @@
+"""Tests, effects, resampling, and the table packages."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from conftest import clustered
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.iolib.summary2 import summary_col
+from statsmodels.tools.numdiff import approx_fprime
+
+from lmmformula import GlobalMixture, LatentMixture, RandomIntercept
+
+
+@pytest.fixture(params=["patsy", "formulaic"])
+def statsmodels_engine(request):
+    options = getattr(sm.formula, "options", None) or getattr(
+        __import__("statsmodels.formula").formula, "options", None
+    )
+    if options is None:
+        pytest.skip("this statsmodels has one formula engine")
+    before, options.formula_engine = options.formula_engine, request.param
+    yield
+    options.formula_engine = before
+
+
+def test_constraints_as_strings(results, statsmodels_engine):
+    p, v = results.params, results.cov_params()
+    test = results.t_test("comp1.x = comp2.x")
+    assert_allclose(test.effect, p["comp1.x"] - p["comp2.x"])
+    assert_allclose(
+        test.sd**2,
+        v.loc["comp1.x", "comp1.x"] + v.loc["comp2.x", "comp2.x"] - 2 * v.loc["comp1.x", "comp2.x"],
+    )
+    names = ["comp1.kind[T.b]", "comp2.kind[T.b]", "comp1.z"]
+    r = np.array([[1, -1, 0], [0, 1, -1]])
+    expected = r @ p[names] @ np.linalg.solve(r @ v.loc[names, names] @ r.T, r @ p[names])
+    joint = results.wald_test(" = ".join(names))
+    assert_allclose([joint.statistic, joint.pvalue], [expected, stats.chi2.sf(expected, 2)])
+    assert_allclose(results.f_test(" = ".join(names)).fvalue, expected / 2)
+    assert_allclose(results.wald_test(" = ".join(names), cov_p=4 * v).statistic, expected / 4)
+    assert_allclose(results.t_test(np.eye(16)).pvalue, results.pvalues)
+    assert_allclose(
+        results.t_test("2 * comp1.z = 1.4").tvalue, (p["comp1.z"] - 0.7) / results.bse["comp1.z"]
+    )
+    with pytest.raises(ValueError, match=r"Did you mean 'comp1.x'"):
+        results.t_test("comp1.xx = 0")
+
+
+def test_terms_and_pairs(results):
+    table = results.wald_test_terms().table
+    one = results.wald_test("comp2.kind[T.b] = 0, comp2.kind[T.c] = 0")
+    assert_allclose(table.loc["comp2.kind"], [one.statistic, one.pvalue, 2])
+    assert_allclose(
+        table.loc["x", "statistic"], results.wald_test("comp1.x = 0, comp2.x = 0").statistic
+    )
+    assert_allclose(table.loc["dirichlet2.w", "statistic"], results.tvalues["dirichlet2.w"] ** 2)
+    assert table.loc["kind", "df_constraint"] == 4
+    pairs = results.t_test_pairwise("comp1.kind").result_frame
+    assert_allclose(
+        pairs.loc["c-b", "coef"],
+        results.params["comp1.kind[T.c]"] - results.params["comp1.kind[T.b]"],
+    )
+
+
+def test_every_inherited_public_name_is_overridden_or_reviewed(results):
+    assert isinstance(results, LikelihoodModelResults)
+    public = [name for name in dir(LikelihoodModelResults) if not name.startswith("_")]
+    owners = {n: next(c for c in type(results).__mro__ if n in vars(c)).__module__ for n in public}
+    assert [name for name, owner in owners.items() if not owner.startswith("lmmformula")] == [
+        "f_test"
+    ]
+    assert_allclose(results.cov_params(column=[0, 1]), results.cov_params().iloc[:2, :2])
+    assert_allclose(results.cov_params(r_matrix=np.eye(16)[:2]), results.cov_params().iloc[:2, :2])
+    assert_allclose(results.conf_int(0.1)[1], results.params + stats.norm.isf(0.05) * results.bse)
+
+
+def test_sandwich_matches_statsmodels_at_one_component(data):
+    fit = LatentMixture.from_formula("y ~ x + w", data, groups="g", n_components=1).fit(
+        cov_type="cluster"
+    )
+    ols = smf.ols("y ~ x + w", data).fit(
+        cov_type="cluster", cov_kwds={"groups": data.g, "use_correction": False}
+    )
+    assert_allclose(fit.bse[:3], ols.bse * np.sqrt(40 / 39), rtol=1e-5)
+    rows = GlobalMixture.from_formula("y ~ x + w", data, n_components=1).fit(cov_type="cluster")
+    assert_allclose(
+        rows.bse[:3], smf.ols("y ~ x + w", data).fit().HC0_se * np.sqrt(320 / 319), rtol=1e-5
+    )
+
+
+def test_sandwich_is_made_of_the_clusters_scores(data):
+    options = {"groups": "g", "dirichlet": "~ w", "common": "~ z", "n_components": 2}
+    fit = LatentMixture.from_formula("y ~ x", data, **options).fit(cov_type="cluster")
+    total = fit.model.score(fit.params)
+    scores = np.array(
+        [
+            total
+            - LatentMixture.from_formula("y ~ x", data[data.g != i], **options).score(fit.params)
+            for i in range(40)
+        ]
+    )
+    bread = np.linalg.inv(fit.model.hessian(fit.params))
+    assert_allclose(fit.cov_params(), bread @ scores.T @ scores @ bread * 40 / 39, atol=1e-5)
+
+
+def marginal_mean(p, frame):
+    x = np.c_[
+        np.ones(len(frame)),
+        frame.x,
+        np.exp(frame.z / 3),
+        frame.kind == "b",
+        frame.kind == "c",
+        frame.x * frame.w,
+    ]
+    alpha = np.exp(np.c_[np.ones(len(frame)), frame.w] @ p[14:].reshape(2, 2).T)
+    return (alpha * (x @ p[:14].reshape(2, 7)[:, :6].T)).sum(axis=1) / alpha.sum(axis=1)
+
+
+def test_predictions_and_effects_against_the_delta_method_by_hand(data):
+    fit = LatentMixture.from_formula(
+        "y ~ x + np.exp(z / 3) + kind + x:w", data, groups="g", dirichlet="~ w", n_components=2
+    ).fit()
+    p, v = fit.params.to_numpy(), fit.cov_params().to_numpy()
+
+    def check(function, value, error):
+        gradient = np.atleast_2d(approx_fprime(p, function, centered=True))
+        assert_allclose(value, function(p), rtol=1e-5)
+        assert_allclose(error, np.sqrt(np.diag(gradient @ v @ gradient.T)), rtol=1e-4)
+
+    frame = fit.get_prediction(data[:5], marginal=True).summary_frame(0.1)
+    check(lambda p: marginal_mean(p, data[:5]), frame["mean"], frame["mean_se"])
+    assert_allclose(frame.iloc[:, -2:], fit.predict_quantile([0.05, 0.95], data[:5], True))
+    effects = fit.get_margeff()
+    changes = {n: ({n: data[n] + 1e-3}, {n: data[n] - 1e-3}, 2e-3) for n in ("x", "z", "w")}
+    changes["kind[T.c]"] = ({"kind": "c"}, {"kind": "a"}, 1)
+    for name, (high, low, distance) in changes.items():
+        check(
+            lambda p, h=high, lo=low, d=distance: (
+                np.mean(marginal_mean(p, data.assign(**h)) - marginal_mean(p, data.assign(**lo)))
+                / d
+            ),
+            effects.margeff[name],
+            effects.margeff_se[name],
+        )
+    assert "kind[T.b]" in str(effects.summary())
+
+
+def test_effects_match_statsmodels_probit(data):
+    data["d"] = (data.z > 0) * 1
+    family = sm.families.Binomial(sm.families.links.Probit())
+    ours = GlobalMixture.from_formula("upper ~ w + d", data, family=family, n_components=1).fit()
+    theirs = sm.Probit(data.upper * 1, sm.add_constant(data[["w", "d"]])).fit(disp=0)
+    for dummy in (False, True):
+        a, b = ours.get_margeff(dummy=dummy), theirs.get_margeff(dummy=dummy)
+        assert_allclose([a.margeff, a.margeff_se], [b.margeff, b.margeff_se], rtol=1e-4)
+
+
+def test_effects_of_steps_splines_and_numeric_factors(data):
+    data["year"] = 1990 + data.index % 3
+    fit = GlobalMixture.from_formula(
+        "y ~ I(x > 0) + x + C(year) + bs(z, df=4)", data, n_components=1
+    ).fit()
+    effects = fit.get_margeff().margeff
+    assert_allclose(
+        effects[["x", "I(x > 0)[T.True]", "year[T.1992]"]],
+        fit.params[["comp1.x", "comp1.I(x > 0)", "comp1.C(year)[T.1992]"]],
+    )
+    assert effects["z"] == pytest.approx(0.7, abs=0.5)
+
+
+def test_known_new_and_marginal_rows(results, data):
+    rows = (
+        data.iloc[[0, 9, 20, 30, 40]]
+        .assign(g=[0, 1, 999, None, 5], w=[np.nan, 0.3, 0.3, 0.3, 0.3])
+        .set_axis(list("vwxyz"))
+    )
+    rows.loc["z", "x"] = np.nan
+    x = np.c_[np.ones(5), rows.x, rows.z, rows.kind == "b", rows.kind == "c"]
+    alpha = np.exp(np.array([1, 0.3]) @ results.dirichlet_coef.to_numpy())
+    weights = np.array(
+        [*results.posterior_pi.to_numpy()[:2], alpha / alpha.sum(), [np.nan] * 2, [0.5] * 2]
+    )
+    parts = stats.norm.pdf(1.5, x @ results.coef.to_numpy(), results.params[["sigma1", "sigma2"]])
+    density = results.predict_density([1.5], rows)
+    assert list(density.index) == list("vwxyz")
+    assert_allclose(density[1.5], (weights * parts).sum(axis=1))
+    assert_allclose(
+        results.predict_density([1.5], rows, marginal=True)[1.5][1:4], parts[1:4] @ weights[2]
+    )
+    assert_allclose(results.predict(data.drop(columns="w")), results.fittedvalues)
+    assert_allclose(
+        results.predict(data.drop(columns="w"), marginal=True), results.predict(marginal=True)
+    )
+    assert_allclose(results.resid, data.y - results.fittedvalues)
+    assert results.predict_quantile([0, 1], data[:1]).to_numpy().tolist() == [[-np.inf, np.inf]]
+    assert results.predict_cdf([0.0], data[:0]).shape == (0, 1)
+
+
+def test_apply_gives_new_clusters_their_weights(results, data):
+    part = data[(data.g < 3) & (data.kind != "z")].assign(g=lambda d: d.g + 100)
+    applied = results.apply(part)
+    assert_allclose(applied.posterior_pi, results.posterior_pi[:3])
+    assert list(applied.posterior_pi.index) == [100, 101, 102] and applied.nobs == 24
+    assert applied.params.equals(results.params) and applied.bse.equals(results.bse)
+    assert results.apply(data[:1]).llf == pytest.approx(
+        results.log_score(data[:1], marginal=True).iloc[0]
+    )
+    assert results.apply(data).llf == pytest.approx(results.llf)
+    with pytest.raises(ValueError, match="apply"):
+        applied.bootstrap(5)
+
+
+def test_weight_intervals_hold_the_posterior_mean(results):
+    bounds = results.posterior_pi_interval(0.1)
+    assert (
+        (bounds["lower"] < results.posterior_pi) & (results.posterior_pi < bounds["upper"])
+    ).all(axis=None)
+    assert_allclose(bounds["lower", "comp1"], 1 - bounds["upper", "comp2"], atol=1e-6)
+
+
+def test_simulate_has_the_models_moments(results):
+    draws = pd.concat([results.simulate(rng=seed) for seed in range(200)], axis=1)
+    assert np.abs(draws.mean(axis=1) - results.predict(marginal=True)).mean() < 0.25
+    own = pd.concat([results.simulate(seed, conditional=True) for seed in range(200)], axis=1)
+    assert np.abs(own.mean(axis=1) - results.fittedvalues).mean() < 0.25
+    assert results.simulate(rng=3).equals(draws.iloc[:, 3])
+
+
+@pytest.mark.parametrize("kind", ["cluster", "parametric"])
+def test_bootstrap_aligns_labels_that_cross(kind):
+    # Both components have a mean predictor near 0, so their order flips between refits.
+    data = clustered(m=60).assign(y=lambda d: np.where(d.upper, 2, -2) * d.x + 0.5 * d.z)
+    fit = LatentMixture.from_formula(
+        "y ~ x", data.assign(x=data.x - data.x.mean()), groups="g", n_components=2
+    ).fit()
+    boot = fit.bootstrap(60, kind)
+    assert boot.n_failed + len(boot.params) == 60 and boot.n_failed == 0
+    assert_allclose(boot.bse[:6], fit.bse[:6], rtol=0.35)
+    assert (boot.conf_int()[0] < fit.params).all() and "0 of 60 refits failed" in str(
+        boot.summary()
+    )
+
+
+def test_failed_refits_are_counted(data):
+    fit = LatentMixture.from_formula("y ~ x", data, groups="g", n_components=2).fit()
+    fit._run.maxiter = 1
+    with pytest.warns(UserWarning, match="5 of 5 refits"):
+        assert fit.bootstrap(5).n_failed == 5
+
+
+@pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
+def test_likelihood_ratio_test(results):
+    one = results.candidates[1].test_components(9)
+    assert one.statistic == pytest.approx(2 * (results.llf - results.candidates[1].llf), abs=1e-3)
+    assert one.pvalue == 0.1 and one.draws.max() < 60
+    assert results.test_components(9).pvalue > 0.1
+
+
+def test_table_packages(results, data):
+    maketables, stargazer = (
+        pytest.importorskip("maketables"),
+        pytest.importorskip("stargazer.stargazer"),
+    )
+    fits = [results, GlobalMixture.from_formula("y ~ x", data, n_components=2).fit()]
+    fits.append(RandomIntercept.from_formula("y ~ x", data, groups="g").fit())
+    value, error = f"{results.params['comp2.x']:.3f}", f"({results.bse['comp2.x']:.3f})"
+    for text in (
+        summary_col(
+            fits, float_format="%.3f", info_dict={"BIC": lambda r: f"{r.bic:.1f}"}
+        ).as_text(),
+        stargazer.Stargazer(fits).render_html(),
+        maketables.ETable(fits, coef_fmt="b:.3f \n (se:.3f)").df.to_string(),
+    ):
+        assert value in text and error in text and "comp2.x" in text
+    assert results.params.index.name is None

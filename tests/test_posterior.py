@@ -1,0 +1,198 @@
+"""Every E-step against enumeration over all labelings, quadrature, or the exact recursion."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+from scipy.special import logsumexp
+
+from lmmformula.posterior import counts, extreme, gibbs, importance, intervals, lattice, partitions
+from lmmformula.posterior.common import Clusters, Posterior, relative, softmax
+from lmmformula.posterior.plan import measure
+
+
+def enumerated(logh, log_alpha):
+    k, n = logh.shape
+    labelings, terms = np.array(list(product(range(k), repeat=n))), []
+    with np.errstate(divide="ignore"):
+        for z in labelings:
+            before = [np.sum(z[:j] == z[j]) for j in range(n)]
+            urn = np.logaddexp(log_alpha[z], np.log(before))
+            urn -= np.logaddexp(logsumexp(log_alpha), np.log(np.arange(n)))
+            terms.append((logh[z, np.arange(n)] + urn).sum())
+    weights = np.exp(terms - logsumexp(terms))
+    return logsumexp(terms), np.array([weights @ (labelings == c) for c in range(k)])
+
+
+def one_cluster(n):
+    return Clusters(np.array([0, n]), np.array([0]))
+
+
+def run(step, logh, log_alpha, rng=None):
+    (h, peak), clusters = relative(logh), one_cluster(logh.shape[1])
+    alpha, out, which = np.exp(log_alpha)[:, None], Posterior.empty(len(h), clusters), np.array([0])
+    if isinstance(step, tuple):
+        step[0](h, alpha, clusters, which, *step[1:], rng or np.random.default_rng(0))(
+            h, alpha, out
+        )
+    else:
+        step(clusters, which, h, alpha, out)
+    return out.loglike[0] + peak.sum(), out.resp, out.score[:, 0]
+
+
+@given(k=st.integers(2, 4), n=st.integers(1, 5), seed=st.integers(0, 999), level=st.floats(-12, 12))
+def test_exact_steps_equal_enumeration(k, n, seed, level):
+    rng = np.random.default_rng(seed)
+    logh, log_alpha = 3 * rng.normal(size=(k, n)), level + 2 * rng.normal(size=k)
+    llf, resp = enumerated(logh, log_alpha)
+    steps = 1e-5 * np.eye(k)
+    score = [
+        (enumerated(logh, log_alpha + d)[0] - enumerated(logh, log_alpha - d)[0]) / 2e-5
+        for d in steps
+    ]
+    found = [run(step, logh, log_alpha) for step in (counts.e_step, partitions.e_step)]
+    for value in [*found, extreme.e_step(logh, log_alpha)]:
+        assert_allclose(value[0], llf, rtol=0, atol=1e-10)
+        assert_allclose(value[1], resp, atol=1e-10)
+        assert_allclose(value[2], score, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "log_alpha",
+    [[-800, -790, -805], [700, 690, 705], [-900, 0, 3], [-39, 11, -17], [-200, -900, 500]],
+)
+@pytest.mark.parametrize("spread", [1.0, 400.0, 1e6])
+def test_no_underflow_with_outliers_or_extreme_alpha(log_alpha, spread):
+    rng = np.random.default_rng(1)
+    logh, log_alpha = -spread * rng.exponential(size=(3, 6)), np.array(log_alpha, float)
+    with np.errstate(all="ignore"):
+        found, mcse = measure("dirichlet", logh, log_alpha[:, None], one_cluster(6), rng)
+    llf, resp = enumerated(logh, log_alpha)
+    assert_allclose(found.loglike[0], llf, rtol=1e-12, atol=1e-10)
+    assert_allclose(found.resp, resp, atol=1e-8)
+    assert mcse == 0
+
+
+def test_lanes_hold_many_clusters_of_mixed_sizes():
+    rng = np.random.default_rng(2)
+    sizes = np.sort(rng.integers(1, 5, 150))
+    clusters = Clusters(np.append(0, sizes.cumsum()), rng.integers(7, size=150))
+    h, alpha = rng.random((3, sizes.sum())), rng.exponential(size=(3, 7))
+    first, second = Posterior.empty(3, clusters), Posterior.empty(3, clusters)
+    counts.e_step(clusters, np.arange(150), h, alpha, first)
+    partitions.e_step(clusters, np.arange(150), h, alpha, second)
+    for a, b in zip(first, second, strict=True):
+        assert_allclose(a, b, atol=1e-12)
+
+
+def mixture_rows(n, k, seed):
+    rng = np.random.default_rng(seed)
+    y = rng.choice(k, n, p=rng.dirichlet(np.ones(k))) * 1.5 + rng.normal(size=n)
+    return stats.norm.logpdf(y, 1.5 * np.arange(k)[:, None])
+
+
+@pytest.mark.parametrize("n", [300, 20_000])
+def test_large_cluster_against_quadrature(n):
+    logh, alpha = mixture_rows(n, 2, 3), np.array([0.4, 1.7])
+    grid = np.linspace(0, 1, 3001)[1:-1]
+    values = np.array([np.log(p * np.exp(logh[0]) + (1 - p) * np.exp(logh[1])).sum() for p in grid])
+    values += stats.beta.logpdf(grid, *alpha)
+    truth = values.max() + np.log(integrate.simpson(np.exp(values - values.max()), x=grid))
+    found, mcse = measure(
+        "dirichlet", logh, np.log(alpha)[:, None], one_cluster(n), np.random.default_rng(0)
+    )
+    assert (mcse == 0) == (n == 300)
+    assert abs(found.loglike[0] - truth) < 1e-6 + 4 * mcse < 0.2
+
+
+@pytest.mark.parametrize("step", [(lattice.Lattice, 16), (importance.Draws, 512, 128)])
+def test_sampled_steps_are_unbiased(step):
+    logh, log_alpha, rng = (
+        mixture_rows(40, 4, 4),
+        np.log([0.2, 0.5, 1.0, 0.05]),
+        np.random.default_rng(0),
+    )
+    llf, resp, score = run(counts.e_step, logh, log_alpha)
+    draws = [run(step, logh, log_alpha, rng) for _ in range(300)]
+    ratio = np.exp([d[0] - llf for d in draws])
+    assert abs(ratio.mean() - 1) < 4 * stats.sem(ratio) < 0.15
+    assert_allclose(np.average([d[1] for d in draws], 0, ratio), resp, atol=0.02)
+    assert_allclose(np.average([d[2] for d in draws], 0, ratio), score, atol=0.05)
+
+
+@pytest.mark.parametrize("step", [(lattice.Lattice, 16), (importance.Draws, 512, 128)])
+def test_a_fixed_sample_has_its_own_exact_score(step):
+    (h, _), clusters, rng = (
+        relative(mixture_rows(90, 3, 5)),
+        one_cluster(90),
+        np.random.default_rng(0),
+    )
+    alpha, out = np.array([[0.3], [0.8], [0.1]]), Posterior.empty(3, clusters)
+    fixed = step[0](h, alpha, clusters, np.array([0]), *step[1:], rng)
+    fixed(h, alpha, out)
+    llf, resp, score = (part.copy() for part in out)
+    for k in range(3):
+        factor = np.exp(1e-6 * np.eye(3)[:, [k]])
+        fixed(h, alpha * factor, out)
+        assert_allclose((out.loglike - llf) / 1e-6, score[k], atol=1e-4)
+        fixed(h * factor, alpha, out)
+        assert_allclose((out.loglike - llf) / 1e-6, resp[k].sum(), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("n", "alpha"), [(6, [0.5, 1.0, 0.3]), (6, [0.004, 0.01, 0.002]), (50, [0.5, 1.0, 0.8])]
+)
+def test_gibbs_agrees_with_the_exact_e_step(n, alpha):
+    logh, alpha, rng = mixture_rows(n, 3, 6) / 3, np.array(alpha), np.random.default_rng(0)
+    _, resp, score = run(counts.e_step, logh, np.log(alpha))
+    h, alphas = np.tile(relative(logh)[0], (400, 1, 1)), np.tile(alpha[:, None], (400, 1, 1))
+    labels = np.zeros((400, n), np.uint8)
+    draws = [gibbs.e_step(h, alphas, one_cluster(n), labels, rng) for _ in range(400)][100:]
+    assert_allclose(np.mean([d[0] for d in draws], (0, 1)), resp, atol=0.01)
+    tables = np.mean([d[1] for d in draws], (0, 1))[:, 0]
+    assert_allclose(tables - alpha * np.sum(1 / (alpha.sum() + np.arange(n))), score, atol=0.03)
+
+
+def test_the_papers_sampler_agrees_with_the_exact_e_step():
+    from scipy.special import digamma
+
+    logh, alpha = mixture_rows(10, 3, 7), np.array([0.7, 1.5, 0.9])
+    _, resp, score = run(counts.e_step, logh, np.log(alpha))
+    found, mean_log_pi = gibbs.paper_e_step(
+        relative(logh)[0],
+        alpha[:, None],
+        one_cluster(10),
+        np.ones((3, 1)) / 3,
+        200_000,
+        np.random.default_rng(0),
+    )
+    assert_allclose(found, resp, atol=0.01)
+    assert_allclose(
+        alpha * (mean_log_pi[:, 0] - digamma(alpha) + digamma(alpha.sum())), score, atol=0.03
+    )
+
+
+@pytest.mark.parametrize(("n", "tolerance"), [(12, 5e-4), (400, 0.01)])
+def test_weight_quantiles_against_quadrature(n, tolerance):
+    logh, alpha, grid = mixture_rows(n, 2, 8), np.array([1.3, 2.0]), np.linspace(0, 1, 20_001)[1:-1]
+    log_density = np.log(np.outer(grid, np.exp(logh[0])) + np.outer(1 - grid, np.exp(logh[1]))).sum(
+        axis=1
+    )
+    cdf = np.cumsum(np.exp(log_density - log_density.max()) * stats.beta.pdf(grid, *alpha))
+    found = intervals.weight_quantiles(
+        logh, np.log(alpha)[:, None], one_cluster(n), [0.025, 0.975], np.random.default_rng(0)
+    )
+    assert_allclose(found[:, 0, 0], np.interp([0.025, 0.975], cdf / cdf[-1], grid), atol=tolerance)
+
+
+def test_softmax_matches_scipy_and_keeps_nan():
+    values = np.random.default_rng(9).normal(size=(2, 5, 700)) * 40
+    shares, level = softmax(values)
+    assert_allclose(level, logsumexp(values, axis=1), rtol=1e-14, atol=1e-14)
+    assert_allclose(shares, np.exp(values - level[:, None]), rtol=1e-12, atol=1e-100)
+    values[0, 2, 3] = np.nan
+    assert np.isnan(softmax(values)[1]).sum() == 1

@@ -1,0 +1,102 @@
+"""Exact values, and R flexmix's maxima, on real data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import needs_shared, reference, shared_data
+from numpy.testing import assert_allclose
+
+from lmmformula import GlobalMixture, LatentMixture
+
+pytestmark = [needs_shared, pytest.mark.filterwarnings("ignore::lmmformula.BoundaryWarning")]
+ENTRIES = reference()
+
+
+def build(entry):
+    options = {key: entry[key] for key in ("groups", "dirichlet", "family", "n_components")}
+    return LatentMixture.from_formula(entry["formula"], shared_data(entry["data"]), **options)
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_values_at_the_reference_parameters(name):
+    entry = ENTRIES[name]
+    model = build(entry)
+    assert model.loglike(entry["params"], return_mcse=True) == (
+        pytest.approx(entry["llf"], abs=1e-4),
+        0,
+    )
+    fit = model.fit(start_params=entry["params"])
+    weights = fit.posterior_pi.rename(str)
+    assert_allclose(
+        weights.loc[list(entry["posterior_pi"])], list(entry["posterior_pi"].values()), atol=0.005
+    )
+    if "bse" in entry:
+        assert_allclose(fit.bse, pd.Series(entry["bse"]), rtol=0.02)
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_default_fits_reach_the_maximum_and_flexmix(name):
+    entry = ENTRIES[name]
+    fits = [build(entry).fit(rng=seed, n_jobs=1) for seed in range(5)]
+    for fit in fits:
+        assert fit.converged and fit.llf_mcse <= 0.1 and fit.llf > entry["llf"] - 0.05
+    for kind, llf in entry.get("flexmix_llf", {}).items():
+        simpler = GlobalMixture.from_formula(
+            entry["formula"],
+            shared_data(entry["data"]),
+            family=entry["family"],
+            n_components=entry["n_components"],
+            groups=entry["groups"] if kind == "grouped" else None,
+        ).fit()
+        assert llf - 0.01 < simpler.llf <= fits[0].llf
+
+
+def test_monte_carlo_error_on_ames_agrees_with_the_spread():
+    entry = ENTRIES["ames_k2"] | {"n_components": 6}
+    fit = build(entry).fit()
+    values, errors = np.transpose(
+        [fit.model.loglike(fit.params, rng=s, return_mcse=True) for s in range(10)]
+    )
+    assert 0 < fit.llf_mcse <= 0.5
+    assert 0.5 < values.std(ddof=1) / np.sqrt(np.mean(errors**2)) < 2
+
+
+@pytest.mark.parametrize("model", [GlobalMixture, LatentMixture])
+@pytest.mark.parametrize(
+    ("k", "common", "llf"),
+    [(2, None, -180.860785), (3, None, -158.309480), (3, "~ Treatment", -159.360520)],
+)
+def test_betablocker(model, k, common, llf):
+    fit = model.from_formula(
+        "Deaths + I(Total - Deaths) ~ Treatment",
+        shared_data("betablocker.csv"),
+        groups="Center",
+        family="binomial",
+        common=common,
+        n_components=k,
+    ).fit()
+    assert fit.llf > llf - 0.01
+    if common and model is GlobalMixture:
+        assert fit.params["common.Treatment[T.Treated]"] == pytest.approx(-0.25818, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
+def test_contraception_end_to_end():
+    data = shared_data("contraception.csv")
+    fit = LatentMixture.from_formula(
+        "use ~ age + urban + livch",
+        data,
+        groups="district",
+        family="binomial",
+        n_components=[1, 2, 3],
+    ).fit()
+    assert fit.predict(data).mean() == pytest.approx((data["use"] == "Y").mean(), abs=0.01)
+    assert fit.get_margeff().margeff["urban[T.Y]"] > 0.1
+    assert "livch[T.3+]" in str(fit.summary())
+
+
+def test_log_of_zero_in_the_tokyo_file():
+    with pytest.raises(ValueError, match=r"np.log\(walk\).* 157 of"):
+        LatentMixture.from_formula(
+            "price ~ np.log(walk)", shared_data("tokyo_land.csv"), groups="station"
+        )

@@ -1,0 +1,105 @@
+"""Summaries and plots keep names and labels as text."""
+
+import csv
+import io
+import re
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from conftest import clustered
+from matplotlib import font_manager
+from statsmodels.iolib.summary import Summary
+
+from lmmformula import DataWarning, GlobalMixture, LatentMixture, LocalMixture, RandomIntercept
+
+NASTY = "=<b>&50%$_{a}\\^$"
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def nasty():
+    data = clustered(m=12, n=20).rename(columns={"y": NASTY, "x": "=x+1"})
+    data = data.assign(g=NASTY + data.g.astype(str), kind=data.kind + "<i>")
+    return LatentMixture.from_formula(
+        f"Q({NASTY!r}) ~ `=x+1` + kind", data, groups="g", n_components=2
+    ).fit()
+
+
+def test_summary_shows_every_estimate(results):
+    summary = results.summary(alpha=0.1)
+    assert isinstance(summary, Summary) and len(summary.tables) == 5
+    for text in (str(summary), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        for value in (
+            results.params["comp2.x"],
+            results.bse["dirichlet1.w"],
+            results.conf_int(0.1).loc["sigma1", 1],
+        ):
+            assert f"{value:.4f}" in text
+        assert f"{results.bic:.2f}" in text and "largest candidate" in text
+    assert max(map(len, str(summary).splitlines())) == 78
+
+
+def test_names_stay_text(nasty):
+    summary = nasty.summary()
+    for html in (summary.as_html(), summary._repr_html_(), summary.tables[0].as_html()):
+        assert "<b>" not in html and "<i>" not in html and "&lt;b&gt;&amp;50%" in html
+    latex = summary.as_latex()
+    assert r"\textless{}b\textgreater{}\&50\%\$\_\{a\}" in latex and not re.search(
+        r"(?<!\\)%", latex
+    )
+    cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
+    assert "'=x+1" in cells and not any(cell.startswith("=") for cell in cells)
+
+
+@pytest.mark.parametrize("name", ["density", "pi", "selection", "convergence", "diagnostics"])
+def test_every_plot_draws_where_it_is_told(nasty, name):
+    plot = getattr(nasty, f"plot_{name}")
+    plot().savefig(io.BytesIO())
+    figure, axis = plt.subplots()
+    assert plot(ax=axis) is figure and axis.has_data() and len(figure.axes) == 1
+    assert plot(fig=(figure := plt.figure())) is figure and figure.axes[0].has_data()
+
+
+def test_the_density_drawn_is_the_one_predicted(results, data):
+    grid = np.linspace(-4, 8, 30)
+    own, marginal = results.plot_density(3, y=grid, at={"x": 0.5}).axes[0].lines
+    rows = data[data.g == 3].assign(x=0.5)
+    np.testing.assert_allclose(own.get_ydata(), results.predict_density(grid, rows).mean())
+    np.testing.assert_allclose(
+        marginal.get_ydata(), results.predict_density(grid, rows, True).mean()
+    )
+
+
+def test_the_comparators_and_counts_plot(data):
+    for model in (
+        GlobalMixture.from_formula("g ~ x", data, family="negbin", n_components=1),
+        LocalMixture.from_formula("y ~ 1", data, groups="g", n_components=1),
+        RandomIntercept.from_formula("y ~ x", data, groups="g"),
+    ):
+        fit = model.fit()
+        assert fit.plot_density().axes[0].has_data() and len(fit.plot_diagnostics().axes) == 3
+
+
+def test_japanese_labels_get_a_font_or_one_hint(data, monkeypatch):
+    fit = LatentMixture.from_formula(
+        "y ~ x", data.assign(g="駅" + data.g.astype(str)), groups="g", n_components=2
+    ).fit()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit.plot_density().savefig(io.BytesIO())
+    assert [w.category for w in caught] in ([], [DataWarning])
+    monkeypatch.setattr(
+        font_manager.fontManager,
+        "ttflist",
+        [f for f in font_manager.fontManager.ttflist if "DejaVu" in f.name],
+    )
+    with pytest.warns(DataWarning, match="Noto Sans CJK") as hints:
+        fit.plot_pi().savefig(io.BytesIO())
+    assert len(hints) == 1
