@@ -62,11 +62,11 @@ def coverage() -> Iterator[dict]:
 
 
 def held_out(folder: Path) -> Iterator[dict]:
-    """Every fifth row, from the first, is held out; K is chosen by BIC."""
+    """Every fifth row is held out; K is chosen by BIC."""
     for name, (case, data) in available(folder).items():
         if case.family != "gaussian":
             continue
-        test = data.iloc[::5]
+        test = data.iloc[4::5]
         train = data.drop(test.index)
         fits = {"latent": case.latent(train).fit(), "global": case.pooled(train).fit()}
         for label, model in {"local": LocalMixture, "random intercept": RandomIntercept}.items():

@@ -48,7 +48,9 @@ def _table(text: str, required: list[str]) -> pd.DataFrame:
             io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
         )
         try:
-            rows = {reader.line_num: [cell.strip() for cell in row] for row in reader}
+            rows = {}
+            for row in reader:
+                rows[reader.line_num] = [cell.strip() for cell in row]
         except csv.Error as error:
             raise UnreadableError(f"Line {reader.line_num} is not valid CSV: {error}.") from None
         spelling = {name.lower(): name for name in required}
@@ -108,8 +110,8 @@ def read(
         for line, cell in table[name].dropna().items():
             if not _NUMBER[mark].fullmatch(cell):
                 raise UnreadableError(
-                    f"Line {line}: {name} is {cell!r}, which is not a plain number with {mark!r} as "
-                    "its decimal mark. Save the file without units or thousands separators."
+                    f"Line {line}: {name} is {cell!r}, which is not a plain number with {mark!r} "
+                    "as its decimal mark. Save the file without units or thousands separators."
                 )
         table[name] = table[name].map(
             lambda cell: float(cell.replace(",", ".")), na_action="ignore"

@@ -52,28 +52,62 @@ class Model(ModelLike):
 
     @classmethod
     def _from_formula(
-        cls, formula: str, data: Any, *, weights: str | None = None, n_components: Any = 1,
-        family: Any = "gaussian", common: str | None = None, subset: Any, missing: str, engine: str,
-        eval_env: Any, **inputs: Any,
-    ) -> Self:  # fmt: skip
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: str | None = None,
+        n_components: Any = 1,
+        family: Any = "gaussian",
+        common: str | None = None,
+        subset: Any,
+        missing: str,
+        engine: str,
+        eval_env: Any,
+        **inputs: Any,
+    ) -> Self:
         model = object.__new__(cls)
         model._configure(family, n_components, inputs)
-        model._adopt(*build.from_formula(
-            formula, data, weights=(cls._weights_argument, weights), common=common, inputs=inputs,
-            subset=subset, missing=missing, engine=engine, caller=_caller(eval_env),
-            binomial=model.family._takes_trials,
-        ))  # fmt: skip
+        model._adopt(
+            *build.from_formula(
+                formula,
+                data,
+                weights=(cls._weights_argument, weights),
+                common=common,
+                inputs=inputs,
+                subset=subset,
+                missing=missing,
+                engine=engine,
+                caller=_caller(eval_env),
+                binomial=model.family._takes_trials,
+            )
+        )
         return model
 
     def _from_arrays(
-        self, endog: Any, exog: Any, *, weights: Any = None, n_components: Any = 1,
-        family: Any = "gaussian", common: Any = None, missing: str, **inputs: Any,
-    ) -> None:  # fmt: skip
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        weights: Any = None,
+        n_components: Any = 1,
+        family: Any = "gaussian",
+        common: Any = None,
+        missing: str,
+        **inputs: Any,
+    ) -> None:
         self._configure(family, n_components, inputs)
-        self._adopt(*build.from_arrays(
-            endog, exog, weights=(f"exog_{self._weights_argument}", weights), common=common,
-            inputs=inputs, missing=missing, binomial=self.family._takes_trials,
-        ))  # fmt: skip
+        self._adopt(
+            *build.from_arrays(
+                endog,
+                exog,
+                weights=(f"exog_{self._weights_argument}", weights),
+                common=common,
+                inputs=inputs,
+                missing=missing,
+                binomial=self.family._takes_trials,
+            )
+        )
 
     def _configure(self, family: Any, n_components: Any, inputs: Mapping[str, Any]) -> None:
         self.family, self._candidates = as_family(family), _candidates(n_components)
@@ -85,8 +119,8 @@ class Model(ModelLike):
         logged = getattr(self.family, "link", "log") == "log" or self.family.name == "lognormal"
         if inputs.get("exposure") is not None and not logged and self.family.link != "cloglog":  # type: ignore[attr-defined]
             raise ValueError(
-                f"exposure multiplies the mean, which needs a log link, not {self.family._describe()}. "
-                "Use offset= instead."
+                "exposure multiplies the mean, which needs a log link, not "
+                f"{self.family._describe()}. Use offset= instead."
             )
 
     def _adopt(self, recipe: Recipe, design: Design) -> None:
@@ -105,14 +139,16 @@ class Model(ModelLike):
         if self._labels is not None and len(self._labels) < 2:
             raise ValueError(
                 f"groups: there is only one cluster ({self._labels[0]!r}), so differences between "
-                "clusters cannot be estimated. Check the column, or use GlobalMixture without groups."
+                "clusters cannot be estimated. Check the column, or use GlobalMixture without "
+                "groups."
             )
 
     def _refuse_single_rows(self, consequence: str) -> None:
         if self._sizes is not None and self._sizes.max() == 1:
             raise ValueError(
                 f"groups: every cluster has only one row, so {consequence} is not identified. "
-                "Check that the column is not a row identifier, or use GlobalMixture without groups."
+                "Check that the column is not a row identifier, or use GlobalMixture without "
+                "groups."
             )
 
     def _without_data(self) -> Self:

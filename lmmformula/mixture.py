@@ -70,8 +70,8 @@ class Mixture(Model):
             k = self._candidates[0]
             clusters = "" if self._labels is None else f" in {len(self._labels)} clusters"
             raise ValueError(
-                f"n_components={k} is {self._unfit(k)}: it has {self._layout(k).size} parameters for "
-                f"{self._nobs} rows{clusters}. Use fewer components or terms."
+                f"n_components={k} is {self._unfit(k)}: it has {self._layout(k).size} parameters "
+                f"for {self._nobs} rows{clusters}. Use fewer components or terms."
             )
 
     def _unfit(self, k: int) -> str | None:
@@ -120,7 +120,8 @@ class Mixture(Model):
         vector = np.array(values, dtype=float)
         if vector.shape != (layout.size,) or not np.isfinite(vector).all():
             raise ValueError(
-                f"{argument} must hold {layout.size} finite numbers, in the order of model.param_names."
+                f"{argument} must hold {layout.size} finite numbers, in the order of "
+                "model.param_names."
             )
         if bad := [layout.names[j] for j in layout.positions.shape.ravel() if vector[j] <= 0]:
             raise ValueError(f"{argument}: {some(bad)} must be positive.")
@@ -187,11 +188,20 @@ class Mixture(Model):
         return hessian
 
     def fit(
-        self, method: str = "mcem", *, criterion: str = "bic", n_starts: int | None = None,
-        start_params: Any = None, maxiter: int = 1000, rng: Any = 0, cov_type: str = "nonrobust",
-        n_jobs: int | None = -1, progress: bool | str = "auto", options: MCEMOptions | None = None,
+        self,
+        method: str = "mcem",
+        *,
+        criterion: str = "bic",
+        n_starts: int | None = None,
+        start_params: Any = None,
+        maxiter: int = 1000,
+        rng: Any = 0,
+        cov_type: str = "nonrobust",
+        n_jobs: int | None = -1,
+        progress: bool | str = "auto",
+        options: MCEMOptions | None = None,
         **unknown: Any,
-    ) -> Any:  # fmt: skip
+    ) -> Any:
         """Fit every candidate number of components, and return the best.
 
         Parameters
@@ -281,8 +291,10 @@ class Mixture(Model):
                 run.fits[k] = self._as_fit(solution)
         if not run.fits:
             raise EstimationError(
-                f"At n_components={self.n_components}, {COLLAPSED}. Look for outliers, heaping or an "
-                f"exact fit in {self.endog_names!r}, or try fewer components. {' '.join(run.remarks)}".strip()
+                f"At n_components={self.n_components}, {COLLAPSED}. Look for outliers, heaping or "
+                "an "
+                f"exact fit in {self.endog_names!r}, or try fewer components."
+                + "".join(f" {remark}" for remark in run.remarks)
             )
         if run.criterion == "cv":
             task = partial(
@@ -307,14 +319,23 @@ class Mixture(Model):
             counts = scaled.user_clusters(scaled.problem.clusters.sum(solution.resp))
             posterior = posterior_weights(self._mixing, log_alpha, counts)
         return Fit(
-            vector, solution.mixing, solution.llf, solution.llf_mcse, solution.converged,
-            solution.starts, solution.history, resp.mean(axis=1), log_alpha, posterior, resp,
-        )  # fmt: skip
+            vector,
+            solution.mixing,
+            solution.llf,
+            solution.llf_mcse,
+            solution.converged,
+            solution.starts,
+            solution.history,
+            resp.mean(axis=1),
+            log_alpha,
+            posterior,
+            resp,
+        )
 
     # What results ask of their model.
 
     def _inner(self, fit: Fit) -> tuple[Problem, Params]:
-        """The problem that `fit` maximises, which may be a limit of this one, and its parameters."""
+        """The problem that `fit` maximises, perhaps a limit of this one, and its parameters."""
         params = self._scaled.from_user(self._one_layout().unpack(fit.vector))
         return self._scaled.problem.with_mixing(fit.mixing), params
 

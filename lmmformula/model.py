@@ -51,23 +51,53 @@ class LatentMixture(Mixture):
     _kind, _results_class = "LatentMixture", LatentMixtureResults
 
     def __init__(
-        self, endog: Any, exog: Any, groups: Any, *, exog_dirichlet: Any = None,
-        n_components: Any = range(1, 9), family: Any = "gaussian", exog_common: Any = None,
-        offset: Any = None, exposure: Any = None, missing: str = "drop", **unknown: Any,
-    ) -> None:  # fmt: skip
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        *,
+        exog_dirichlet: Any = None,
+        n_components: Any = range(1, 9),
+        family: Any = "gaussian",
+        exog_common: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> None:
         refuse_unknown(type(self), unknown)
         self._from_arrays(
-            endog, exog, groups=groups, weights=exog_dirichlet, n_components=n_components,
-            family=family, common=exog_common, offset=offset, exposure=exposure, missing=missing,
-        )  # fmt: skip
+            endog,
+            exog,
+            groups=groups,
+            weights=exog_dirichlet,
+            n_components=n_components,
+            family=family,
+            common=exog_common,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+        )
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, groups: Any = None, dirichlet: str = "~ 1",
-        n_components: Any = range(1, 9), family: Any = "gaussian", common: str | None = None,
-        offset: Any = None, exposure: Any = None, subset: Any = None, missing: str = "drop",
-        engine: str = "formulaic", eval_env: Any = 0, **unknown: Any,
-    ) -> Self:  # fmt: skip
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        groups: Any = None,
+        dirichlet: str = "~ 1",
+        n_components: Any = range(1, 9),
+        family: Any = "gaussian",
+        common: str | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        engine: str = "formulaic",
+        eval_env: Any = 0,
+        **unknown: Any,
+    ) -> Self:
         """Make the model from a formula. Formulas run code, so they must be trusted.
 
         Parameters
@@ -110,10 +140,20 @@ class LatentMixture(Mixture):
         """
         refuse_unknown(cls.from_formula, unknown)
         return cls._from_formula(
-            formula, data, groups=groups, weights=dirichlet, n_components=n_components,
-            family=family, common=common, offset=offset, exposure=exposure, subset=subset,
-            missing=missing, engine=engine, eval_env=eval_env,
-        )  # fmt: skip
+            formula,
+            data,
+            groups=groups,
+            weights=dirichlet,
+            n_components=n_components,
+            family=family,
+            common=common,
+            offset=offset,
+            exposure=exposure,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            eval_env=eval_env,
+        )
 
     @property
     def _mixing(self) -> Mixing:

@@ -107,11 +107,19 @@ def test_bad_options(options, message):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"method": "mcem_classic"}, "'mcem-classic'"), ({"criterion": "BIC"}, "Did you mean 'bic'"),
-     ({"cov_type": "clustered"}, "Did you mean 'cluster'"), ({"nstarts": 3}, "Did you mean 'n_starts'"),
-     ({"n_starts": 0}, "n_starts"), ({"rng": "x"}, "rng"), ({"n_jobs": 0}, "n_jobs"), ({"options": {}}, "MCEMOptions"),
-     ({"start_params": [1, 2]}, "8 finite numbers"), ({"start_params": -np.ones(8)}, "'sigma1'")],
-)  # fmt: skip
+    [
+        ({"method": "mcem_classic"}, "'mcem-classic'"),
+        ({"criterion": "BIC"}, "Did you mean 'bic'"),
+        ({"cov_type": "clustered"}, "Did you mean 'cluster'"),
+        ({"nstarts": 3}, "Did you mean 'n_starts'"),
+        ({"n_starts": 0}, "n_starts"),
+        ({"rng": "x"}, "rng"),
+        ({"n_jobs": 0}, "n_jobs"),
+        ({"options": {}}, "MCEMOptions"),
+        ({"start_params": [1, 2]}, "8 finite numbers"),
+        ({"start_params": -np.ones(8)}, "'sigma1'"),
+    ],
+)
 def test_bad_fit_options(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         LatentMixture.from_formula("y ~ x", D, groups="g", n_components=2).fit(**options)

@@ -120,7 +120,7 @@ def sample(name, m=120, n=12, two=True, seed=1):
 
 @pytest.mark.parametrize("name", CASES)
 def test_one_component_is_the_maximum_likelihood_regression(name):
-    (family, shape, scipy), (data, formula, truth) = CASES[name], sample(name, m=30, two=False)
+    (family, shape, scipy), (data, formula, _) = CASES[name], sample(name, m=30, two=False)
     fit = LatentMixture.from_formula(formula, data, groups="g", family=family, n_components=1).fit()
 
     def llf(p):
@@ -140,12 +140,16 @@ def test_one_component_is_the_maximum_likelihood_regression(name):
 @pytest.mark.parametrize(
     ("name", "make"),
     [
-        ("poisson", sm.families.Poisson), ("logit", sm.families.Binomial), ("gamma", sm.families.Gamma),
-        ("probit", lambda: sm.families.Binomial(L.Probit())), ("gaussian", sm.families.Gaussian),
-        ("cloglog", lambda: sm.families.Binomial(L.CLogLog())), ("gamma", lambda: sm.families.Gamma(L.Log())),
+        ("poisson", sm.families.Poisson),
+        ("logit", sm.families.Binomial),
+        ("gamma", sm.families.Gamma),
+        ("probit", lambda: sm.families.Binomial(L.Probit())),
+        ("gaussian", sm.families.Gaussian),
+        ("cloglog", lambda: sm.families.Binomial(L.CLogLog())),
+        ("gamma", lambda: sm.families.Gamma(L.Log())),
         ("poisson", lambda: sm.families.Poisson(L.Identity())),
     ],
-)  # fmt: skip
+)
 def test_statsmodels_families_keep_their_links(name, make):
     data, formula, _ = sample(name, m=30, two=False)
     endog = np.c_[data.y, 12 - data.y] if "+" in formula else data.y
@@ -222,9 +226,16 @@ def test_binary_responses_in_every_form(data):
 
 @pytest.mark.parametrize(
     ("family", "formula"),
-    [("poisson", "y ~ x"), ("negbin", "I(g - 1) ~ x"), ("gamma", "g ~ x"), ("lognormal", "y ~ x"),
-     ("binomial", "g ~ x"), ("binomial", "g + I(5 - g) ~ x"), ("binomial", "kind ~ x")],
-)  # fmt: skip
+    [
+        ("poisson", "y ~ x"),
+        ("negbin", "I(g - 1) ~ x"),
+        ("gamma", "g ~ x"),
+        ("lognormal", "y ~ x"),
+        ("binomial", "g ~ x"),
+        ("binomial", "g + I(5 - g) ~ x"),
+        ("binomial", "kind ~ x"),
+    ],
+)
 def test_responses_outside_the_support(data, family, formula):
     with pytest.raises(ValueError, match=r"outside the support|binomial|must count"):
         LatentMixture.from_formula(formula, data, groups="g", family=family)

@@ -36,9 +36,18 @@ def test_loglike_equals_the_papers_sum_over_labelings():
     data = clustered(m=6, n=5).iloc[4:]
     model = latent(data, "y ~ x", common="~ z", dirichlet="~ w")
     assert model.param_names == [
-        "comp1.Intercept", "comp1.x", "sigma1", "comp2.Intercept", "comp2.x", "sigma2", "common.z",
-        "dirichlet1.Intercept", "dirichlet1.w", "dirichlet2.Intercept", "dirichlet2.w",
-    ]  # fmt: skip
+        "comp1.Intercept",
+        "comp1.x",
+        "sigma1",
+        "comp2.Intercept",
+        "comp2.x",
+        "sigma2",
+        "common.z",
+        "dirichlet1.Intercept",
+        "dirichlet1.w",
+        "dirichlet2.Intercept",
+        "dirichlet2.w",
+    ]
     total = 0.0
     for _, rows in data.groupby("g"):
         alpha, terms = np.exp(POINT[7:].reshape(2, 2) @ [1, rows.w.iloc[0]]), []

@@ -60,9 +60,18 @@ def lagged(x):
 
 @pytest.mark.parametrize("engine", ["formulaic", "patsy"])
 @pytest.mark.parametrize(
-    "term", ["x.shift()", "center(x.shift())", "lagged(x)", "x.groupby(g).shift()", "np.exp(x.diff())",
-             "x.shift().fillna(0)", "x.where(x < 2)", "x.shift().rolling(2).mean()"],
-)  # fmt: skip
+    "term",
+    [
+        "x.shift()",
+        "center(x.shift())",
+        "lagged(x)",
+        "x.groupby(g).shift()",
+        "np.exp(x.diff())",
+        "x.shift().fillna(0)",
+        "x.where(x < 2)",
+        "x.shift().rolling(2).mean()",
+    ],
+)
 def test_gaps_that_a_formula_makes(term, engine):
     data = CLEAN.copy()
     data.loc[10, "y"], data.loc[30, "x"] = np.nan, np.nan
@@ -183,9 +192,19 @@ def test_several_columns_as_groups_and_subsets():
 
 @pytest.mark.parametrize(
     ("name", "term"),
-    [("my x", "`my x`"), ("my x", "Q('my x')"), ("my x", "I(`my x` * 1)"), ("a.b", "a.b"), ("a.b", "center(a.b)"),
-     ("容積率", "容積率"), ("面積ｍ２", "center(面積ｍ２)"), ("scale", "scale(scale)"), ("C", "C"), ("a|b", "`a|b`")],
-)  # fmt: skip
+    [
+        ("my x", "`my x`"),
+        ("my x", "Q('my x')"),
+        ("my x", "I(`my x` * 1)"),
+        ("a.b", "a.b"),
+        ("a.b", "center(a.b)"),
+        ("容積率", "容積率"),
+        ("面積ｍ２", "center(面積ｍ２)"),
+        ("scale", "scale(scale)"),
+        ("C", "C"),
+        ("a|b", "`a|b`"),
+    ],
+)
 def test_awkward_names(name, term):
     data = CLEAN.rename(columns={"x": name})
     found = fit(data, f"y ~ {term} + C(kind)", RandomIntercept)
@@ -210,11 +229,16 @@ def test_the_callers_names(engine):
 
 @pytest.mark.parametrize(
     ("engine", "terms"),
-    [("formulaic", "scale(x) + poly(z, 2) + C(kind, contr.sum)"), ("formulaic", "bs(x, df=4) + kind:center(z)"),
-     ("formulaic", "0 + kind + cr(x, df=3, constraints='center')"), ("formulaic", "C(kind, levels=['c', 'a', 'b']) * x"),
-     ("patsy", "standardize(x) + C(kind, Treatment('b'))"), ("patsy", "bs(x, df=4) + kind:center(z)"),
-     ("patsy", "cr(x, df=3, constraints='center') + C(flag, Sum)")],
-)  # fmt: skip
+    [
+        ("formulaic", "scale(x) + poly(z, 2) + C(kind, contr.sum)"),
+        ("formulaic", "bs(x, df=4) + kind:center(z)"),
+        ("formulaic", "0 + kind + cr(x, df=3, constraints='center')"),
+        ("formulaic", "C(kind, levels=['c', 'a', 'b']) * x"),
+        ("patsy", "standardize(x) + C(kind, Treatment('b'))"),
+        ("patsy", "bs(x, df=4) + kind:center(z)"),
+        ("patsy", "cr(x, df=3, constraints='center') + C(flag, Sum)"),
+    ],
+)
 def test_designs_are_the_engines_own_and_keep_their_state(engine, terms):
     import formulaic
     import patsy

@@ -95,7 +95,8 @@ def test_ctrl_c_stops_a_fit_and_its_threads():
     code = """
 import os, signal, threading
 from lmmformula import LatentMixture, datasets
-model = LatentMixture.from_formula("y ~ x", datasets.simulate_scenario(1), groups="group", n_components=[3, 4])
+data = datasets.simulate_scenario(1)
+model = LatentMixture.from_formula("y ~ x", data, groups="group", n_components=[3, 4])
 threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
 signal.signal(signal.SIGINT, signal.default_int_handler)
 try:

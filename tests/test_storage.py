@@ -156,11 +156,14 @@ def test_own_code_from_another_python_is_asked_for(data, monkeypatch):
 @pytest.mark.parametrize(
     "labels",
     [
-        pd.date_range("2020", periods=40), pd.date_range("2020", periods=40, tz="Asia/Tokyo"),
-        pd.period_range("2020", periods=40, freq="M"), pd.CategoricalIndex([f"c{i}" for i in range(40)]),
-        pd.interval_range(0, 40), pd.Index([1, "a", 2.5, (1, 2), *range(10, 46)], tupleize_cols=False),
+        pd.date_range("2020", periods=40),
+        pd.date_range("2020", periods=40, tz="Asia/Tokyo"),
+        pd.period_range("2020", periods=40, freq="M"),
+        pd.CategoricalIndex([f"c{i}" for i in range(40)]),
+        pd.interval_range(0, 40),
+        pd.Index([1, "a", 2.5, (1, 2), *range(10, 46)], tupleize_cols=False),
     ],
-)  # fmt: skip
+)
 def test_labels_and_indexes_keep_their_types(labels, data):
     data = (
         data.assign(g=labels[data.g]).set_index(["g", "kind"], drop=False).rename_axis(["a", "b"])

@@ -36,23 +36,53 @@ class GlobalMixture(Mixture):
     _needs_groups, _weights_argument = False, "concomitant"
 
     def __init__(
-        self, endog: Any, exog: Any, groups: Any = None, *, exog_concomitant: Any = None,
-        n_components: Any = range(1, 9), family: Any = "gaussian", exog_common: Any = None,
-        offset: Any = None, exposure: Any = None, missing: str = "drop", **unknown: Any,
-    ) -> None:  # fmt: skip
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        *,
+        exog_concomitant: Any = None,
+        n_components: Any = range(1, 9),
+        family: Any = "gaussian",
+        exog_common: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> None:
         refuse_unknown(type(self), unknown)
         self._from_arrays(
-            endog, exog, groups=groups, weights=exog_concomitant, n_components=n_components,
-            family=family, common=exog_common, offset=offset, exposure=exposure, missing=missing,
-        )  # fmt: skip
+            endog,
+            exog,
+            groups=groups,
+            weights=exog_concomitant,
+            n_components=n_components,
+            family=family,
+            common=exog_common,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+        )
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, groups: Any = None, concomitant: str | None = "~ 1",
-        n_components: Any = range(1, 9), family: Any = "gaussian", common: str | None = None,
-        offset: Any = None, exposure: Any = None, subset: Any = None, missing: str = "drop",
-        engine: str = "formulaic", eval_env: Any = 0, **unknown: Any,
-    ) -> Self:  # fmt: skip
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        groups: Any = None,
+        concomitant: str | None = "~ 1",
+        n_components: Any = range(1, 9),
+        family: Any = "gaussian",
+        common: str | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        engine: str = "formulaic",
+        eval_env: Any = 0,
+        **unknown: Any,
+    ) -> Self:
         """Make the model from a formula; see `LatentMixture.from_formula`.
 
         Parameters
@@ -65,10 +95,20 @@ class GlobalMixture(Mixture):
         """
         refuse_unknown(cls.from_formula, unknown)
         return cls._from_formula(
-            formula, data, groups=groups, weights=concomitant, n_components=n_components,
-            family=family, common=common, offset=offset, exposure=exposure, subset=subset,
-            missing=missing, engine=engine, eval_env=eval_env,
-        )  # fmt: skip
+            formula,
+            data,
+            groups=groups,
+            weights=concomitant,
+            n_components=n_components,
+            family=family,
+            common=common,
+            offset=offset,
+            exposure=exposure,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            eval_env=eval_env,
+        )
 
     @property
     def _mixing(self) -> Mixing:

@@ -104,7 +104,8 @@ class LocalMixture(Model):
     --------
     >>> from lmmformula import LocalMixture, datasets
     >>> model = LocalMixture.from_formula(
-    ...     "np.log(price) ~ np.log(sqft)", datasets.load_sacramento(), groups="zip", n_components=[1, 2]
+    ...     "np.log(price) ~ np.log(sqft)", datasets.load_sacramento(), groups="zip",
+    ...     n_components=[1, 2],
     ... )
     >>> int(model.fit().by_group["fallback"].sum())
     30
@@ -113,28 +114,62 @@ class LocalMixture(Model):
     _kind, _results_class = "LocalMixture", LocalMixtureResults
 
     def __init__(
-        self, endog: Any, exog: Any, groups: Any, *, n_components: Any = range(1, 9),
-        family: Any = "gaussian", offset: Any = None, exposure: Any = None, missing: str = "drop",
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        *,
+        n_components: Any = range(1, 9),
+        family: Any = "gaussian",
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
         **unknown: Any,
-    ) -> None:  # fmt: skip
+    ) -> None:
         refuse_unknown(type(self), unknown)
         self._from_arrays(
-            endog, exog, groups=groups, n_components=n_components, family=family, offset=offset,
-            exposure=exposure, missing=missing,
-        )  # fmt: skip
+            endog,
+            exog,
+            groups=groups,
+            n_components=n_components,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+        )
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, groups: Any = None, n_components: Any = range(1, 9),
-        family: Any = "gaussian", offset: Any = None, exposure: Any = None, subset: Any = None,
-        missing: str = "drop", engine: str = "formulaic", eval_env: Any = 0, **unknown: Any,
-    ) -> Self:  # fmt: skip
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        groups: Any = None,
+        n_components: Any = range(1, 9),
+        family: Any = "gaussian",
+        offset: Any = None,
+        exposure: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        engine: str = "formulaic",
+        eval_env: Any = 0,
+        **unknown: Any,
+    ) -> Self:
         """Make the model from a formula; see `LatentMixture.from_formula`."""
         refuse_unknown(cls.from_formula, unknown)
         return cls._from_formula(
-            formula, data, groups=groups, n_components=n_components, family=family, offset=offset,
-            exposure=exposure, subset=subset, missing=missing, engine=engine, eval_env=eval_env,
-        )  # fmt: skip
+            formula,
+            data,
+            groups=groups,
+            n_components=n_components,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            eval_env=eval_env,
+        )
 
     @property
     def param_names(self) -> list[str]:
@@ -146,9 +181,15 @@ class LocalMixture(Model):
         super()._check()
 
     def fit(
-        self, *, criterion: str = "bic", n_starts: int | None = None, rng: Any = 0, n_jobs: int | None = -1,
-        progress: bool | str = "auto", **unknown: Any,
-    ) -> LocalMixtureResults:  # fmt: skip
+        self,
+        *,
+        criterion: str = "bic",
+        n_starts: int | None = None,
+        rng: Any = 0,
+        n_jobs: int | None = -1,
+        progress: bool | str = "auto",
+        **unknown: Any,
+    ) -> LocalMixtureResults:
         """Fit every cluster, and the fallback. `criterion` is ``"bic"`` or ``"aic"``.
 
         `n_starts` is the number of random starts for each cluster and K, by default 8. The other
@@ -167,7 +208,8 @@ class LocalMixture(Model):
             fallback = replace(fitter, n_starts=None)(everyone, None)
             if fallback is None:
                 raise EstimationError(
-                    f"No mixture of n_components={self._candidates} fits even all the rows together."
+                    f"No mixture of n_components={self._candidates} fits even all the rows "
+                    "together."
                 )
             pooled = fallback.weights @ fallback.coef
             tasks = [(_rows(design, rows), pooled) for rows in members]

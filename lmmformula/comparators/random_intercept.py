@@ -41,31 +41,55 @@ class RandomIntercept(Model):
     _kind, _results_class = "RandomIntercept", RandomInterceptResults
 
     def __init__(
-        self, endog: Any, exog: Any, groups: Any, *, family: Any = "gaussian", offset: Any = None,
-        missing: str = "drop", **unknown: Any,
-    ) -> None:  # fmt: skip
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        *,
+        family: Any = "gaussian",
+        offset: Any = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> None:
         refuse_unknown(type(self), unknown)
         self._from_arrays(endog, exog, groups=groups, family=family, offset=offset, missing=missing)
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, groups: Any = None, family: Any = "gaussian", offset: Any = None,
-        subset: Any = None, missing: str = "drop", engine: str = "formulaic", eval_env: Any = 0,
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        groups: Any = None,
+        family: Any = "gaussian",
+        offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        engine: str = "formulaic",
+        eval_env: Any = 0,
         **unknown: Any,
-    ) -> Self:  # fmt: skip
+    ) -> Self:
         """Make the model from a formula; see `LatentMixture.from_formula`."""
         refuse_unknown(cls.from_formula, unknown)
         return cls._from_formula(
-            formula, data, groups=groups, family=family, offset=offset, subset=subset,
-            missing=missing, engine=engine, eval_env=eval_env,
-        )  # fmt: skip
+            formula,
+            data,
+            groups=groups,
+            family=family,
+            offset=offset,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            eval_env=eval_env,
+        )
 
     def _configure(self, *settings: Any) -> None:
         super()._configure(*settings)
         if self.family._describe() != "gaussian":
             raise ValueError(
-                f"RandomIntercept is Gaussian only, so it takes no family={self.family._describe()!r}. "
-                "Transform the response, or use one of the mixtures."
+                "RandomIntercept is Gaussian only, so it takes no "
+                f"family={self.family._describe()!r}. Transform the response, or use one of the "
+                "mixtures."
             )
 
     def _check(self) -> None:

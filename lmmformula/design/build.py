@@ -79,10 +79,18 @@ def vectors_of(argument: str, value: Any, index: pd.Index) -> dict[str, tuple[pd
 
 
 def from_formula(
-    formula: str, data: Any, *, weights: tuple[str, str | None], common: str | None,
-    inputs: Mapping[str, Any], subset: Any, missing: str, engine: str, caller: Mapping[str, Any],
+    formula: str,
+    data: Any,
+    *,
+    weights: tuple[str, str | None],
+    common: str | None,
+    inputs: Mapping[str, Any],
+    subset: Any,
+    missing: str,
+    engine: str,
+    caller: Mapping[str, Any],
     binomial: bool,
-) -> tuple[Recipe, Design]:  # fmt: skip
+) -> tuple[Recipe, Design]:
     """`weights` is the name of the argument that holds the weights' formula, and that formula."""
     check_choice("engine", engine, ENGINES)
     frame, reader = frames.as_frame(data), Reader(engine)
@@ -131,9 +139,15 @@ def named_columns(values: Any, argument: str, prefix: str) -> list[tuple[str, An
 
 
 def from_arrays(
-    endog: Any, exog: Any, *, weights: tuple[str, Any], common: Any, inputs: Mapping[str, Any],
-    missing: str, binomial: bool,
-) -> tuple[Recipe, Design]:  # fmt: skip
+    endog: Any,
+    exog: Any,
+    *,
+    weights: tuple[str, Any],
+    common: Any,
+    inputs: Mapping[str, Any],
+    missing: str,
+    binomial: bool,
+) -> tuple[Recipe, Design]:
     """The same design as a formula would give, each column being a term of its own."""
     given = [endog, exog, common, *inputs.values()]
     index = next((a.index for a in given if isinstance(a, pd.Series | pd.DataFrame)), None)
@@ -223,7 +237,8 @@ def _learn(
         factor.learn(table, keep, recipe.scope)
         if factor.levels is not None and len(factor.levels) < 2:
             raise ValueError(
-                f"{factor.name!r} is constant ({some(factor.levels)}) in the rows used. Leave it out."
+                f"{factor.name!r} is constant ({some(factor.levels)}) in the rows used. Leave it "
+                "out."
             )
     _check_response(recipe, binomial)
     used = recipe.columns_of("response", "own", "common", "weights")

@@ -138,7 +138,7 @@ class Factor:
         if self.levels is None:
             if isinstance(value, pd.Series):
                 value = frames.as_numbers(value, self.name)
-            self._refuse_rows(~np.isfinite(as_matrix(value)).all(axis=1), labels)
+            self._refuse_rows((~np.isfinite(as_matrix(value))).sum(axis=1) > 0, labels)
             return value
         value = value if isinstance(value, Coded) else Coded(value)
         self._refuse_rows(value.values.isna().to_numpy(), labels)
@@ -147,7 +147,8 @@ class Factor:
             unseen = value.values[codes < 0].unique()
             raise ValueError(
                 f"{self.name!r} has levels that the fit did not see ({some(unseen)}); it knows "
-                f"{some(self.levels, 8)}.{suggest(unseen[0], self.levels)} Recode or drop those rows."
+                f"{some(self.levels, 8)}.{suggest(unseen[0], self.levels)} Recode or drop those "
+                "rows."
             )
         options = {key: option for key, option in value.kwargs.items() if key != "levels"}
         return Coded(pd.Series(pd.Categorical.from_codes(codes, self.levels)), value.args, options)
@@ -231,7 +232,7 @@ class Compiler(ast.NodeTransformer):
     def _column(self, name: str) -> ast.Name:
         name = self._names.get(name, name)
         if name not in self.columns:
-            outside = name not in self._names and np.ndim(self._caller.get(name)) == 1
+            outside = name not in self._names and np.ndim(self._caller.get(name, 0)) == 1
             self.columns[name] = (
                 frames.aligned(self._caller[name], self._frame.index, repr(name))
                 if outside

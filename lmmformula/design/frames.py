@@ -218,9 +218,9 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     if numeric and (not others or numeric >= max(10, 4 * others)):
         odd = distinct[pd.to_numeric(pd.Series(distinct), errors="coerce").isna()]
         raise ValueError(
-            f"{name!r} holds numbers stored as text ({some(odd if len(odd) else distinct)}). Convert "
-            "it with pd.to_numeric, or read the file with decimal=, thousands= or na_values=. If "
-            f"they are categories, write C({name})."
+            f"{name!r} holds numbers stored as text ({some(odd if len(odd) else distinct)}). "
+            "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or "
+            f"na_values=. If they are categories, write C({name})."
         )
 
 

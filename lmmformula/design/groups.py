@@ -54,9 +54,10 @@ def _match_level(column: pd.Series, level: pd.Index) -> Array:
         return np.full(len(column), NEW)
     if frames.kind_of(column) != frames.kind_of(level):
         raise ValueError(
-            f"The groups {level.name!r} were {frames.kind_of(level)} at the fit ({some(level[:2])}) "
-            f"but are {frames.kind_of(column)} here ({some(column.dropna()[:2])}), so none would be "
-            "recognised. Convert them to the same type, or pass marginal=True."
+            f"The groups {level.name!r} were {frames.kind_of(level)} at the fit "
+            f"({some(level[:2])}) but are {frames.kind_of(column)} here "
+            f"({some(column.dropna()[:2])}), so none would be recognised. Convert them to the "
+            "same type, or pass marginal=True."
         )
     codes = frames.codes_in(level, column)
     if (codes < 0).any() and frames.kind_of(level) == "text":
@@ -85,8 +86,8 @@ def cluster_level(
         by = list(labels.names) if labels.nlevels > 1 else labels.name
         raise ValueError(
             f"{argument}: {name!r} varies within {len(which)} of {len(labels)} clusters (such as "
-            f"{some(labels[which[:3]])}), but must be constant in each. Use its cluster mean, as in "
-            f"df['w'] = df.groupby({by!r})[{name!r}].transform('mean') and {argument}='~ w' (for a "
-            "factor, the means of its dummies), or move it to the main formula."
+            f"{some(labels[which[:3]])}), but must be constant in each. Use its cluster mean, as "
+            f"in df['w'] = df.groupby({by!r})[{name!r}].transform('mean') and {argument}='~ w' "
+            "(for a factor, the means of its dummies), or move it to the main formula."
         )
     return w[first]

@@ -13,10 +13,10 @@ def check_design(n_rows: int, widths: dict[str, int]) -> None:
     if total > MAX_COLUMNS or total * n_rows > MAX_DESIGN_CELLS:
         widest = max(widths, key=widths.__getitem__)
         raise ValueError(
-            f"The design would have {n_rows:,} rows and about {total:,} columns, {widths[widest]:,} "
-            f"of them from {widest!r}; the limits are {MAX_COLUMNS} columns and "
-            f"{MAX_DESIGN_CELLS:,} cells. If that is an identifier, pass it as groups= or leave it "
-            "out; otherwise merge its levels or use fewer terms."
+            f"The design would have {n_rows:,} rows and about {total:,} columns, "
+            f"{widths[widest]:,} of them from {widest!r}; the limits are {MAX_COLUMNS} columns "
+            f"and {MAX_DESIGN_CELLS:,} cells. If that is an identifier, pass it as groups= or "
+            "leave it out; otherwise merge its levels or use fewer terms."
         )
 
 

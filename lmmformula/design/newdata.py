@@ -26,7 +26,8 @@ class NewData:
         for argument, value in given.items():
             if argument not in known:
                 raise TypeError(
-                    f"There is no option {argument!r} here.{suggest(argument, [*known, 'marginal', 'newdata'])}"
+                    f"There is no option {argument!r} "
+                    f"here.{suggest(argument, [*known, 'marginal', 'newdata'])}"
                 )
             if value is None:
                 continue

@@ -50,14 +50,19 @@ def _constant(x: Array, among: int) -> Array | None:
     return out if (x @ out == 1).all() else None
 
 
+def qr_triangle(x: Array) -> Array:
+    """R of the QR decomposition, so that R'R = x'x."""
+    return np.asarray(np.linalg.qr(x, mode="r"))
+
+
 def basis(x: Array, among: int | None = None) -> Basis:
     """Centring comes first, so that a column far from zero loses no precision."""
     constant, centre = _constant(x, x.shape[1] if among is None else among), np.zeros(x.shape[1])
     if constant is not None:
         centre = np.where(constant == 0, x.mean(axis=0), 0.0)
-    triangle = np.zeros((x.shape[1], x.shape[1]))
+    triangle: Array = np.zeros((x.shape[1], x.shape[1]))
     for first in range(0, len(x) if x.size else 0, 20_000):
-        triangle = np.linalg.qr(np.vstack([triangle, x[first : first + 20_000] - centre]), mode="r")
+        triangle = qr_triangle(np.vstack([triangle, x[first : first + 20_000] - centre]))
     signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)
     return Basis(centre, triangle * signs[:, None] / np.sqrt(len(x)), constant)
 

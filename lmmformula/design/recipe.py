@@ -21,7 +21,7 @@ def term_name(term: tuple[str, ...]) -> str:
 
 @dataclass
 class Recipe:
-    """Vectors that were given beside the data are columns named "<groups>", "<offset>" and so on."""
+    """Vectors given beside the data become columns named "<groups>", "<offset>" and so on."""
 
     engine: str
     formulas: dict[str, str]  # by argument; empty for a model made from arrays
@@ -129,8 +129,9 @@ class Recipe:
                 part = self.values([Factor.lookup(name)], table, keep, index)[name]
                 if argument == "exposure" and not (part > 0).all():
                     raise ValueError(
-                        f"exposure {name!r} must be positive, but is not in {(part <= 0).sum()} rows "
-                        f"(index {some(index[keep][part <= 0][:5])}). Correct or drop those rows."
+                        f"exposure {name!r} must be positive, but is not in {(part <= 0).sum()} "
+                        f"rows (index {some(index[keep][part <= 0][:5])}). Correct or drop those "
+                        "rows."
                     )
                 part = np.log(part) if argument == "exposure" else part
                 total = part if total is None else total + part

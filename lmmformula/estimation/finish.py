@@ -6,8 +6,8 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.estimation.layout import Params
-from lmmformula.estimation.parallel import Check
 from lmmformula.estimation.msteps import weight_moments
+from lmmformula.estimation.parallel import Check
 from lmmformula.estimation.problem import Problem
 from lmmformula.posterior.common import Posterior, bounded_alpha
 from lmmformula.posterior.plan import CLIMBING, TRYING, Plan
@@ -119,9 +119,14 @@ class _Curvature:
 
 
 def _ascend(
-    surface: Surface, here: Point, curvature: _Curvature, iterations: int, tolerance: float,
-    leash: float, check: Check,
-) -> tuple[Point, list[float], bool]:  # fmt: skip
+    surface: Surface,
+    here: Point,
+    curvature: _Curvature,
+    iterations: int,
+    tolerance: float,
+    leash: float,
+    check: Check,
+) -> tuple[Point, list[float], bool]:
     """One round of BFGS: where it ends, its trace, and whether the surface is level there.
 
     It also ends once a log shape or a gamma has moved by more than `leash`.
@@ -140,7 +145,7 @@ def _ascend(
             return here, trace, True
         there = _line_search(surface, here, direction, logs) if expected > 0 else None
         if there is None:
-            return here, trace, abs(expected) < 1e-3
+            return here, trace, bool(abs(expected) < 1e-3)
         curvature.update(there.theta - here.theta, here.score - there.score)
         here, risen = there, there.llf - here.llf
         trace.append(here.llf)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.design.rank import qr_triangle
 from lmmformula.estimation.finish import Point, Surface, rough_information
 from lmmformula.estimation.layout import Params
 from lmmformula.estimation.parallel import Check, Runner, stream
@@ -33,6 +34,10 @@ class Covariance:
     flat: Array
     concave: bool = True
     noise: float = 0.0  # as in Information
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any] | None) -> Any:
+        return None if record is None else cls(**record)
 
     def of(self, gradients: Array) -> Array:
         """The root for the linear functions in the rows of `gradients`; NaN if not identified."""
@@ -174,7 +179,7 @@ def covariance(
             root.T @ _cluster_scores(problem, params, posterior),
             len(problem.clusters.sizes),
         )
-        root = root @ np.linalg.qr(scores.T, mode="r").T * np.sqrt(m / (m - 1))
+        root = root @ qr_triangle(scores.T).T * np.sqrt(m / (m - 1))
     # A zero column keeps the root from being empty where nothing at all is identified.
     root = np.column_stack([root, np.zeros(layout.size)])
     return Covariance(root, vectors[:, flat] / np.sqrt(_FLAT), bool(values[0] > -0.5), noise)

@@ -27,9 +27,13 @@ def _draw_labels(resp: Array, rng: np.random.Generator) -> Array:
 
 
 def iterate(
-    problem: Problem, params: Params, resp: Array, iterations: int, rng: np.random.Generator,
+    problem: Problem,
+    params: Params,
+    resp: Array,
+    iterations: int,
+    rng: np.random.Generator,
     check: Check,
-) -> Params:  # fmt: skip
+) -> Params:
     """Alternate M-steps and E-steps on a batch of starts, beginning from `resp`.
 
     The result averages the last iterations, to take out most of the Monte Carlo noise.

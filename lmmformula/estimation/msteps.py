@@ -109,7 +109,7 @@ def update_components(
         eta = problem.eta(new)
         # Under a link such as the inverse, a step can leave the predictor's range.
         lowest = problem.family.mean(eta.min(axis=(1, 2))[:, None, None], *problem.shape(new))
-        outside = np.isnan(lowest).any(axis=(1, 2))
+        outside = np.isnan(lowest).sum(axis=(1, 2)) > 0
         if not outside.any():
             break
         coef = np.where(outside[:, None, None], (params.coef + new.coef) / 2, new.coef)
@@ -132,9 +132,15 @@ def maximise_components(problem: Problem, params: Params, resp: Array) -> Params
 
 @kernel
 def _weight_moments(
-    tables: Array, alpha: Array, bounds: Array, pattern: Array, w: Array, dirichlet: bool,
-    score: Array, information: Array,
-) -> None:  # fmt: skip
+    tables: Array,
+    alpha: Array,
+    bounds: Array,
+    pattern: Array,
+    w: Array,
+    dirichlet: bool,
+    score: Array,
+    information: Array,
+) -> None:
     """Score and information in gamma of sum_k T_k log alpha_k - log (A)_n, given tables T.
 
     At either limit of alpha this is a multinomial logit on the tables.

@@ -169,7 +169,7 @@ def _with_winner(table: dict[str, list], llf: float) -> dict[str, list]:
 def _with_total(
     problem: Problem, params: Params, log_total: float, typical: Callable[[Array], float]
 ) -> Params:
-    """The same mean weights, with the `typical` of the clusters' log totals moved to `log_total`."""
+    """The same mean weights, with the clusters' `typical` log total moved to `log_total`."""
     assert problem.level is not None
     centred = params.gamma - params.gamma.mean(axis=0)
     shift = log_total - typical(softmax(centred @ problem.w)[1])

@@ -12,6 +12,8 @@ from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.starts import Start
 from lmmformula.posterior.plan import Mixing
 
+_TRACE = ("iteration", "stage", "llf")
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -33,7 +35,7 @@ def conclude(problem: Problem, chosen: Start, starts: list[Start], seed: int) ->
     params = chosen.params.reorder(order)
     posterior, mcse = problem.measure(params, stream(seed, "measure"))
     llf = problem.loglike(posterior)
-    table = {
+    table: dict[str, list[Any]] = {
         "kind": [s.kind for s in starts],
         "llf": [
             llf if s is chosen else np.nan if s.status == "collapsed" else s.llf for s in starts
@@ -44,6 +46,3 @@ def conclude(problem: Problem, chosen: Start, starts: list[Start], seed: int) ->
     history = {key: [step[at] for step in chosen.trace] for at, key in enumerate(_TRACE)}
     converged = chosen.status == "converged"
     return Solution(params, problem.mixing, llf, mcse, posterior.resp, converged, table, history)
-
-
-_TRACE = ("iteration", "stage", "llf")

@@ -33,7 +33,9 @@ def _normal_kernel(y: Array, mean: Array, sigma: Array) -> Array:
     ):
         out = np.empty(mean.shape)
         rows = np.ascontiguousarray(mean).reshape(sigma.size, len(y))
-        _normal_rows(np.require(y, float, "CW"), rows, sigma.flatten(), out.reshape(rows.shape))
+        _normal_rows(
+            np.require(y, float, ["C", "W"]), rows, sigma.flatten(), out.reshape(rows.shape)
+        )
         return out
     return -0.5 * ((y - mean) / sigma) ** 2 - np.log(sigma)
 

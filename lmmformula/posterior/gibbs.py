@@ -14,9 +14,15 @@ _COLLAPSED_ROWS = 32
 
 @kernel
 def _move_block(
-    h: Array, alpha: Array, first: int, last: int, labels: Array, counts: Array, odds: Array,
+    h: Array,
+    alpha: Array,
+    first: int,
+    last: int,
+    labels: Array,
+    counts: Array,
+    odds: Array,
     rng: np.random.Generator,
-) -> None:  # fmt: skip
+) -> None:
     """Redraw the component of all rows that share a label, among the components not in use.
 
     Where alpha is small, a cluster cannot pass between components one row at a time.
@@ -182,9 +188,16 @@ def sample_counts(
 
 @kernel
 def _paper_sweeps(
-    h: Array, alpha: Array, bounds: Array, pattern: Array, draws: int, rng: np.random.Generator,
-    pi: Array, resp: Array, mean_log_pi: Array,
-) -> None:  # fmt: skip
+    h: Array,
+    alpha: Array,
+    bounds: Array,
+    pattern: Array,
+    draws: int,
+    rng: np.random.Generator,
+    pi: Array,
+    resp: Array,
+    mean_log_pi: Array,
+) -> None:
     k_max = h.shape[0]
     shape, log_gamma = np.empty(k_max), np.empty(k_max)
     for i in range(len(pattern)):

@@ -71,9 +71,13 @@ def is_large(alpha: Array, clusters: Clusters, which: Array) -> Array:
 
 
 def _sampled_steps(
-    h: Array, alpha: Array, clusters: Clusters, which: Array, effort: Effort,
+    h: Array,
+    alpha: Array,
+    clusters: Clusters,
+    which: Array,
+    effort: Effort,
     rng: np.random.Generator,
-) -> Iterator[Step]:  # fmt: skip
+) -> Iterator[Step]:
     is_drawn = is_large(alpha, clusters, which)
     middling, large = which[~is_drawn], which[is_drawn]
     rows = max(clusters.sizes[middling].sum(), 1)
@@ -131,9 +135,14 @@ class Plan:
 
 
 def _replicate(
-    h: Array, alpha: Array, clusters: Clusters, which: Array, effort: Effort,
-    rng: np.random.Generator, out: Posterior,
-) -> Array:  # fmt: skip
+    h: Array,
+    alpha: Array,
+    clusters: Clusters,
+    which: Array,
+    effort: Effort,
+    rng: np.random.Generator,
+    out: Posterior,
+) -> Array:
     """Pool independent estimates for the clusters `which` into `out`; return their variances."""
     rows, sizes = clusters.rows(which), clusters.sizes[which]
     loglikes = np.empty((_REPLICATES, len(which)))

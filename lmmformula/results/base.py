@@ -131,7 +131,8 @@ class Results(ABC):
         return self
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.model.endog_names}, {self.nobs} rows, llf {self.llf:.2f}>"
+        facts = f"{self.model.endog_names}, {self.nobs} rows, llf {self.llf:.2f}"
+        return f"<{type(self).__name__}: {facts}>"
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
         """The fit, the estimates with 1 - `alpha` intervals, and notes.

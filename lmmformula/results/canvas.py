@@ -10,8 +10,10 @@ from lmmformula.exceptions import DataWarning
 
 # The palette of Okabe and Ito, which readers with colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442", "#555555"]
-_WIDE_FONTS = ("Noto Sans CJK", "Noto Sans JP", "IPA", "Hiragino", "Yu Gothic", "Meiryo", "MS Gothic",
-               "Source Han", "Takao", "VL ", "Arial Unicode", "Droid Sans Fallback", "WenQuanYi")  # fmt: skip
+_WIDE_FONTS = (
+    "Noto Sans CJK", "Noto Sans JP", "IPA", "Hiragino", "Yu Gothic", "Meiryo", "MS Gothic",
+    "Source Han", "Takao", "VL ", "Arial Unicode", "Droid Sans Fallback", "WenQuanYi",
+)  # fmt: skip
 
 
 def colour(at: int) -> str:
@@ -47,7 +49,7 @@ def _characters(path: str) -> frozenset[int]:
 
 
 def lettering(texts: Sequence[Any]) -> tuple[list[str], dict[str, Any]]:
-    """The texts, and text properties under which they appear literally and in a font that has them."""
+    """The texts, and the properties that show them literally, in a font that has them."""
     from matplotlib import font_manager, rcParams
 
     labels, families = [str(text) for text in texts], list(rcParams["font.family"])

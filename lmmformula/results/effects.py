@@ -101,7 +101,8 @@ class MarginalEffects:
         )
 
     def _estimates(self, alpha: float) -> pd.DataFrame:
-        return estimates_frame(*self._frame.to_numpy().T, self._frame.index, alpha)
+        values, errors = self._frame.to_numpy().T
+        return estimates_frame(values, errors, self._frame.index, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects with their tests and intervals, in statsmodels' columns."""

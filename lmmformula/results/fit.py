@@ -30,8 +30,7 @@ class Fit:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Fit":
-        covariance = record["covariance"] and Covariance(**record["covariance"])
-        return cls(**record | {"covariance": covariance})
+        return cls(**record | {"covariance": Covariance.from_record(record["covariance"])})
 
 
 @dataclass
@@ -55,9 +54,8 @@ class Run:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Run":
-        return cls(
-            **record | {"fits": {k: Fit.from_record(fit) for k, fit in record["fits"].items()}}
-        )
+        fits: Any = {k: Fit.from_record(fit) for k, fit in record["fits"].items()}
+        return cls(**record | {"fits": fits})
 
 
 COLLAPSED = "every start collapsed onto a few rows or onto tied values"

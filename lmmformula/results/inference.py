@@ -123,10 +123,14 @@ class ParametricResults(Results, LikelihoodModelResults, ResultsWrapper):
         return pd.DataFrame(root @ root.T, names, names)
 
     def cov_params(
-        self, r_matrix: Any = None, column: Any = None, scale: float | None = None,
-        cov_p: Any = None, other: Any = None,
-    ) -> Any:  # fmt: skip
-        """The covariance of the estimates, of some `column` of them, or of ``r_matrix @ params``."""
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the estimates, of some `column`, or of ``r_matrix @ params``."""
         if cov_p is not None:
             return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
         scale = 1.0 if scale is None else scale
@@ -173,9 +177,14 @@ class ParametricResults(Results, LikelihoodModelResults, ResultsWrapper):
         return ContrastResults(statistic=(effect - target) / sd, distribution="norm", **shared)
 
     def wald_test(
-        self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, use_f: bool | None = None,
-        df_constraints: int | None = None, scalar: bool = True,
-    ) -> ContrastResults:  # fmt: skip
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
         """Test linear constraints jointly, such as ``"comp1.far = comp2.far = comp3.far"``."""
         effect, target, root = self._hypothesis(r_matrix, cov_p)
         gap = effect - target
@@ -192,9 +201,12 @@ class ParametricResults(Results, LikelihoodModelResults, ResultsWrapper):
         )
 
     def wald_test_terms(
-        self, skip_single: bool = False, extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None, scalar: bool = True,
-    ) -> WaldTestResults:  # fmt: skip
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
         """Test that each term's coefficients are all zero.
 
         The row ``far`` tests that term in all components at once, and ``comp1.far`` in one.

@@ -48,7 +48,8 @@ class RandomInterceptResults(ParametricResults):
     @classmethod
     def _from_record(cls, model: Any, record: dict[str, Any]) -> Self:
         return cls(
-            model, InterceptFit(**record | {"covariance": Covariance(**record["covariance"])})
+            model,
+            InterceptFit(**record | {"covariance": Covariance.from_record(record["covariance"])}),
         )
 
     @property

@@ -154,8 +154,9 @@ class LocalMixtureResults(Results):
 
     def _notes(self) -> list[Note]:
         text = (
-            f"{self._fits.count(None)} clusters had too few rows, or no sound fit, of their own. They, "
-            "new clusters and marginal=True use the fallback: a global mixture of all the rows."
+            f"{self._fits.count(None)} clusters had too few rows, or no sound fit, of their own. "
+            "They, new clusters and marginal=True use the fallback: a global mixture of all the "
+            "rows."
         )
         failed = sum(not fit.converged for fit in self._used)
         notes: list[Note] = [(text, None)]

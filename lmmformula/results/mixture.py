@@ -16,7 +16,7 @@ from lmmformula.posterior.common import softmax
 from lmmformula.results import notes, plots, resampling
 from lmmformula.results.base import Note
 from lmmformula.results.distribution import Predictive
-from lmmformula.results.fit import Fit, Run
+from lmmformula.results.fit import Run
 from lmmformula.results.inference import ParametricResults
 from lmmformula.results.rows import Rows
 from lmmformula.results.summary import Pairs, estimates_table, selection_table

@@ -27,8 +27,9 @@ def on_ties(y: Array, name: str) -> list[str]:
             ]
     if counts.max() >= max(10, 0.1 * len(y)):
         return [
-            f"{name!r} is heaped: {counts.max() / len(y):.0%} of it equals {values[counts.argmax()]:g}. "
-            "A continuous family may spend components on the heaps; for counts use a count family."
+            f"{name!r} is heaped: {counts.max() / len(y):.0%} of it equals "
+            f"{values[counts.argmax()]:g}. A continuous family may spend components on the heaps; "
+            "for counts use a count family."
         ]
     return []
 
@@ -104,7 +105,8 @@ def of_mixture(results: Any) -> list[Note]:
             if results.n_groups < max(30, 2 * results.n_params):
                 notes.append(
                     (
-                        f"With {results.n_groups} clusters, sandwich standard errors may be too small.",
+                        f"With {results.n_groups} clusters, sandwich standard errors may be too "
+                        "small.",
                         None,
                     )
                 )

@@ -64,8 +64,10 @@ def _rows_at(results: Any, at: Mapping[str, Any] | None) -> Rows:
 def _grid(results: Any, rows: Rows, observed: Array) -> Array:
     """A range that holds the data, most of the group's density, and the marginal's bulk."""
     ends = list(np.quantile(observed, [0.01, 0.99])) if len(observed) else []
-    for part, levels in ((rows, (0.01, 0.97)), (rows.marginal(), (0.1, 0.85))):
-        ends += [np.median(results._each(part, lambda p, _, q=q: p.quantile(q))) for q in levels]
+    for part, levels in ((rows, (0.02, 0.96)), (rows.marginal(), (0.1, 0.85))):
+        ends += [
+            np.quantile(results._each(part, lambda p, _, q=q: p.quantile(q)), q) for q in levels
+        ]
     low, high = min(ends), max(ends)
     if results.model.family.discrete:
         return np.unique(np.linspace(np.floor(low), np.ceil(high) + (high > 1), 400).round())
@@ -87,14 +89,27 @@ def _show_data(axis: Any, observed: Array, grid: Array, discrete: bool) -> None:
         heights = np.histogram(observed, edges)[0] / (len(observed) * np.diff(edges))
         axis.stairs(heights, edges, fill=True, color="0.86", label="data", zorder=0)
     else:
-        axis.plot(observed, np.full(len(observed), 0.03), "|", color="0.2", markersize=9, label="data",
-                  transform=axis.get_xaxis_transform())  # fmt: skip
+        axis.plot(
+            observed,
+            np.full(len(observed), 0.03),
+            "|",
+            color="0.2",
+            markersize=9,
+            label="data",
+            transform=axis.get_xaxis_transform(),
+        )
 
 
 def plot_density(
-    self: Any, groups: Any = None, *, y: Any = None, at: Mapping[str, Any] | None = None,
-    others: Mapping[str, Any] | None = None, ax: Any = None, fig: Any = None,
-) -> Any:  # fmt: skip
+    self: Any,
+    groups: Any = None,
+    *,
+    y: Any = None,
+    at: Mapping[str, Any] | None = None,
+    others: Mapping[str, Any] | None = None,
+    ax: Any = None,
+    fig: Any = None,
+) -> Any:
     """Groups' densities, averaged over their own rows, against the marginal model and the data.
 
     Parameters
@@ -130,7 +145,7 @@ def plot_density(
         axis.plot(grid, _mean_density(self, rows[few], grid), color=tone, label=name, **marker)
         if group is not None:
             marginal = _mean_density(self, rows[few].marginal(), grid)
-            name = None if shared and turn else "marginal model"
+            name = "" if shared and turn else "marginal model"
             axis.plot(
                 grid, marginal, "--", color=tone if shared else colour(1), label=name, linewidth=1.1
             )
@@ -148,7 +163,12 @@ def plot_density(
         axis.set_ylim(bottom=0)
     for axis in axes[::3]:
         axis.set_ylabel("probability" if discrete else "density")
-    for text in axes[0].legend(frameon=False, fontsize="small").get_texts():
+    entries = axes[0].get_legend_handles_labels()
+    if len(axes) > 1 and ax is None and fig.get_constrained_layout():
+        legend = fig.legend(*entries, loc="outside upper center", ncols=4, frameon=False)
+    else:
+        legend = axes[0].legend(*entries, frameon=False, fontsize="small")
+    for text in legend.get_texts():
         text.set(**style)
     return fig
 
@@ -258,8 +278,15 @@ def plot_convergence(self: Any, *, ax: Any = None, fig: Any = None) -> Any:
     for axis in axes[1:2]:
         starts = self.starts.dropna().sort_values("llf", ascending=False).reset_index()
         for at, (kind, part) in enumerate(starts.groupby("kind")):
-            axis.plot(part.index + 1, (self.llf - part["llf"]).clip(lower=0), "osD^"[at % 4], markersize=4,
-                      color=colour(at), label=kind, clip_on=False)  # fmt: skip
+            axis.plot(
+                part.index + 1,
+                (self.llf - part["llf"]).clip(lower=0),
+                "osD^"[at % 4],
+                markersize=4,
+                color=colour(at),
+                label=kind,
+                clip_on=False,
+            )
         axis.set(
             yscale="symlog",
             xlabel="starts, best first",

@@ -92,24 +92,30 @@ class ComponentsTest:
 
     def __repr__(self) -> str:
         return (
-            f"<K = {self.n_components} against {self.n_components + 1}: statistic {self.statistic:.2f}, "
-            f"p-value {self.pvalue:.3g} from {self.n_boot} draws, {self.n_failed} failed>"
+            f"<K = {self.n_components} against {self.n_components + 1}: statistic "
+            f"{self.statistic:.2f}, p-value {self.pvalue:.3g} from {self.n_boot} draws, "
+            f"{self.n_failed} failed>"
         )
 
 
 def _report_failures(n_failed: int, n_boot: int) -> None:
     if n_failed > 0.1 * n_boot:
         warn(
-            f"{n_failed} of {n_boot} refits collapsed or did not converge, and are left out, so the "
-            "rest may understate the uncertainty. Try fewer components.",
+            f"{n_failed} of {n_boot} refits collapsed or did not converge, and are left out, so "
+            "the rest may understate the uncertainty. Try fewer components.",
             ConvergenceWarning,
         )
 
 
 def bootstrap(
-    self: Any, n_boot: int = 200, kind: str = "cluster", *, rng: Any = 0, n_jobs: int | None = -1,
+    self: Any,
+    n_boot: int = 200,
+    kind: str = "cluster",
+    *,
+    rng: Any = 0,
+    n_jobs: int | None = -1,
     progress: bool | str = "auto",
-) -> BootstrapResults:  # fmt: skip
+) -> BootstrapResults:
     """Refit at this K on resampled data, starting from these estimates.
 
     Parameters

@@ -143,7 +143,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
     >>> lmmformula.load(file).llf == results.llf
     True
     """
-    source = io.BytesIO(path) if isinstance(path, bytes) else path
+    source: Any = io.BytesIO(path) if isinstance(path, bytes) else path
     try:
         record = _read(source if hasattr(source, "read") else Path(source).expanduser())
     except (

@@ -1,7 +1,8 @@
 """The tables that summaries are made of."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ def header_table(title: str, left: Pairs, right: Pairs) -> Table:
 
 
 def estimates_frame(
-    values: Array, errors: Array, names: Sequence[str], alpha: float
+    values: Array, errors: Array, names: Iterable[Any], alpha: float
 ) -> pd.DataFrame:
     """Estimates with their z tests and normal intervals."""
     check_alpha(alpha)
@@ -32,7 +33,7 @@ def estimates_frame(
 
 def estimates_table(frame: pd.DataFrame, title: str, untested: int = 0) -> Table:
     """A test against zero is left out for the last `untested` rows, which cannot be zero."""
-    rows = []
+    rows: list[list[str]] = []
     for name, (value, error, z, p, low, high) in zip(frame.index, frame.to_numpy(), strict=True):
         test = ["", ""] if len(frame) - len(rows) <= untested else [f"{z:.3f}", f"{p:.3f}"]
         rows.append([name, number(value), number(error), *test, number(low), number(high)])
