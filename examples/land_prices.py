@@ -80,6 +80,7 @@ def main() -> None:
     parser.add_argument("--brief", action="store_true", help="fit the first model only")
     parser.add_argument("--output", type=Path, default=Path("output/land_prices"))
     arguments = parser.parse_args()
+    sys.stdout.reconfigure(errors="backslashreplace")  # for consoles without Japanese
     n_components = range(1, arguments.max_components + 1)
 
     def read(numeric: list[str], labels: list[str]) -> pd.DataFrame:

@@ -27,22 +27,24 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise UnreadableError("This is a workbook. Save its sheet as CSV.")
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if not marked and b"\0" in raw[:200]:
+    if not marked and raw[:200].count(0) > 5:
         marked = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
     try:
         return raw.decode(encoding or marked or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         problem = f"The file is not {encoding or marked or 'UTF-8 or Shift-JIS'} text ({error})."
     if not (encoding or marked):
-        # Western code pages can pass for Shift-JIS, but then yield neither kana nor runs of kanji.
+        # Other code pages can pass for Shift-JIS, but yield stray kanji or half-width kana.
         text = raw.decode("cp932", errors="replace")
-        if "\ufffd" not in text and re.search("[ぁ-ヶ一-龥]{2}(?![A-Za-z])", text):
+        words, halves = re.findall("[ぁ-ヶ一-龥]{2}(?![A-Za-z])", text), re.findall("[｡-ﾟ]", text)
+        if "\ufffd" not in text and len(words) > len(halves):
             return text
     raise UnreadableError(f"{problem} Name its encoding with --encoding, such as cp1252.")
 
 
 def _table(text: str, required: list[str]) -> pd.DataFrame:
     """The cells below the header, as text, indexed by line number."""
+    absent = required
     for delimiter in ",;\t|":
         reader = csv.reader(
             io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
@@ -55,7 +57,9 @@ def _table(text: str, required: list[str]) -> pd.DataFrame:
             raise UnreadableError(f"Line {reader.line_num} is not valid CSV: {error}.") from None
         spelling = {name.lower(): name for name in required}
         for line, row in rows.items():
-            if set(spelling) <= {cell.lower() for cell in row}:
+            cells = {cell.lower() for cell in row}
+            absent = min(absent, [name for name in required if name.lower() not in cells], key=len)
+            if not absent:
                 header = [spelling.get(cell.lower(), cell) for cell in row]
                 body = {
                     n: cells
@@ -63,7 +67,7 @@ def _table(text: str, required: list[str]) -> pd.DataFrame:
                     if n > line and any(cells) and cells != row
                 }
                 return _frame(header, body, required)
-    raise UnreadableError(f"No line of the file names all of the columns {', '.join(required)}.")
+    raise UnreadableError(f"No line of the file is a full header: it lacks {', '.join(absent)}.")
 
 
 def _frame(header: list[str], body: dict[int, list[str]], required: list[str]) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.starts import Start
 from lmmformula.posterior.plan import MEASURING
 
+_FIELD = 16  # random starts in one race, at most
 _ROUNDS = 5  # of swaps, at most, while each finds something better
 _SHAKES = 42  # over K: how many may fail in a row where summits lie close together
 SHAKEN = 4  # the largest K that is shaken by default; beyond it, swaps gain more for the time
@@ -29,7 +30,9 @@ class Contest:
         return next(iter(mcem.ranked(self.tried)), None)
 
     def at_random(self, base: Params, k: int, count: int) -> None:
-        self._enter([starts.random_start(self.problem, base, k, i, self.rng) for i in range(count)])
+        for first in range(0, count, _FIELD):
+            styles = range(first, min(first + _FIELD, count))
+            self._enter([starts.random_start(self.problem, base, k, i, self.rng) for i in styles])
 
     def improve(
         self, base: Params, k: int, parent: Start | None, n_starts: int | None, patience: int
@@ -77,6 +80,9 @@ class Contest:
                 start.status = "dropped"
             else:
                 self._try(start)
+        if any(start.finished for start in self.tried):
+            for start in fresh:
+                start.resp = start.resp if start.finished else None
 
     def _shake(self) -> float:
         """How much higher a summit was found beside the best; -inf if no other was."""

@@ -99,6 +99,8 @@ class Search:
         contest.tried = [replace(start) for start in own]
         parent = next(iter(mcem.ranked(smaller)), None)
         contest.improve(self.base, k, parent, self.n_starts, patience)
+        if self.sample is not self.problem:
+            return self._from_sample(mcem.ranked(contest.tried))
         for start in mcem.ranked(contest.tried)[:2]:
             if solution := self._conclude(start, contest.tried):
                 return solution
@@ -106,9 +108,18 @@ class Search:
         # then reported as not converged, provided that no criterion could prefer it.
         ceiling = parent.llf + self.problem.n_own if parent else -np.inf
         for start in mcem.ranked(contest.tried):
-            if start.llf < ceiling and self.sample is self.problem:
+            if start.llf < ceiling:
                 start.status = "stopped"
                 return conclude(self.problem, start, contest.tried, self.seed)
+        return None
+
+    def _from_sample(self, ranked: list[Start]) -> Solution | None:
+        """Likelihoods on the sample do not compare with those on all rows, so they are not kept."""
+        others = [replace(start, trace=[(start.iterations, "mcem", np.nan)]) for start in ranked]
+        for start in others[:2]:
+            start.trace = []
+            if solution := self._conclude(start, others):
+                return solution
         return None
 
     def _finish(self, start: Start, tried: list[Start]) -> Solution | None:

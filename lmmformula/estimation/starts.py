@@ -18,7 +18,7 @@ class Start:
 
     kind: str
     params: Params
-    resp: Array | None  # components x rows
+    resp: Array | None  # components x rows; released once the start is out of the running
     trace: list[tuple[int, str, float]]  # (iteration, stage, log-likelihood)
     status: str = "running"
 

@@ -107,7 +107,10 @@ class MixtureResults(ParametricResults):
 
     @property
     def starts(self) -> pd.DataFrame:
-        """Each start's kind, its log-likelihood when it was left, and what became of it."""
+        """Each start's kind, its log-likelihood when it was left, and what became of it.
+
+        The log-likelihood is NaN for a start that collapsed or, on large data, ran on a sample.
+        """
         return pd.DataFrame(self._fit.starts).rename_axis("start")
 
     @property

@@ -1,0 +1,86 @@
+"""The public names and signatures, the direction of imports, and the pinned oldest versions."""
+
+import ast
+import configparser
+import graphlib
+import inspect
+
+from conftest import ROOT
+
+import lmmformula
+
+LAYERS = [
+    {"__init__"},
+    {"model", "comparators"},
+    {"mixture"},
+    {"base"},
+    {"results"},
+    {"estimation"},
+    {"posterior"},
+    {"families"},
+    {"design"},
+    {"datasets"},
+    {"_arrays", "_messages", "exceptions"},
+]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def public_api():
+    for module in (lmmformula, lmmformula.families, lmmformula.datasets):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            own = inspect.isfunction(value) or name.endswith(("Mixture", "Intercept", "Options"))
+            yield path + (signature(value) if own else "")
+            if inspect.isclass(value) and not issubclass(value, Exception):
+                for key in (key for key in dir(value) if not key.startswith("_")):
+                    member = getattr(value, key)
+                    ours = getattr(member, "__module__", "").startswith("lmmformula")
+                    yield f"{path}.{key}" + (signature(member) if ours and callable(member) else "")
+
+
+def test_public_names_and_signatures_are_pinned():
+    assert list(public_api()) == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+
+
+def imports():
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "lmmformula").rglob("*.py")
+    }
+    graph = {name: set() for name in files}
+    for name, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                targets = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {target if target in files else node.module for target in targets}
+    return graph
+
+
+def test_imports_point_down_and_form_no_cycle():
+    def layer(module):
+        return next(
+            at for at, names in enumerate(LAYERS) if f"{module}.__init__".split(".")[1] in names
+        )
+
+    graph = imports()
+    graphlib.TopologicalSorter(graph).prepare()
+    for module, targets in graph.items():
+        roots = {target.split(".")[0] for target in targets}
+        assert all(layer(t) >= layer(module) for t in targets if t.startswith("lmmformula")), module
+        assert module == "lmmformula.design.engines" or not roots & {"formulaic", "patsy"}
+        if module.startswith("lmmformula.posterior"):
+            assert "pandas" not in roots and not any(".families" in t for t in targets)
+
+
+def test_the_oldest_environment_pins_what_setup_allows():
+    config = configparser.ConfigParser()
+    config.read([ROOT / "setup.cfg", ROOT / "tox.ini"])
+    extras = config["options.extras_require"]
+    least = " ".join([config["options"]["install_requires"], extras["plot"], extras["dask"]])
+    assert least.replace(">=", "==").split() == config["testenv:oldest"]["deps"].split()
