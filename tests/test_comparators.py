@@ -87,6 +87,16 @@ def test_local_mixture_of_counts():
     assert_allclose(fit.predict_density(np.arange(80), data).sum(axis=1), 1)
 
 
+def test_a_separated_cluster_uses_the_fallback():
+    data = clustered(m=3, n=40).assign(y=lambda d: np.where(d.g == 0, d.x > 0, d.z > 0))
+    fit = LocalMixture.from_formula(
+        "y ~ x", data, groups="g", family="binomial", n_components=1
+    ).fit()
+    assert (
+        fit.by_group["fallback"].tolist() == [True, False, False] and "separation" in fit.notes[0]
+    )
+
+
 def test_random_intercept_against_mixedlm_and_the_multivariate_normal(data):
     fit = RandomIntercept.from_formula("y ~ x + kind", data, groups="g").fit()
     mixed = smf.mixedlm("y ~ x + C(kind)", data, groups="g").fit(reml=False)

@@ -43,6 +43,7 @@ def test_constraints_as_strings(results, statsmodels_engine):
     assert_allclose(results.f_test(" = ".join(names)).fvalue, expected / 2)
     assert_allclose(results.wald_test(" = ".join(names), cov_p=4 * v).statistic, expected / 4)
     assert_allclose(results.t_test(np.eye(16)).pvalue, results.pvalues)
+    assert_allclose(results.t_test(pd.Series({"comp2.x": -1, "comp1.x": 1})).effect, test.effect)
     assert_allclose(
         results.t_test("2 * comp1.z = 1.4").tvalue, (p["comp1.z"] - 0.7) / results.bse["comp1.z"]
     )
@@ -166,10 +167,30 @@ def test_effects_of_steps_splines_and_numeric_factors(data):
     ).fit()
     effects = fit.get_margeff().margeff
     assert_allclose(
-        effects[["x", "I(x > 0)[T.True]", "year[T.1992]"]],
+        effects[["x", "I(x > 0)[T.1]", "year[T.1992]"]],
         fit.params[["comp1.x", "comp1.I(x > 0)", "comp1.C(year)[T.1992]"]],
     )
     assert effects["z"] == pytest.approx(0.7, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("term", "row"),
+    [
+        ("I((t >= 4) * 1)", None),
+        ("np.where(t >= 4, 1, 0)", None),
+        ("I(1 * (t == 4))", None),
+        ("I(t // 4)", None),
+        ("I(t - t.min())", "t"),
+        ("x.groupby(g).shift()", "x"),
+    ],
+)
+def test_effects_of_jumps_statistics_and_lags(data, term, row):
+    fit = LatentMixture.from_formula(
+        f"y ~ {term}", data.assign(t=data.index % 8), groups="g", n_components=1
+    ).fit()
+    effects = fit.get_margeff().margeff
+    assert list(effects.index) == [row or f"{fit.model.exog_names[1]}[T.1]"]
+    assert effects.iloc[0] == pytest.approx(fit.params.iloc[1])
 
 
 def test_known_new_and_marginal_rows(results, data):

@@ -254,10 +254,57 @@ def test_designs_are_the_engines_own_and_keep_their_state(engine, terms):
     assert_allclose(found.predict(CLEAN.iloc[[7]]), found.fittedvalues.iloc[[7]])
 
 
-def test_a_statistic_of_all_rows_warns_at_predict():
-    found = fit(CLEAN, "y ~ I(x - x.mean())", RandomIntercept)
-    with pytest.warns(DataWarning, match="center"):
+@pytest.mark.parametrize(
+    "term", ["I(x - x.mean())", "I(v - v.min())", "I(v > np.median(v))", "scale(x / x.std())"]
+)
+def test_a_statistic_of_the_fits_rows_is_kept(term):
+    found = fit(CLEAN, f"y ~ {term}", RandomIntercept)
+    assert_allclose(found.predict(CLEAN[CLEAN.v > 100]), found.fittedvalues[CLEAN.v > 100])
+
+
+def from_least(values):
+    return values - values.min()
+
+
+@pytest.mark.parametrize("term", ["from_least(v)", "x.rank()", "x.groupby(g).transform('mean')"])
+def test_other_uses_of_all_rows_warn_at_predict(term):
+    found = fit(CLEAN, f"y ~ {term}", RandomIntercept)
+    with pytest.warns(DataWarning, match="depends on the other rows"):
         found.predict(CLEAN[:5])
+
+
+def test_a_formula_may_fill_gaps():
+    data = CLEAN.assign(x=CLEAN.x.mask(CLEAN.v < 30))
+    found = fit(data, "y ~ x.fillna(x.mean()) + x.isna()", RandomIntercept)
+    filled = data.assign(a=data.x.fillna(data.x.mean()), b=data.x.isna())
+    assert_same(found, fit(filled, "y ~ a + b", RandomIntercept))
+    assert_allclose(found.predict(data[:15]), found.fittedvalues[:15])
+
+
+def test_new_rows_get_the_fits_types():
+    data = CLEAN.assign(kind=pd.Categorical(CLEAN.kind, list("cab"), True), flag=CLEAN.flag > 0)
+    found = fit(data, "y ~ I(kind >= 'a') + I(~flag) + kind.cat.codes:x", RandomIntercept)
+    assert_allclose(found.predict(CLEAN), found.fittedvalues)
+
+
+def test_groups_made_from_a_column_are_not_that_column():
+    found = fit(CLEAN, model=RandomIntercept, groups=CLEAN.g // 2)
+    with pytest.raises(ValueError, match="pass groups="):
+        found.predict(CLEAN)
+    assert_allclose(found.predict(CLEAN, groups=CLEAN.g // 2), found.fittedvalues)
+    assert len(fit(CLEAN, model=RandomIntercept, groups=CLEAN.g).predict(CLEAN)) == 400
+
+
+def test_array_models_match_pandas_inputs_by_label():
+    x, w = CLEAN[["x"]].assign(const=1.0), CLEAN[["w"]].assign(const=1.0)
+    found = LatentMixture(CLEAN.y, x, CLEAN.g, exog_dirichlet=w, n_components=2).fit()
+    given = {"endog": CLEAN.y, "groups": CLEAN.g}
+    for covariates in (w[["const", "w"]], w.groupby(CLEAN.g).first()):
+        assert found.apply(x[::-1], exog_dirichlet=covariates, **given).llf == pytest.approx(
+            found.llf
+        )
+    with pytest.raises(ValueError, match="0/1 mask"):
+        fit(CLEAN.set_index("g"), subset=CLEAN.flag.to_numpy())
 
 
 def test_common_terms_are_coded_with_the_others():

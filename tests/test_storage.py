@@ -91,7 +91,7 @@ def test_remove_data_removes_the_rows(fitted):
 @pytest.mark.parametrize("name", MODELS)
 def test_format_1_opens_whole(name):
     """These files are never rewritten: every release must read them."""
-    expected = json.loads((SAVED / "expected.json").read_text(encoding="utf-8"))
+    expected = json.loads((SAVED / "expected-1.json").read_text(encoding="utf-8"))
     new, expected = pd.DataFrame(expected["newdata"]), expected[name]
     for results in (
         lmmformula.load(SAVED / f"{name}-1.lmm"),

@@ -11,8 +11,10 @@ from lmmformula._messages import check_choice, check_count, refuse_unknown
 from lmmformula.base import Model
 from lmmformula.design import rank
 from lmmformula.design.build import Design
-from lmmformula.estimation.layout import Layout
+from lmmformula.estimation.information import covariance
+from lmmformula.estimation.layout import Layout, Params
 from lmmformula.estimation.parallel import Runner, as_seed
+from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.search import Search
 from lmmformula.estimation.standardise import Standardised
 from lmmformula.exceptions import EstimationError
@@ -31,7 +33,7 @@ class _Fitter:
     runner: Runner
 
     def __call__(self, design: Design, pooled: Array | None) -> LocalFit | None:
-        """The best mixture for these rows, or None if they are too few or every fit collapses.
+        """The best mixture for these rows, or None if they are too few or no fit is sound.
 
         A column that is constant or collinear in these rows keeps its `pooled` coefficient.
         """
@@ -64,7 +66,9 @@ class _Fitter:
         )
         for k, fit in fits.items():
             size = layout.with_components(k).size
-            if fit is not None and (value := penalty * size - 2 * fit.llf) < least:
+            if fit is None or (value := penalty * size - 2 * fit.llf) >= least:
+                continue
+            if pooled is None or not self._is_separated(scaled.problem, fit.params):
                 params, coef = scaled.to_user(fit.params), np.tile(fixed, (k, 1))
                 coef[:, free] = params.coef
                 best, least = (
@@ -72,6 +76,10 @@ class _Fitter:
                     value,
                 )
         return best
+
+    def _is_separated(self, problem: Problem, params: Params) -> bool:
+        discrete = self.family.discrete
+        return discrete and covariance(problem, params, False, self.seed, self.runner).flat.size > 0
 
 
 def _rows(design: Design, rows: Array) -> Design:
@@ -214,5 +222,5 @@ class LocalMixture(Model):
             pooled = fallback.weights @ fallback.coef
             tasks = [(_rows(design, rows), pooled) for rows in members]
             fits = runner.map(replace(fitter, runner=runner.serial()), tasks, light=True)
-        self._latest = LocalMixtureResults.of(self._but(), fits, fallback)
+        self._latest = LocalMixtureResults._of(self._but(), fits, fallback)
         return self._latest._warn()

@@ -101,8 +101,13 @@ class RandomIntercept(Model):
         """The coefficients, then the standard deviations within and between clusters."""
         return [*self.exog_names, "sigma", "sigma_group"]
 
-    def fit(self, **unknown: Any) -> RandomInterceptResults:
-        """Fit by maximum likelihood."""
+    def fit(
+        self, *, rng: Any = 0, n_jobs: int | None = 1, progress: bool | str = "auto", **unknown: Any
+    ) -> RandomInterceptResults:
+        """Fit by maximum likelihood. The options have no effect.
+
+        They are accepted so that one call can fit any of the four models.
+        """
         refuse_unknown(self.fit, unknown)
         layout = Layout(1, tuple(self.exog_names), ("sigma",), (), ("",), True)
         with numerics():

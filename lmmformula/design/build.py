@@ -10,8 +10,10 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, some, warn
 from lmmformula.design import frames, groups, rank
+from lmmformula.design.compiler import Compiler
 from lmmformula.design.engines import ENGINES, Terms
-from lmmformula.design.factors import Compiler, Factor, LagFinder
+from lmmformula.design.factors import Factor
+from lmmformula.design.other_rows import Freezer, LagFinder
 from lmmformula.design.recipe import Recipe, term_name
 from lmmformula.design.syntax import Reader
 from lmmformula.exceptions import DataWarning
@@ -112,7 +114,7 @@ def from_formula(
     chosen = frames.select(frame.index, subset)
     table = pd.DataFrame(compiler.columns).take(chosen).reset_index(drop=True)
     for factor in factors.values():
-        LagFinder(factor, table, recipe.scope).run()
+        factor.code = LagFinder(factor, table, recipe.scope).rewrite(factor.code)
     return recipe, _learn(recipe, table, frame.index[chosen], missing, binomial)
 
 
@@ -159,7 +161,7 @@ def from_arrays(
         "response": ("endog", endog, "y"),
         "own": ("exog", exog, "x"),
         "common": ("exog_common", common, "z"),
-        "weights": (weights[0], _by_row(weights[1], columns.get("<groups>"), index), "w"),
+        "weights": (weights[0], by_row(weights[1], columns.get("<groups>"), index), "w"),
     }
     for block, (argument, values, prefix) in blocks.items():
         terms: Terms = []
@@ -180,7 +182,7 @@ def from_arrays(
     return recipe, _learn(recipe, pd.DataFrame(columns), index, missing, binomial)
 
 
-def _by_row(values: Any, labels: pd.Series | None, index: pd.Index) -> Any:
+def by_row(values: Any, labels: pd.Series | None, index: pd.Index) -> Any:
     """Spread covariates given by cluster over the rows: by label, or else in sorted order."""
     if values is None or labels is None or len(values) == len(index):
         return values
@@ -234,6 +236,8 @@ def _learn(
 ) -> Design:
     keep = kept_rows(recipe, table, missing)
     for factor in recipe.factors.values():
+        if factor.code not in factor.columns:
+            factor.code = Freezer(factor, table[keep], recipe.scope).rewrite(factor.code)
         factor.learn(table, keep, recipe.scope)
         if factor.levels is not None and len(factor.levels) < 2:
             raise ValueError(
@@ -243,6 +247,8 @@ def _learn(
     _check_response(recipe, binomial)
     used = recipe.columns_of("response", "own", "common", "weights")
     recipe.kinds = {name: frames.kind_of(table[name]) for name in used}
+    computed = [f for f in recipe.factors.values() if f.code not in f.columns]
+    recipe.types = {c: table[c].iloc[:0].copy() for f in computed for c in f.columns.values()}
     design = assemble(recipe, table, keep, index)
     columns = recipe.names["own"] + recipe.names["common"]
     if len(set(columns)) < len(columns):

@@ -166,6 +166,27 @@ def kind_of(values: pd.Series | pd.Index) -> str:
     return "numbers" if dtype.kind in "biuf" else "text"
 
 
+def cast(values: pd.Series, like: pd.Series, name: str) -> pd.Series:
+    """`values` as a categorical, or as bools, just if `like` is."""
+    if isinstance(like.dtype, pd.CategoricalDtype):
+        allowed = like.dtype.categories
+    elif like.dtype.kind == "b":
+        allowed = pd.Index([False, True])
+    elif isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "b":
+        return normalise(values.astype(float if kind_of(like) == "numbers" else object), name)
+    else:
+        return values
+    codes = codes_in(allowed, values)
+    if (unseen := (codes < 0) & values.notna()).any():
+        raise ValueError(
+            f"{name!r} has levels that the fit did not see ({some(values[unseen].unique())}); it "
+            f"knows {some(allowed, 8)}. Recode or drop those rows."
+        )
+    if like.dtype.kind == "b":
+        return normalise(pd.Series(codes > 0, dtype="boolean").mask(codes < 0), name)
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=like.dtype))
+
+
 def levels_of(values: pd.Series) -> pd.Index:
     """The values that occur: in a categorical's own order, else sorted. 2.0 is given as 2."""
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -246,6 +267,6 @@ def select(index: pd.Index, subset: Any) -> Array:
     labels = pd.Index(list(subset))
     if not (present := labels.isin(index)).all():
         raise ValueError(f"subset has labels that are not in the index ({some(labels[~present])}).")
-    if labels.has_duplicates and index.is_unique:
+    if labels.has_duplicates and (index.is_unique or set(labels) <= {0, 1}):
         raise ValueError("subset repeats index labels. If it is a 0/1 mask, use .astype(bool).")
     return np.flatnonzero(index.isin(labels))

@@ -17,6 +17,9 @@ def group_names(groups: Any, frame: pd.DataFrame) -> list[str] | None:
     """The columns or index levels that `groups` names, or None if it holds the labels itself."""
     if pd.api.types.is_scalar(groups):
         return [str(groups)]
+    # A Series made from a column, such as df.zip.str[:3], carries its name but is not it.
+    if isinstance(groups, pd.Series) and groups.name in frame and groups.equals(frame[groups.name]):
+        return [str(groups.name)]
     if isinstance(groups, list | tuple) and groups and all(isinstance(g, str) for g in groups):
         known = set(frames.names_in(frame))
         if known.issuperset(groups) or (len(groups) != len(frame) and len(groups) < 10):

@@ -23,7 +23,7 @@ class NewData:
             data = self._named(data, "own", "newdata")
         self._frame = frames.as_frame(data, "newdata")
         self.index = self._frame.index
-        for argument, value in given.items():
+        for argument, value in sorted(given.items(), key=lambda item: item[0] != "groups"):
             if argument not in known:
                 raise TypeError(
                     f"There is no option {argument!r} "
@@ -32,22 +32,30 @@ class NewData:
             if value is None:
                 continue
             if argument in arrays:
-                named = self._named(value, arrays[argument], argument)
-                self._columns |= {
-                    n: frames.aligned(named[n].to_numpy(), self.index, argument) for n in named
-                }
+                if arrays[argument] == "weights":
+                    value = build.by_row(value, self._columns.get("<groups>"), self.index)
+                for name, part in self._named(value, arrays[argument], argument).items():
+                    part = part if hasattr(value, "iloc") else part.to_numpy()
+                    self._columns[name] = frames.aligned(part, self.index, argument)
             else:
                 self._take(argument, value)
 
     def _named(self, values: Any, block: str, argument: str) -> pd.DataFrame:
-        names, values = self._recipe.columns_of(block), np.asarray(values)
+        """`values` under the fit's names: by name if it has them all, or else by position."""
+        names, index = (
+            self._recipe.columns_of(block),
+            values.index if hasattr(values, "iloc") else None,
+        )
+        if isinstance(values, pd.DataFrame) and set(names) <= set(map(str, values)):
+            return values.rename(columns=str)[names]
+        values = np.asarray(values)
         if values.ndim == 1:
             values = values[:, None] if len(names) == 1 else values[None]
         if values.ndim != 2 or values.shape[1] != len(names):
             raise ValueError(
                 f"{argument} must have the columns {names}, but has shape {values.shape}."
             )
-        return pd.DataFrame(values, columns=names)
+        return pd.DataFrame(values, index, names)
 
     def _take(self, argument: str, value: Any) -> None:
         names = ["<trials>"] if argument == "trials" else self._recipe.inputs.get(argument)
@@ -61,31 +69,27 @@ class NewData:
             raise ValueError(f"{argument} must have {len(names)} columns, as at the fit.")
         self._columns |= dict(zip(names, vectors, strict=True))
 
-    def _source(self, name: str) -> str:
-        # An offset's Series may be a transform, np.log(df.t), that only carries a column's name.
-        return self._recipe.series_names.get(name, name) if name.startswith("<groups") else name
-
     def absent(self, *blocks: str) -> list[str]:
         present = set(frames.names_in(self._frame))
         names = [name for name in self._recipe.columns_of(*blocks) if name not in self._columns]
-        return [self._source(name) for name in names if self._source(name) not in present]
+        return [name for name in names if name not in present]
 
     def table(self, *blocks: str) -> pd.DataFrame:
         for name in self.absent(*blocks):
             if name.startswith("<"):
                 argument = name.strip("<>0123456789")
                 raise ValueError(
-                    f"The fit was given {argument} as values: pass {argument}= here too."
+                    f"The fit was given {argument} as values: pass {argument}= here too"
+                    + (", or marginal=True." if argument == "groups" else ".")
                 )
         names = self._recipe.columns_of(*blocks)
         for name in names:
             if name not in self._columns:
-                self._columns[name] = frames.column(self._frame, self._source(name), "newdata")
+                self._columns[name] = frames.column(self._frame, name, "newdata")
         table = pd.DataFrame(
             {name: self._columns[name] for name in names}, pd.RangeIndex(len(self.index))
         )
-        self._recipe.check_kinds(table)
-        return table
+        return self._recipe.conform(table)
 
     def _spread(self, values: Array, keep: Array) -> Array:
         if keep.all():
@@ -134,7 +138,7 @@ class NewData:
         return np.ones(len(self.index))
 
     def codes(self, labels: pd.Index) -> Array:
-        if absent := self.absent("groups"):
+        if (absent := self.absent("groups")) and not absent[0].startswith("<"):
             raise ValueError(
                 f"newdata has no column {absent[0]!r} for the groups."
                 f"{suggest(absent[0], frames.names_in(self._frame))} Add it, pass groups=, or pass "

@@ -31,8 +31,10 @@ class Recipe:
     context: dict[str, Any]  # the caller's functions and constants that the factors use
     inputs: dict[str, list[str]]  # the columns of "groups", "offset" and "exposure", where given
     weights_argument: str
-    series_names: dict[str, str] = field(default_factory=dict)  # "<groups>" -> the Series' name
+    series_names: dict[str, str] = field(default_factory=dict)  # "<groups>" -> the name to show
     kinds: dict[str, str] = field(default_factory=dict)
+    # Empty samples of the columns that code computes with, where ~ or >= depends on the type.
+    types: dict[str, pd.Series] = field(default_factory=dict)
     names: dict[str, list[str]] = field(default_factory=dict)  # of each block's columns
     column_terms: dict[str, list[str]] = field(default_factory=dict)
 
@@ -137,8 +139,13 @@ class Recipe:
                 total = part if total is None else total + part
         return total
 
-    def check_kinds(self, table: pd.DataFrame) -> None:
-        """New data must hold in each column what the fit's did."""
+    def conform(self, table: pd.DataFrame) -> pd.DataFrame:
+        """New data with the types that the fit's columns had."""
+        self._check_kinds(table)
+        typed = {n: frames.cast(table[n], like, n) for n, like in self.types.items() if n in table}
+        return table.assign(**typed)
+
+    def _check_kinds(self, table: pd.DataFrame) -> None:
         for name in set(table) & set(self.kinds):
             kind = frames.kind_of(table[name])
             if kind != self.kinds[name] and table[name].notna().any():

@@ -66,7 +66,8 @@ class Reader:
         except ENGINE_ERRORS as error:
             raise ValueError(
                 f"{argument}: {text.strip()!r} could not be read ({str(error).splitlines()[0]}). A "
-                "name with spaces or symbols is written as Q('my name')."
+                "name with spaces or symbols is written as Q('my name'), "
+                "and an expression inside I()."
             ) from None
         self.bare |= bare
         return terms

@@ -19,12 +19,14 @@ from lmmformula.posterior.plan import CURVATURE
 # continuous family, and otherwise logs or logits. Curvatures below these are taken as none.
 _FLAT = 1e-2  # a standard error of 10 units, on average over the rows
 _FLAT_AT_WORST_ROW = 1e-3
-_LOOSE = 0.1  # a quantity is not identified if flat directions would add this share to its variance
 
 
 @dataclass(frozen=True)
 class Covariance:
     """``root @ root.T`` is the covariance, apart from the directions in `flat`'s columns.
+
+    Those are scaled to the least variance that counts as flat. A quantity is not identified if
+    they would give it most of its variance.
 
     Kept as a root because variances of predictions would otherwise be lost to cancellation
     where a regressor lies far from zero.
@@ -41,9 +43,9 @@ class Covariance:
 
     def of(self, gradients: Array) -> Array:
         """The root for the linear functions in the rows of `gradients`; NaN if not identified."""
-        root = gradients @ self.root
-        loose = ((gradients @ self.flat) ** 2).sum(axis=-1) > _LOOSE * (root**2).sum(axis=-1)
-        return np.where(loose[..., None], np.nan, root)
+        root, flat = gradients @ self.root, gradients @ self.flat
+        loose = (flat**2).sum(axis=-1) > (root**2).sum(axis=-1)
+        return np.where(loose[..., None], np.nan, np.concatenate([root, flat], axis=-1))
 
     def delta_method(self, function: Callable[[Array], Array], vector: Array) -> Array:
         """Standard errors of function(vector), by central differences along each column."""
@@ -52,8 +54,8 @@ class Covariance:
             steps = (function(vector + d) - function(vector - d) for d in 0.005 * directions.T)
             return sum((100 * step) ** 2 for step in steps)
 
-        total = variance(self.root)
-        return np.where(variance(self.flat) > _LOOSE * total, np.nan, np.sqrt(total))
+        firm, flat = variance(self.root), variance(self.flat)
+        return np.where(flat > firm, np.nan, np.sqrt(firm + flat))
 
 
 class Information(NamedTuple):

@@ -41,8 +41,8 @@ class ModelLike:
     def _require_data(self, purpose: str) -> Design:
         if self._design is None:
             raise ValueError(
-                f"{purpose} needs the rows of the fit, which remove_data() removed. Pass newdata, "
-                "or use results.apply(data)."
+                f"{purpose} needs the rows of the fit, which remove_data() removed. Use "
+                "results.apply(data) to supply rows, or pass newdata to a prediction."
             )
         return self._design
 

@@ -117,7 +117,13 @@ class MarginalEffects:
         """The effects as a table to print."""
         frame = self._estimates(alpha).rename(columns={"coef": "dy/dx"})
         table = estimates_table(frame, f"Average marginal effects on the mean of {self._response}")
-        return Summary([table], ["A row name[T.level] is the change from the first level."])
+        return Summary(
+            [table],
+            [
+                "A row name[T.level] is the change from the first level. Any offset or exposure "
+                "is held fixed."
+            ],
+        )
 
 
 def _changes(results: Any, dummy: bool) -> Iterator[tuple[str, Rows, Rows, Array | float]]:
@@ -135,7 +141,7 @@ def get_margeff(
 
     A variable acts through all its transforms and interactions, and through the weights if it
     is one of their covariates. A factor or bool gets the change from its first level. For a
-    binomial response the effects are on the probability.
+    binomial response the effects are on the probability. Offsets and exposures are held fixed.
 
     Parameters
     ----------

@@ -148,6 +148,13 @@ class ParametricResults(Results, LikelihoodModelResults, ResultsWrapper):
     def _hypothesis(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
         """R b, q, and a root of the covariance of R b."""
         names = self.model.param_names
+        if isinstance(r_matrix, pd.Series | pd.DataFrame):
+            frame = r_matrix if r_matrix.ndim == 2 else r_matrix.to_frame().T
+            if frame.columns.inferred_type == "string":
+                for name in frame:
+                    check_choice("r_matrix", name, names)
+                frame = frame.reindex(columns=names, fill_value=0)
+            r_matrix = frame.to_numpy(dtype=float)
         try:
             matrix, target = constraints(r_matrix, names)
         except KeyError as error:
@@ -255,10 +262,14 @@ class ParametricResults(Results, LikelihoodModelResults, ResultsWrapper):
             if term in recipe.factors and recipe.factors[term].levels is not None
             and not block.startswith(recipe.weights_argument.removeprefix("exog_"))
         }  # fmt: skip
+        if not factors:
+            raise ValueError("t_test_pairwise needs a factor among the regressions' terms.")
         check_choice("term_name", term_name, factors)
         term, columns = factors[term_name]
         coded = recipe.values([recipe.factors[term]], design.table, design.keep, design.full_index)
         examples = np.unique(coded[term].values.cat.codes, return_index=True)[1]
+        if len(examples) < len(recipe.factors[term].levels):
+            raise ValueError(f"These rows lack some levels of {term!r}. Use the original results.")
         in_term = np.array(recipe.column_terms["own"] + recipe.column_terms["common"]) == term
         coding = np.zeros((len(examples), self.n_params))
         coding[:, columns] = design.x[examples][:, in_term]

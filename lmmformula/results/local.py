@@ -52,7 +52,7 @@ class LocalMixtureResults(Results):
         model._latest = self
 
     @classmethod
-    def of(cls, model: Any, fits: list[LocalFit | None], fallback: LocalFit) -> Self:
+    def _of(cls, model: Any, fits: list[LocalFit | None], fallback: LocalFit) -> Self:
         results = cls(model, fits, fallback, np.empty(0))
         results._llfs = np.bincount(model._design.codes, results.log_score())
         return results
@@ -154,9 +154,9 @@ class LocalMixtureResults(Results):
 
     def _notes(self) -> list[Note]:
         text = (
-            f"{self._fits.count(None)} clusters had too few rows, or no sound fit, of their own. "
-            "They, new clusters and marginal=True use the fallback: a global mixture of all the "
-            "rows."
+            f"{self._fits.count(None)} clusters have no sound fit of their own (too few rows, a "
+            "constant response, separation or collapse). They, new clusters and marginal=True use "
+            "the fallback: a global mixture of all the rows."
         )
         failed = sum(not fit.converged for fit in self._used)
         notes: list[Note] = [(text, None)]

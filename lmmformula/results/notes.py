@@ -68,6 +68,14 @@ def _of_fit(results: Any) -> Iterator[Note]:
             "at its limit. Try fewer components or terms.",
             BoundaryWarning,
         )
+    simpler = {"t": ("df", "gaussian"), "negbin": ("dispersion", "poisson")}.get(
+        results.model.family.name
+    )
+    if simpler and results.bse.filter(regex=rf"^{simpler[0]}\d").isna().any():
+        yield (
+            f"Where {simpler[0]} has no standard error, family={simpler[1]!r} may fit as well.",
+            None,
+        )
     if results.model.family.name == "t" and (results._params.shape[:, 1] <= 1).any():
         yield "A component has df <= 1 and so no mean; predict uses its centre.", BoundaryWarning
 
