@@ -62,18 +62,19 @@ def against_flexmix(folder: Path) -> Iterator[dict]:
 
 
 def against_classic(folder: Path) -> Iterator[dict]:
-    for name, (case, data) in available(folder).items():
-        case.latent(data).fit("mcem-classic", n_starts=1, maxiter=1, progress=False)  # compiles
-        (ours, best), (classic, fit) = (
-            timed(case.latent(data), 1),
-            timed(case.latent(data), 1, method="mcem-classic"),
-        )
-        yield {
-            "data": name,
-            "mcem": cell(ours, best.n_components, best.llf),
-            "mcem-classic": cell(classic, fit.n_components, fit.llf),
-            "ratio": f"{classic / ours:.0f}",
-        }
+    """On Tokyo, or else on Sacramento: it takes minutes."""
+    found = available(folder)
+    name = "Tokyo" if "Tokyo" in found else "Sacramento"
+    case, data = found[name]
+    case.latent(data).fit("mcem-classic", n_starts=1, maxiter=1, progress=False)  # compiles
+    ours, best = timed(case.latent(data), 1)
+    classic, fit = timed(case.latent(data), 1, method="mcem-classic")
+    yield {
+        "data": name,
+        "mcem": cell(ours, best.n_components, best.llf),
+        "mcem-classic": cell(classic, fit.n_components, fit.llf),
+        "ratio": f"{classic / ours:.0f}",
+    }
 
 
 def cores(folder: Path) -> Iterator[dict]:

@@ -22,6 +22,10 @@ NUMERIC, LABELS = ["price", "far", "walk", "T_std"], ["station"]
 SITE = {"far": 100, "walk": 600}
 
 
+def stations_by_size(data: pd.DataFrame) -> pd.Index:
+    return data.dropna()["station"].value_counts().sort_index().sort_values(kind="stable").index
+
+
 def first_model(data: pd.DataFrame, n_components: range) -> None:
     results = LatentMixture.from_formula(
         "price ~ far + walk",
@@ -31,8 +35,8 @@ def first_model(data: pd.DataFrame, n_components: range) -> None:
         n_components=n_components,
     ).fit()
     print(results.summary())
-    sites = data.dropna().drop_duplicates("station").head(5).set_index("station").assign(**SITE)
-    print("\nPosterior weights of five stations:")
+    sites = pd.DataFrame(SITE, stations_by_size(data)[-5:])
+    print("\nPosterior weights of the five largest stations:")
     print(results.posterior_pi.loc[sites.index].round(3).to_string())
     print("\nQuantiles of price there, at a floor area ratio of 100 and a 600-second walk:")
     print(results.predict_quantile([0.1, 0.5, 0.9], sites).round(2).to_string())
@@ -60,7 +64,7 @@ def papers_application(data: pd.DataFrame, n_components: range, output: Path) ->
     pooled = GlobalMixture.from_formula(formula, data.dropna(), n_components=n_components).fit()
     print(f"\n\nThe paper's model: {formula}\n\n{latent.summary()}\n")
     print(compare({"LMR": latent, "GM": pooled}).round(2).to_string())
-    by_size = data.dropna()["station"].value_counts().sort_index().sort_values(kind="stable").index
+    by_size = stations_by_size(data)
     small = by_size[np.linspace(0, len(by_size) // 4, 6).astype(int)].unique()
     figures = {"histograms": histograms(data), "selection": latent.plot_selection()}
     for name, stations in {"small_stations": small, "large_stations": by_size[-6:]}.items():

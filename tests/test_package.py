@@ -83,4 +83,6 @@ def test_the_oldest_environment_pins_what_setup_allows():
     config.read([ROOT / "setup.cfg", ROOT / "tox.ini"])
     extras = config["options.extras_require"]
     least = " ".join([config["options"]["install_requires"], extras["plot"], extras["dask"]])
-    assert least.replace(">=", "==").split() == config["testenv:oldest"]["deps"].split()
+    assert (
+        least.replace(">=", "==").split() == config["testenv:oldest"]["deps"].split()[:-1]
+    )  # pyarrow

@@ -60,6 +60,7 @@ class Factor:
             return call_stateful(function, self.states[at], *args, **kwargs)
 
         columns = {alias: frames.without_nulls(table[c]) for alias, c in self.columns.items()}
+        # Saved results hold this code, so the helpers' names are part of the saved format.
         helpers = {"_operand": _operand, "_stateful": stateful, "C": _categorical}
         try:
             with np.errstate(all="ignore", invalid="raise" if strict else "ignore"):

@@ -64,10 +64,13 @@ def _rows_at(results: Any, at: Mapping[str, Any] | None) -> Rows:
 def _grid(results: Any, rows: Rows, observed: Array) -> Array:
     """A range that holds the data, most of the group's density, and the marginal's bulk."""
     ends = list(np.quantile(observed, [0.01, 0.99])) if len(observed) else []
-    for part, levels in ((rows, (0.02, 0.96)), (rows.marginal(), (0.1, 0.85))):
-        ends += [
-            np.quantile(results._each(part, lambda p, _, q=q: p.quantile(q)), q) for q in levels
-        ]
+    for part, tail in ((rows, 0.02), (rows.marginal(), 0.1)):
+        low, first, third, high = (
+            np.quantile(results._each(part, lambda p, _, q=q: p.quantile(q)), q)
+            for q in (tail, 0.25, 0.75, 1 - tail)
+        )
+        # A wide component of small weight would otherwise squeeze the bulk into a spike.
+        ends += [max(low, first - 2 * (third - first)), min(high, third + 3 * (third - first))]
     low, high = min(ends), max(ends)
     if results.model.family.discrete:
         return np.unique(np.linspace(np.floor(low), np.ceil(high) + (high > 1), 400).round())
