@@ -33,6 +33,7 @@ def test_global_mixture_against_its_formula(data, groups):
         return special.logsumexp(logh + special.log_expit([-logit, logit]), axis=0).sum()
 
     assert fit.model.param_names[-2:] == ["concomitant2.Intercept", "concomitant2.w"]
+    assert fit.concomitant_coef.loc["w"].tolist() == [0, fit.params["concomitant2.w"]]
     assert fit.llf == pytest.approx(llf(fit.params.to_numpy()), abs=1e-9)
     assert_allclose(
         fit.bse,
@@ -105,6 +106,7 @@ def test_random_intercept_against_mixedlm_and_the_multivariate_normal(data):
     )
     assert_allclose([fit.params["x"], fit.bse["x"]], [mixed.params["x"], mixed.bse["x"]], rtol=5e-3)
     assert_allclose(fit.fittedvalues, mixed.fittedvalues, atol=1e-3)
+    assert_allclose(fit.random_effects, pd.DataFrame(mixed.random_effects).iloc[0], atol=1e-3)
     new = data.iloc[[3]].assign(y=1.0, x=0.2)
     rows, (sigma, tau) = pd.concat([data[:8], new]), fit.params[-2:]
     gaps = (rows.y - fit.predict(rows, marginal=True)).to_numpy()

@@ -104,14 +104,32 @@ class Search:
         for start in mcem.ranked(contest.tried)[:2]:
             if solution := self._conclude(start, contest.tried):
                 return solution
-        # With too many components, every climb may end in a spike. A start left on the way is
-        # then reported as not converged, provided that no criterion could prefer it.
-        ceiling = parent.llf + self.problem.n_own if parent else -np.inf
-        for start in mcem.ranked(contest.tried):
-            if start.llf < ceiling:
+        return self._without_a_summit(k, contest.tried, parent.llf if parent else -np.inf)
+
+    def _without_a_summit(self, k: int, tried: list[Start], smaller: float) -> Solution | None:
+        """With too many components, every climb may end in a spike. `smaller` is K - 1's llf.
+
+        A limit of alpha serves if it is as high as that. Otherwise a start that was left on the
+        way is reported as not converged, provided that no criterion could prefer it.
+        """
+        limits = filter(None, (self._limited(mixing).run([k])[k] for mixing in self._limits(k)))
+        if higher := [limit for limit in limits if limit.llf > smaller > -np.inf]:
+            return max(higher, key=lambda limit: limit.llf)
+        for start in mcem.ranked(tried):
+            if start.llf < smaller + self.problem.n_own:
                 start.status = "stopped"
-                return conclude(self.problem, start, contest.tried, self.seed)
+                return conclude(self.problem, start, tried, self.seed)
         return None
+
+    def _limits(self, k: int) -> list[Mixing]:
+        """Without an intercept, or its equivalent, alpha's total cannot move to a limit."""
+        reachable = self.problem.mixing == "dirichlet" and self.problem.level is not None and k > 1
+        return list(_TOTALS) if reachable else []
+
+    def _limited(self, mixing: Mixing) -> "Search":
+        problem, sample = self.problem.with_mixing(mixing), self.sample.with_mixing(mixing)
+        sample = problem if self.sample is self.problem else sample
+        return replace(self, problem=problem, sample=sample, runner=self.runner.serial())
 
     def _from_sample(self, ranked: list[Start]) -> Solution | None:
         """Likelihoods on the sample do not compare with those on all rows, so they are not kept."""
@@ -138,9 +156,7 @@ class Search:
     def _conclude(self, start: Start, tried: list[Start]) -> Solution | None:
         """Climb to the top; then see whether a limit of alpha, where it is near, lies higher."""
         best, problem = self._finish(start, tried), self.problem
-        if problem.mixing != "dirichlet" or problem.level is None or start.params.n_components == 1:
-            return best
-        for mixing in _TOTALS:
+        for mixing in self._limits(start.params.n_components):
             if best is None or not (limit := self._at_limit(mixing, best, start)):
                 continue
             rivals = [best]
@@ -155,17 +171,14 @@ class Search:
         return best
 
     def _at_limit(self, mixing: Mixing, interior: Solution, start: Start) -> Solution | None:
-        problem, params = self.problem.with_mixing(mixing), interior.params
+        search, params = self._limited(mixing), interior.params
+        problem = search.problem
         plan = problem.plan(params, CLIMBING, self._rng("limit", 0))
         if problem.loglike(problem.e_step(params, plan)) < interior.llf - 10 - params.coef.size:
             return None
-        serial = self.runner.serial()
-        search = replace(
-            self, problem=problem, sample=self.sample.with_mixing(mixing), runner=serial
-        )
         near = replace(start, params=params)
         limit = search._finish(near, [near])
-        if start.kind != "given" and (limit is None or limit.llf > interior.llf - 5):
+        if start.kind != "given":
             own = search.run([params.n_components])[params.n_components]
             if own and (limit is None or own.llf > limit.llf + 1e-4):
                 return own

@@ -53,10 +53,11 @@ class Predictive:
         low, high = own.min(axis=0), own.max(axis=0)
         if q in (0.0, 1.0):
             return high if q else low
-        narrow = self._bisect_counts if self.family.discrete else self._newton
-        return narrow(q, low, high, np.clip(self._mix(own), low, high))
+        if self.family.discrete:
+            return self._bisect_counts(q, low, high)
+        return self._newton(q, low, high, np.clip(self._mix(own), low, high))
 
-    def _bisect_counts(self, q: float, low: Array, high: Array, guess: Array) -> Array:
+    def _bisect_counts(self, q: float, low: Array, high: Array) -> Array:
         for _ in range(1100):
             rows = np.flatnonzero(low < high)
             if not len(rows):
