@@ -275,7 +275,7 @@ class Mixture(Model):
     def _fit_candidates(
         self, run: Run, start_params: Any, options: MCEMOptions | None, runner: Runner
     ) -> None:
-        search = self._search(run, run.seed, runner)
+        search = replace(self._search(run, run.seed, runner), thorough=len(self._candidates) == 1)
         engine: Search | Classic = search
         if run.method == "mcem-classic":
             engine = Classic(search, options or MCEMOptions(), partial(_paper_theta, self._scaled))

@@ -21,6 +21,7 @@ SHAKEN = 4  # the largest K that is shaken by default; beyond it, swaps gain mor
 class Contest:
     problem: Problem
     maxiter: int
+    stretch: int
     rng: np.random.Generator
     check: Check
     tried: list[Start] = field(default_factory=list)
@@ -70,7 +71,7 @@ class Contest:
 
     def _enter(self, fresh: list[Start]) -> None:
         """Race new starts, and give a trial climb to those that head somewhere new."""
-        mcem.race(self.problem, fresh, self.rng, self.check)
+        mcem.race(self.problem, fresh, self.stretch, self.rng, self.check)
         self.tried += fresh
         for start in [start for start in mcem.ranked(fresh) if start.status == "running"]:
             rivals = [rival for rival in self.tried if rival.finished]

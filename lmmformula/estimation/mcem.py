@@ -83,12 +83,14 @@ def ranked(starts: list[Start]) -> list[Start]:
     return sorted(alive, key=lambda s: (not s.finished, -s.llf))
 
 
-def race(problem: Problem, starts: list[Start], rng: np.random.Generator, check: Check) -> None:
-    """Run the starts in heats, each among the best of the one before."""
+def race(
+    problem: Problem, starts: list[Start], stretch: int, rng: np.random.Generator, check: Check
+) -> None:
+    """Run the starts in heats, `stretch` times their usual length, each among the last's best."""
     running = starts
     for iterations, share in _HEATS:
         if running:
-            advance(problem, running, iterations, rng, check)
+            advance(problem, running, stretch * iterations, rng, check)
         order, keep = ranked(running), ceil(share * len(running))
         for start in order[keep:]:
             start.status = "dropped"

@@ -33,6 +33,7 @@ class Search:
     maxiter: int
     seed: int
     runner: Runner
+    thorough: bool = False  # the time that other candidates would take goes on longer heats
 
     @classmethod
     def of(
@@ -66,7 +67,7 @@ class Search:
         """From random starts alone, for where there are very many small fits to make."""
         if k == 1:
             return self.run_from(self.base)
-        contest = Contest(self.sample, self.maxiter, self._rng("plain", k), self.runner.check)
+        contest = self._contest("plain", k)
         contest.at_random(self.base, k, self.n_starts or _RANDOM_STARTS)
         return None if contest.best is None else self._conclude(contest.best, contest.tried)
 
@@ -78,8 +79,14 @@ class Search:
     def _rng(self, purpose: str, k: int) -> np.random.Generator:
         return stream(self.seed, f"{purpose} {self.problem.mixing}", k)
 
+    def _contest(self, purpose: str, k: int) -> Contest:
+        # Longer heats pay where summits are many, and cost little where the design is small.
+        longer = self.thorough and k > SHAKEN and self.sample.x.size <= 100_000
+        rng = self._rng(purpose, k)
+        return Contest(self.sample, self.maxiter, 3 if longer else 1, rng, self.runner.check)
+
     def _explore(self, k: int) -> list[Start]:
-        contest = Contest(self.sample, self.maxiter, self._rng("explore", k), self.runner.check)
+        contest = self._contest("explore", k)
         contest.at_random(
             self.base, k, _RANDOM_STARTS if self.n_starts is None else ceil(self.n_starts / 3)
         )
@@ -95,7 +102,7 @@ class Search:
     ) -> Solution | None:
         if k == 1:
             return self.run_from(self.base)
-        contest = Contest(self.sample, self.maxiter, self._rng("solve", k), self.runner.check)
+        contest = self._contest("solve", k)
         contest.tried = [replace(start) for start in own]
         parent = next(iter(mcem.ranked(smaller)), None)
         contest.improve(self.base, k, parent, self.n_starts, patience)

@@ -44,8 +44,9 @@ def _of_fit(results: Any) -> Iterator[Note]:
         )
     elif not results._covariance.concave:
         yield (
-            "The likelihood curves upward in some direction here, so this is not a maximum. Raise "
-            "n_starts, or try fewer components.",
+            "The likelihood curves upward in some direction here, so this is not a maximum"
+            + ", or its Monte Carlo error is too large to tell" * (results._covariance.noise > 0.02)
+            + ". Do not rely on the standard errors: raise n_starts, or try fewer components.",
             ConvergenceWarning,
         )
     besides = []
