@@ -80,6 +80,7 @@ def against_classic(folder: Path) -> Iterator[dict]:
 def cores(folder: Path) -> Iterator[dict]:
     for name, (case, data) in available(folder).items():
         model = case.latent(data)
+        model.fit(n_starts=2, progress=False)  # compilation is measured on its own
         (one, first), (two, second) = timed(model, 2, n_jobs=1), timed(model, 2, n_jobs=2)
         with joblib.parallel_config(backend="loky"):
             model.fit(n_starts=2, n_jobs=2, progress=False)  # starts the workers
