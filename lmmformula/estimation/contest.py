@@ -28,7 +28,7 @@ class Contest:
 
     @property
     def best(self) -> Start | None:
-        return next(iter(mcem.ranked(self.tried)), None)
+        return mcem.best(self.tried)
 
     def at_random(self, base: Params, k: int, count: int) -> None:
         for first in range(0, count, _FIELD):
@@ -50,6 +50,8 @@ class Contest:
             self._enter([starts.split(self.problem, parent, i, self.rng) for i in room(k + 1)])
         for turn in range(_ROUNDS if n_starts is None else n_starts):
             before, numbers = self.best, [turn * (k + 2) + i for i in room(k + 2)]
+            if not numbers:
+                break
             if before is None:
                 self.at_random(base, k, len(numbers))
                 continue
@@ -93,7 +95,7 @@ class Contest:
         mcem.advance(self.problem, [start], 8, self.rng, self.check)
         if start.status != "collapsed":
             self._try(start)
-        other = start.finished and best.resp is not None and not starts.alike(start, best, 0.9985)
+        other = start.finished and not starts.alike(start, best, 0.9985)
         return start.llf - best.llf if other else -np.inf
 
     def _shake_while_rugged(self, patience: int) -> None:

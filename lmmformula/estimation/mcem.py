@@ -83,6 +83,10 @@ def ranked(starts: list[Start]) -> list[Start]:
     return sorted(alive, key=lambda s: (not s.finished, -s.llf))
 
 
+def best(starts: list[Start]) -> Start | None:
+    return next(iter(ranked(starts)), None)
+
+
 def race(
     problem: Problem, starts: list[Start], stretch: int, rng: np.random.Generator, check: Check
 ) -> None:

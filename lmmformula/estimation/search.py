@@ -104,7 +104,7 @@ class Search:
             return self.run_from(self.base)
         contest = self._contest("solve", k)
         contest.tried = [replace(start) for start in own]
-        parent = next(iter(mcem.ranked(smaller)), None)
+        parent = mcem.best(smaller)
         contest.improve(self.base, k, parent, self.n_starts, patience)
         if self.sample is not self.problem:
             return self._from_sample(mcem.ranked(contest.tried))

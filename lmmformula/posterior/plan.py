@@ -90,8 +90,13 @@ def _sampled_steps(
         yield Draws(h, alpha, clusters, large[at : at + batch], effort.draws, keep, rng)
 
 
+def _closed_form(mixing: Mixing, n_components: int) -> Callable[..., Any] | None:
+    """The E-step at a limit of alpha, or for a single component; otherwise None."""
+    return LIMITS.get("independent" if n_components == 1 else mixing)
+
+
 def is_exact(mixing: Mixing, n_components: int, clusters: Clusters, effort: Effort) -> bool:
-    in_closed_form = mixing != "dirichlet" or n_components == 1
+    in_closed_form = _closed_form(mixing, n_components) is not None
     return in_closed_form or not len(_exact_steps(clusters, n_components, effort.exact)[1])
 
 
@@ -108,7 +113,7 @@ class Plan:
         rng: np.random.Generator,
     ) -> None:
         self._clusters = clusters
-        self._limit = LIMITS.get("independent" if len(logh) == 1 else mixing)
+        self._limit = _closed_form(mixing, len(logh))
         self._steps: list[Step] = []
         self._sampled = np.empty(0, np.int64)
         if self._limit is None:
@@ -164,7 +169,7 @@ def measure(
     mixing: Mixing, logh: Array, log_alpha: Array, clusters: Clusters, rng: np.random.Generator
 ) -> tuple[Posterior, float]:
     """The E-step to report, and the Monte Carlo standard error of its total log-likelihood."""
-    if mixing != "dirichlet" or len(logh) == 1:
+    if _closed_form(mixing, len(logh)) is not None:
         return Plan(mixing, logh, log_alpha, clusters, MEASURING, rng)(logh, log_alpha), 0.0
     (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
     out, variance = Posterior.empty(len(h), clusters), np.zeros(len(clusters.pattern))
