@@ -15,6 +15,7 @@ LAYERS = [
     {"mixture"},
     {"base"},
     {"results"},
+    {"storage"},
     {"estimation"},
     {"posterior"},
     {"families"},

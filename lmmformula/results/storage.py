@@ -21,8 +21,8 @@ from lmmformula.design.build import Design
 from lmmformula.design.factors import Factor
 from lmmformula.design.recipe import Recipe
 from lmmformula.families.lookup import BY_NAME
-from lmmformula.results import plain
 from lmmformula.results.context import ModelLike
+from lmmformula.storage import plain, schema
 
 FORMAT = 1
 
@@ -112,9 +112,11 @@ def _read(source: Any) -> dict[str, Any]:
             )
         members = (io.BytesIO(archive.read(f"{n}.npy")) for n in range(header["arrays"]))
         arrays = [np.lib.format.read_array(member, allow_pickle=False) for member in members]
-        return json.loads(
+        record = json.loads(
             archive.read("record.json"), object_hook=partial(plain.decode, arrays=arrays)
         )
+    schema.check(record, header["format"])
+    return record
 
 
 def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
@@ -153,6 +155,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
         EOFError,
         json.JSONDecodeError,
         NotImplementedError,
+        schema.SchemaError,
     ) as error:
         name = repr(str(path)) if isinstance(path, str | os.PathLike) else "The input"
         raise ValueError(

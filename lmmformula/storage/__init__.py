@@ -1,0 +1,6 @@
+"""The saved format, as docs/storage.md describes it.
+
+`schema` says what each format holds. `design_records` and `fit_records` go between the newest
+format and the package's own records, field by field, so that renaming a field cannot change a
+file. `archive` reads and writes the file, in the vocabulary of `plain`.
+"""

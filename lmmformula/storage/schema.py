@@ -1,0 +1,161 @@
+"""What a saved record holds, key by key, in each format. A released format never changes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Maybe:
+    """None, or `inner`."""
+
+    inner: "Schema"
+
+
+@dataclass(frozen=True)
+class Each:
+    """A list, or a dict with any keys, whose every value is `inner`."""
+
+    inner: "Schema"
+
+
+# A dict stands for a record with exactly those keys.
+Schema = type | tuple[type, ...] | Mapping[str, Any] | Maybe | Each
+
+_ARRAY, _NUMBER = np.ndarray, (int, float)
+
+# Format 1. The blocks of terms are "own", "common" and "weights", the last for the mixing weights.
+_FACTOR_1 = {
+    "name": str,
+    "code": str,  # Python, with the helpers `_operand`, `_stateful` and `C`
+    "columns": Each(str),  # alias in the code -> column
+    "lagged": Each(str),  # alias -> code that reads other rows
+    "states": Each(dict),  # of each stateful transform
+    "levels": Maybe(pd.Index),
+    "pooled": bool,
+}
+_RECIPE_1 = {
+    "engine": str,
+    "formulas": Each(str),
+    "response": Each(str),
+    "terms": Each(Each(tuple)),  # by block
+    "factors": Each(_FACTOR_1),
+    "context": dict,  # the user's functions and constants
+    "inputs": Each(Each(str)),
+    "weights_argument": str,
+    "series_names": Each(str),
+    "kinds": Each(str),
+    "types": Each(pd.Series),
+    "names": Each(Each(str)),  # by block
+    "column_terms": Each(Each(str)),  # by block
+}
+_DESIGN_1 = {
+    "y": _ARRAY,
+    "trials": _ARRAY,
+    "x": _ARRAY,  # rows x terms
+    "offset": Maybe(_ARRAY),
+    "codes": Maybe(_ARRAY),
+    "labels": Maybe(pd.Index),
+    "w": _ARRAY,  # clusters, or else rows, x terms
+    "table": pd.DataFrame,
+    "keep": _ARRAY,
+    "full_index": pd.Index,
+}
+_MODEL_1 = {
+    "kind": str,  # the model's class
+    "family": object,  # {"name", "options"} of a built-in one, or else the user's object
+    "recipe": _RECIPE_1,
+    "design": Maybe(_DESIGN_1),
+    "candidates": Each(int),
+    "labels": Maybe(pd.Index),
+    "sizes": Maybe(_ARRAY),
+    "nobs": int,
+    "n_dropped": int,
+}
+_COVARIANCE_1 = {"root": _ARRAY, "flat": _ARRAY, "concave": bool, "noise": _NUMBER}
+_CANDIDATE_1 = {
+    "vector": _ARRAY,  # in the order of `params`
+    "mixing": str,  # "dirichlet", "independent" or "grouped"
+    "llf": _NUMBER,
+    "llf_mcse": _NUMBER,
+    "converged": bool,
+    "starts": Each(list),  # by column
+    "history": Each(list),  # by column
+    "shares": _ARRAY,
+    "log_alpha": Maybe(_ARRAY),  # components x groups
+    "posterior": Maybe(_ARRAY),  # components x groups
+    "resp": Maybe(_ARRAY),  # components x rows
+    "covariance": Maybe(_COVARIANCE_1),
+}
+_MIXTURE_1 = {
+    "method": str,
+    "criterion": str,
+    "cov_type": str,
+    "n_starts": Maybe(int),
+    "maxiter": int,
+    "seed": int,
+    "fits": Each(_CANDIDATE_1),  # by K
+    "skipped": Each(str),  # by K
+    "cv": Each(_NUMBER),  # by K
+    "remarks": Each(str),
+    "applied": bool,
+}
+_CLUSTER_1 = {
+    "coef": _ARRAY,  # components x terms
+    "shape": _ARRAY,
+    "weights": _ARRAY,
+    "llf": _NUMBER,
+    "n_params": int,
+    "converged": bool,
+}
+_LOCAL_1 = {"fits": Each(Maybe(_CLUSTER_1)), "fallback": _CLUSTER_1, "llfs": _ARRAY}
+_INTERCEPT_1 = {
+    "vector": _ARRAY,  # coefficients, sigma, sigma_group
+    "covariance": _COVARIANCE_1,
+    "llf": _NUMBER,
+    "converged": bool,
+    "effects": _ARRAY,  # by group
+    "variances": _ARRAY,  # by group
+}
+
+# By format: the record "model", and the record "fit" for each kind of model.
+FORMATS: dict[int, dict[str, Schema]] = {
+    1: {
+        "model": _MODEL_1,
+        "LatentMixture": _MIXTURE_1,
+        "GlobalMixture": _MIXTURE_1,
+        "LocalMixture": _LOCAL_1,
+        "RandomIntercept": _INTERCEPT_1,
+    },
+}
+
+
+class SchemaError(ValueError):
+    """A record is not what its format says."""
+
+
+def check(record: dict[str, Any], version: int) -> None:
+    """Hold a whole record, of a model and perhaps its fit, to a format."""
+    _check(record, {"model": FORMATS[version]["model"], "fit": object}, "record")
+    _check(record["fit"], Maybe(FORMATS[version][record["model"]["kind"]]), "record.fit")
+
+
+def _check(value: Any, schema: Schema, path: str) -> None:
+    if isinstance(schema, Maybe):
+        if value is not None:
+            _check(value, schema.inner, path)
+    elif isinstance(schema, Each):
+        _check(value, (list, dict), path)
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            _check(item, schema.inner, f"{path}[{key!r}]")
+    elif isinstance(schema, Mapping):
+        _check(value, dict, path)
+        if wrong := set(value) ^ set(schema):
+            raise SchemaError(f"{path} differs from its format in {sorted(wrong)}")
+        for key, inner in schema.items():
+            _check(value[key], inner, f"{path}.{key}")
+    elif not isinstance(value, schema):
+        raise SchemaError(f"{path} holds a {type(value).__name__}")
