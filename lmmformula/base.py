@@ -48,7 +48,7 @@ def _candidates(n_components: Any) -> list[int]:
 
 class Model(ModelLike):
     _needs_groups: ClassVar[bool] = True
-    _weights_argument: ClassVar[str] = "dirichlet"
+    _mixing_argument: ClassVar[str] = "dirichlet"
 
     @classmethod
     def _from_formula(
@@ -72,7 +72,7 @@ class Model(ModelLike):
             *build.from_formula(
                 formula,
                 data,
-                weights=(cls._weights_argument, weights),
+                mixing=(cls._mixing_argument, weights),
                 common=common,
                 inputs=inputs,
                 subset=subset,
@@ -101,7 +101,7 @@ class Model(ModelLike):
             *build.from_arrays(
                 endog,
                 exog,
-                weights=(f"exog_{self._weights_argument}", weights),
+                mixing=(f"exog_{self._mixing_argument}", weights),
                 common=common,
                 inputs=inputs,
                 missing=missing,
@@ -132,7 +132,7 @@ class Model(ModelLike):
         check_response(self.family, design, self.endog_names)
         self._design, self._labels, self._latest = design, design.labels, None
         self._sizes = None if design.codes is None else np.bincount(design.codes)
-        self._nobs, self._n_dropped = len(design.y), int((~design.keep).sum())
+        self._nobs, self._n_dropped = len(design.response.y), int((~design.keep).sum())
 
     def _check(self) -> None:
         """Refuse data that this model cannot be fitted to."""
@@ -173,7 +173,7 @@ class Model(ModelLike):
     @property
     def endog(self) -> Array | None:
         """A copy of the response on the rows used."""
-        return None if self._design is None else self._design.y.copy()
+        return None if self._design is None else self._design.response.y.copy()
 
     @property
     def exog(self) -> Array | None:
@@ -203,9 +203,9 @@ class Model(ModelLike):
 
 
 def check_response(family: Family, design: Design, name: str) -> None:
-    family._check(design.y, name)
-    if family._takes_trials and (design.y > design.trials).any():
+    family._check(design.response.y, name)
+    if family._takes_trials and (design.response.y > design.response.trials).any():
         raise ValueError(
-            f"The response {name!r} goes up to {design.y.max():g}, but family='binomial' takes "
-            f"{family._support}."
+            f"The response {name!r} goes up to {design.response.y.max():g}, but "
+            f"family='binomial' takes {family._support}."
         )

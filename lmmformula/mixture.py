@@ -39,7 +39,7 @@ class Mixture(Model):
         raise NotImplementedError
 
     def _layout(self, n_components: int) -> Layout:
-        own, common, weights = (tuple(self._recipe.names[b]) for b in ("own", "common", "weights"))
+        own, common, weights = (tuple(self._recipe.names[b]) for b in ("own", "common", "mixing"))
         shapes = tuple(self.family.shape_names)
         return Layout(n_components, own, shapes, common, weights, self._mixing != "dirichlet")
 
@@ -244,7 +244,7 @@ class Mixture(Model):
             raise ValueError("options must be an MCEMOptions, and goes with method='mcem-classic'.")
         n_starts = None if n_starts is None else check_count("n_starts", n_starts)
         design, name = self._require_data("fit"), method if self._mixing == "dirichlet" else "em"
-        remarks = [] if self.family.discrete else notes.on_ties(design.y, self.endog_names)
+        remarks = [] if self.family.discrete else notes.on_ties(design.response.y, self.endog_names)
         skipped = {k: why for k in self._candidates if (why := self._unfit(k))}
         settings = (
             name,

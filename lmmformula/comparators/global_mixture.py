@@ -33,7 +33,7 @@ class GlobalMixture(Mixture):
     """
 
     _kind, _results_class = "GlobalMixture", GlobalMixtureResults
-    _needs_groups, _weights_argument = False, "concomitant"
+    _needs_groups, _mixing_argument = False, "concomitant"
 
     def __init__(
         self,

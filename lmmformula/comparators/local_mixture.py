@@ -48,14 +48,14 @@ class _Fitter:
         offset = design.x @ fixed + (0.0 if design.offset is None else design.offset)
         design = replace(design, x=design.x[:, free], offset=offset)
         layout = Layout(1, ("",) * len(free), tuple(self.family.shape_names), (), ("",), True)
-        room = len(design.y) / (1 if pooled is None else _ROWS_A_PARAMETER)
+        room = len(design.response.y) / (1 if pooled is None else _ROWS_A_PARAMETER)
         candidates = [k for k in self.candidates if layout.with_components(k).size <= room]
-        if not (free and candidates and np.ptp(design.y)):
+        if not (free and candidates and np.ptp(design.response.y)):
             return None
         scaled = Standardised.of(design, self.family, "independent", layout)
         search = Search.of(scaled.problem, self.n_starts, 500, self.seed, self.runner)
         penalty, best, least = (
-            np.log(len(design.y)) if self.criterion == "bic" else 2.0,
+            np.log(len(design.response.y)) if self.criterion == "bic" else 2.0,
             None,
             np.inf,
         )
@@ -86,8 +86,7 @@ def _rows(design: Design, rows: Array) -> Design:
     """Just the arrays of these rows, without clusters."""
     offset = None if design.offset is None else design.offset[rows]
     arrays = (
-        design.y[rows],
-        design.trials[rows],
+        design.response[rows],
         design.x[rows],
         offset,
         None,

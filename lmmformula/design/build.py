@@ -15,18 +15,18 @@ from lmmformula.design.engines import ENGINES, Terms
 from lmmformula.design.factors import Factor
 from lmmformula.design.other_rows import Freezer, LagFinder
 from lmmformula.design.recipe import Recipe, term_name
+from lmmformula.design.response import Response
 from lmmformula.design.syntax import Reader
 from lmmformula.exceptions import DataWarning
 
-EVERYTHING = ("response", "own", "common", "weights", "groups", "offset", "exposure")
+EVERYTHING = ("response", "own", "common", "mixing", "groups", "offset", "exposure")
 
 
 @dataclass(frozen=True)
 class Design:
     """The arrays of the rows that are kept, in the user's order, and the columns behind them."""
 
-    y: Array
-    trials: Array
+    response: Response
     x: Array  # rows x (component terms, then shared terms)
     offset: Array | None
     codes: Array | None  # each row's cluster
@@ -84,7 +84,7 @@ def from_formula(
     formula: str,
     data: Any,
     *,
-    weights: tuple[str, str | None],
+    mixing: tuple[str, str | None],
     common: str | None,
     inputs: Mapping[str, Any],
     subset: Any,
@@ -93,23 +93,31 @@ def from_formula(
     caller: Mapping[str, Any],
     binomial: bool,
 ) -> tuple[Recipe, Design]:
-    """`weights` is the name of the argument that holds the weights' formula, and that formula."""
+    """`mixing` is the argument that holds the mixing weights' formula, and that formula."""
     check_choice("engine", engine, ENGINES)
     frame, reader = frames.as_frame(data), Reader(engine)
     response, own = reader.two_sided(formula)
     own, shared = (own, []) if common is None else reader.split_common(own, common)
     if not own + shared:
         raise ValueError(f"formula={formula!r} has no terms. Write at least 'y ~ 1'.")
-    weight_terms = reader.one_sided("~ 1" if weights[1] is None else weights[1], weights[0])
-    terms = {"own": own, "common": shared, "weights": weight_terms}
+    mixing_terms = reader.one_sided("~ 1" if mixing[1] is None else mixing[1], mixing[0])
+    terms = {"own": own, "common": shared, "mixing": mixing_terms}
     names = [name for block in terms.values() for term in block for name in term]
     if repeated := set(response) & set(names):
         raise ValueError(f"The response {some(repeated)} is also a term. Take it off that side.")
     compiler = Compiler(frame, caller, ENGINES[engine].transforms)
     factors = {n: compiler.compile(n, n in reader.bare) for n in dict.fromkeys(response + names)}
-    texts = {"formula": formula, "common": common, weights[0]: weights[1]}
+    texts = {"formula": formula, "common": common, mixing[0]: mixing[1]}
     formulas = {argument: text for argument, text in texts.items() if text is not None}
-    recipe = Recipe(engine, formulas, response, terms, factors, compiler.context, {}, weights[0])
+    recipe = Recipe(
+        engine=engine,
+        mixing_argument=mixing[0],
+        formulas=formulas,
+        response=response,
+        terms=terms,
+        factors=factors,
+        context=compiler.context,
+    )
     _add_inputs(recipe, frame, compiler.columns, inputs)
     chosen = frames.select(frame.index, subset)
     table = pd.DataFrame(compiler.columns).take(chosen).reset_index(drop=True)
@@ -144,7 +152,7 @@ def from_arrays(
     endog: Any,
     exog: Any,
     *,
-    weights: tuple[str, Any],
+    mixing: tuple[str, Any],
     common: Any,
     inputs: Mapping[str, Any],
     missing: str,
@@ -155,13 +163,13 @@ def from_arrays(
     index = next((a.index for a in given if isinstance(a, pd.Series | pd.DataFrame)), None)
     index = pd.RangeIndex(len(endog)) if index is None else index
     frame, columns = pd.DataFrame(index=index), dict[str, pd.Series]()
-    recipe = Recipe("formulaic", {}, [], {}, {}, {}, {}, weights[0])
+    recipe = Recipe(engine="formulaic", mixing_argument=mixing[0])
     _add_inputs(recipe, frame, columns, inputs)
     blocks = {
         "response": ("endog", endog, "y"),
         "own": ("exog", exog, "x"),
         "common": ("exog_common", common, "z"),
-        "weights": (weights[0], by_row(weights[1], columns.get("<groups>"), index), "w"),
+        "mixing": (mixing[0], by_row(mixing[1], columns.get("<groups>"), index), "w"),
     }
     for block, (argument, values, prefix) in blocks.items():
         terms: Terms = []
@@ -177,7 +185,7 @@ def from_arrays(
                 frames.as_numbers(part, name)
             recipe.factors[name] = Factor.lookup(name)
             terms.append((name,))
-        recipe.terms[block] = terms or ([()] if block in ("own", "weights") else [])
+        recipe.terms[block] = terms or ([()] if block in ("own", "mixing") else [])
     recipe.response = [name for (name,) in recipe.terms.pop("response")]
     return recipe, _learn(recipe, pd.DataFrame(columns), index, missing, binomial)
 
@@ -215,20 +223,28 @@ def kept_rows(recipe: Recipe, table: pd.DataFrame, missing: str) -> Array:
 
 def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array, index: pd.Index) -> Design:
     """The arrays for these rows, by a recipe whose factors have been learnt."""
-    x, w = (recipe.matrix(table, keep, index, *b) for b in (("own", "common"), ("weights",)))
-    for block, matrix in (("own", x), ("common", x), ("weights", w)):
+    x, w = (recipe.matrix(table, keep, index, *b) for b in (("own", "common"), ("mixing",)))
+    for block, matrix in (("own", x), ("common", x), ("mixing", w)):
         at = [j for j, term in enumerate(matrix.terms) if term in recipe.terms[block]]
         recipe.names.setdefault(block, [matrix.names[j] for j in at])
         recipe.column_terms.setdefault(block, [term_name(matrix.terms[j]) for j in at])
-    codes, labels, weights = None, None, w.values
+    codes, labels, covariates = None, None, w.values
     if names := recipe.inputs.get("groups"):
         shown = [recipe.series_names.get(name, name.replace("<groups>", "group")) for name in names]
         codes, labels = groups.encode([table[name][keep] for name in names], shown)
-        terms = recipe.column_terms["weights"]
-        weights = groups.cluster_level(weights, terms, codes, labels, recipe.weights_argument)
-    y, trials = recipe.response_values(table, keep, index)
-    offset = recipe.offset(table, keep, index)
-    return Design(y, trials, x.values, offset, codes, labels, weights, table, keep, index)
+        terms = recipe.column_terms["mixing"]
+        covariates = groups.cluster_level(covariates, terms, codes, labels, recipe.mixing_argument)
+    return Design(
+        response=recipe.response_values(table, keep, index),
+        x=x.values,
+        offset=recipe.offset(table, keep, index),
+        codes=codes,
+        labels=labels,
+        w=covariates,
+        table=table,
+        keep=keep,
+        full_index=index,
+    )
 
 
 def _learn(
@@ -245,7 +261,7 @@ def _learn(
                 "out."
             )
     _check_response(recipe, binomial)
-    used = recipe.columns_of("response", "own", "common", "weights")
+    used = recipe.columns_of("response", "own", "common", "mixing")
     recipe.kinds = {name: frames.kind_of(table[name]) for name in used}
     computed = [f for f in recipe.factors.values() if f.code not in f.columns]
     recipe.types = {c: table[c].iloc[:0].copy() for f in computed for c in f.columns.values()}
@@ -255,7 +271,8 @@ def _learn(
         raise ValueError(
             f"Two columns of the design share a name: {some(columns, 20)}. Rename one."
         )
-    shares = design.y[design.trials > 0] / design.trials[design.trials > 0]
+    tried = design.response[design.response.trials > 0]
+    shares = tried.y / tried.trials
     if not len(shares) or np.ptp(shares) == 0:
         raise ValueError(
             f"The response {recipe.response_name!r} is constant in the {keep.sum()} rows used, so "
@@ -263,7 +280,7 @@ def _learn(
         )
     rank.check_rank(design.x, columns, "formula" if recipe.formulas else "exog")
     unit = "rows" if design.codes is None else "clusters"
-    rank.check_rank(design.w, recipe.names["weights"], recipe.weights_argument, unit)
+    rank.check_rank(design.w, recipe.names["mixing"], recipe.mixing_argument, unit)
     if keep.mean() < 0.5:
         warn(f"{(~keep).sum()} of {len(keep)} rows have gaps and are dropped.", DataWarning)
     return design

@@ -10,6 +10,7 @@ from lmmformula._arrays import Array
 from lmmformula._messages import suggest
 from lmmformula.design import build, frames, groups
 from lmmformula.design.recipe import Recipe
+from lmmformula.design.response import Response
 
 
 class NewData:
@@ -17,7 +18,7 @@ class NewData:
 
     def __init__(self, recipe: Recipe, data: Any, given: Mapping[str, Any]) -> None:
         self._recipe, self._columns = recipe, dict[str, pd.Series]()
-        arrays = {"endog": "response", "exog_common": "common", recipe.weights_argument: "weights"}
+        arrays = {"endog": "response", "exog_common": "common", recipe.mixing_argument: "mixing"}
         known = ["groups", "offset", "exposure", "trials", *([] if recipe.formulas else arrays)]
         if not recipe.formulas and isinstance(data, np.ndarray | list):
             data = self._named(data, "own", "newdata")
@@ -32,7 +33,7 @@ class NewData:
             if value is None:
                 continue
             if argument in arrays:
-                if arrays[argument] == "weights":
+                if arrays[argument] == "mixing":
                     value = build.by_row(value, self._columns.get("<groups>"), self.index)
                 for name, part in self._named(value, arrays[argument], argument).items():
                     part = part if hasattr(value, "iloc") else part.to_numpy()
@@ -116,15 +117,13 @@ class NewData:
         offset = self._recipe.offset(table, keep, self.index) if keep.any() else np.zeros(0)
         return None if offset is None else self._spread(offset, keep)
 
-    def response(self) -> tuple[Array, Array]:
+    def response(self) -> Response:
         table = self.table("response")
         keep = self._recipe.complete(table, "response")
-        parts = (
-            self._recipe.response_values(table, keep, self.index)
-            if keep.any()
-            else [np.zeros(0)] * 2
-        )
-        return self._spread(parts[0], keep), self._spread(parts[1], keep)
+        found = Response(y=np.zeros(0), trials=np.zeros(0))
+        if keep.any():
+            found = self._recipe.response_values(table, keep, self.index)
+        return Response(y=self._spread(found.y, keep), trials=self._spread(found.trials, keep))
 
     def trials(self) -> Array:
         """Given, or successes plus failures where newdata has them, or else 1."""
@@ -134,7 +133,7 @@ class NewData:
                 raise ValueError("trials must be whole numbers, 0 or more.")
             return trials
         if len(self._recipe.response) == 2 and not self.absent("response"):
-            return self.response()[1]
+            return self.response().trials
         return np.ones(len(self.index))
 
     def codes(self, labels: pd.Index) -> Array:

@@ -72,10 +72,8 @@ def first_dependent(found: Basis) -> int | None:
     norms = np.linalg.norm(found.triangle, axis=0)
     rounding = 1e-15 * np.abs(found.centre)
     for j, left in enumerate(np.diag(found.triangle)):
-        weights = (
-            solve_triangular(found.triangle[:j, :j], found.triangle[:j, j]) if j else np.zeros(0)
-        )
-        if left <= _COLLINEAR * norms[j] + rounding[j] + np.abs(weights) @ rounding[:j]:
+        coef = solve_triangular(found.triangle[:j, :j], found.triangle[:j, j]) if j else np.zeros(0)
+        if left <= _COLLINEAR * norms[j] + rounding[j] + np.abs(coef) @ rounding[:j]:
             return j
     return None
 
@@ -93,8 +91,8 @@ def check_rank(x: Array, names: list[str], argument: str, unit: str = "rows") ->
             f"{argument}: {names[j]!r} is constant ({x[0, j]:g}) in the rows used, so its "
             "coefficient cannot be estimated. Leave it out."
         )
-    weights = solve_triangular(found.triangle[:j, :j], found.triangle[:j, j])
-    parts = np.abs(weights) * np.linalg.norm(found.triangle[:, :j], axis=0)
+    coef = solve_triangular(found.triangle[:j, :j], found.triangle[:j, j])
+    parts = np.abs(coef) * np.linalg.norm(found.triangle[:, :j], axis=0)
     others = [names[i] for i in np.flatnonzero(parts > 1e-6 * parts.max(initial=0.0))]
     raise ValueError(
         f"{argument}: {names[j]!r} is collinear with {some(others, 8)} in the rows used, so their "

@@ -13,6 +13,7 @@ from lmmformula._messages import some
 from lmmformula.design import frames, limits
 from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Coded, Matrix, Terms
 from lmmformula.design.factors import Factor, as_matrix
+from lmmformula.design.response import Response
 
 
 def term_name(term: tuple[str, ...]) -> str:
@@ -24,13 +25,13 @@ class Recipe:
     """Vectors given beside the data become columns named "<groups>", "<offset>" and so on."""
 
     engine: str
-    formulas: dict[str, str]  # by argument; empty for a model made from arrays
-    response: list[str]
-    terms: dict[str, Terms]  # for "own", "common" and "weights"
-    factors: dict[str, Factor]
-    context: dict[str, Any]  # the caller's functions and constants that the factors use
-    inputs: dict[str, list[str]]  # the columns of "groups", "offset" and "exposure", where given
-    weights_argument: str
+    mixing_argument: str  # what the user calls the covariates of the mixing weights
+    formulas: dict[str, str] = field(default_factory=dict)  # by argument; none if made from arrays
+    response: list[str] = field(default_factory=list)
+    terms: dict[str, Terms] = field(default_factory=dict)  # for "own", "common" and "mixing"
+    factors: dict[str, Factor] = field(default_factory=dict)
+    context: dict[str, Any] = field(default_factory=dict)  # the caller's functions and constants
+    inputs: dict[str, list[str]] = field(default_factory=dict)  # the columns of each of _INPUTS
     series_names: dict[str, str] = field(default_factory=dict)  # "<groups>" -> the name to show
     kinds: dict[str, str] = field(default_factory=dict)
     # Empty samples of the columns that code computes with, where ~ or >= depends on the type.
@@ -103,10 +104,7 @@ class Recipe:
         values = self.values(self.factors_of(*blocks), table, keep, index)
         return self.encode(values, int(keep.sum()), *blocks)
 
-    def response_values(
-        self, table: pd.DataFrame, keep: Array, index: pd.Index
-    ) -> tuple[Array, Array]:
-        """The response, and the trials that go with it if it is binomial."""
+    def response_values(self, table: pd.DataFrame, keep: Array, index: pd.Index) -> Response:
         parts = []
         for name, value in self.values(self.factors_of("response"), table, keep, index).items():
             part = as_matrix(value.values.cat.codes if isinstance(value, Coded) else value)
@@ -114,14 +112,14 @@ class Recipe:
                 raise ValueError(f"The response {name!r} must be a single column.")
             parts.append(part[:, 0])
         if len(parts) == 1:
-            return parts[0], np.ones(len(parts[0]))
+            return Response(y=parts[0], trials=np.ones(len(parts[0])))
         for name, part in zip(self.response, parts, strict=True):
             if (bad := (part < 0) | (part % 1 != 0)).any():
                 raise ValueError(
                     f"{name!r} must count successes or failures (0, 1, 2, ...), but holds "
                     f"{some(np.unique(part[bad]))}. Correct or drop those rows."
                 )
-        return parts[0], parts[0] + parts[1]
+        return Response(y=parts[0], trials=parts[0] + parts[1])
 
     def offset(self, table: pd.DataFrame, keep: Array, index: pd.Index) -> Array | None:
         """The offset plus the log of the exposure."""

@@ -20,14 +20,12 @@ Change = tuple[str, Matrices, Matrices, Array | float]  # name, before, after, d
 class Scenarios:
     def __init__(self, recipe: Recipe, design: Design) -> None:
         self._recipe, self._design = recipe, design
-        self._factors = recipe.factors_of("own", "common", "weights")
+        self._factors = recipe.factors_of("own", "common", "mixing")
         self._values = recipe.values(self._factors, design.table, design.keep, design.full_index)
 
     def _matrices(self, changed: dict[str, Any]) -> Matrices:
-        values, n = self._values | changed, len(self._design.y)
-        x, w = (
-            self._recipe.encode(values, n, *b).values for b in (("own", "common"), ("weights",))
-        )
+        values, n = self._values | changed, len(self._design.response)
+        x, w = (self._recipe.encode(values, n, *b).values for b in (("own", "common"), ("mixing",)))
         return x, w
 
     def _moved(self, name: str, column: Any, factors: list[Factor]) -> dict[str, Any]:
@@ -37,7 +35,7 @@ class Scenarios:
 
     def changes(self, dummy: bool) -> Iterator[Change]:
         steps: dict[str, None] = {}
-        for name in self._recipe.columns_of("own", "common", "weights"):
+        for name in self._recipe.columns_of("own", "common", "mixing"):
             column = self._design.table[name]
             levels = frames.levels_of(column[self._design.keep])
             users = [f for f in self._factors if name in f.columns.values()]
@@ -72,7 +70,7 @@ class Scenarios:
 
     def _own_levels(self, name: str) -> Iterator[Change]:
         """A factor with no slope, such as I(x > 0), is set to each of its few values."""
-        value, n = self._values[name], len(self._design.y)
+        value, n = self._values[name], len(self._design.response)
         if isinstance(value, Coded):
             levels = value.values.cat.categories
             columns = (

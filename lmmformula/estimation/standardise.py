@@ -21,7 +21,7 @@ def _canonical_order(design: Design, codes: Array, w: Array) -> tuple[Array, Arr
     So the random starts, and hence the fit, are the same for the same data however it is sorted.
     Within a cluster that order is then scrambled, which the Monte Carlo E-steps prefer.
     """
-    keys = [*design.x.T[:6][::-1], design.trials, design.y]
+    keys = [*design.x.T[:6][::-1], design.response.trials, design.response.y]
     keys = [
         key for key in (*([] if design.offset is None else [design.offset]), *keys) if np.ptp(key)
     ]
@@ -70,7 +70,7 @@ class Standardised:
         rows, order = _canonical_order(design, codes.ravel(), w)
         patterns, pattern = np.unique(w[order], axis=0, return_inverse=True)
         bounds = np.append(0, np.cumsum(np.bincount(codes.ravel())[order]))
-        x, y = design.x[rows], design.y[rows]
+        x, y = design.x[rows], design.response.y[rows]
         x_basis, w_basis = _basis(x, len(names.terms)), _basis(w[order], w.shape[1])
         centre = float(np.median(y)) if family.location and x_basis.constant is not None else 0.0
         level = None
@@ -81,7 +81,7 @@ class Standardised:
             mixing=mixing,
             names=names,
             y=y - centre,
-            trials=(design.trials[rows],) if family._takes_trials else (),
+            trials=(design.response.trials[rows],) if family._takes_trials else (),
             x=x_basis.whiten(x),
             offset=None if design.offset is None else design.offset[rows],
             clusters=Clusters(bounds, pattern.ravel()),

@@ -260,7 +260,7 @@ class ParametricResults(Results, LikelihoodModelResults, ResultsWrapper):
             f"{block}.{term}" if block else term: (term, columns)
             for (block, term), columns in self._term_columns().items()
             if term in recipe.factors and recipe.factors[term].levels is not None
-            and not block.startswith(recipe.weights_argument.removeprefix("exog_"))
+            and not block.startswith(recipe.mixing_argument.removeprefix("exog_"))
         }  # fmt: skip
         if not factors:
             raise ValueError("t_test_pairwise needs a factor among the regressions' terms.")

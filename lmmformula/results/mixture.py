@@ -176,7 +176,7 @@ class MixtureResults(ParametricResults):
         blocks.append(("common", at.common, "common"))
         rows = at.gamma[self.n_components - len(layout.weight_blocks) :]
         blocks += [
-            (name, row, "weights") for name, row in zip(layout.weight_blocks, rows, strict=True)
+            (name, row, "mixing") for name, row in zip(layout.weight_blocks, rows, strict=True)
         ]
         for name, row, source in blocks:
             for term, position in zip(terms[source], row, strict=True):

@@ -57,7 +57,7 @@ def _rows_at(results: Any, at: Mapping[str, Any] | None) -> Rows:
                 f"at: the model has no variable {name!r}.{suggest(name, design.table)}"
             )
     where = (design.table.assign(**at), design.keep, design.full_index)
-    x, w = recipe.matrix(*where, "own", "common"), recipe.matrix(*where, "weights")
+    x, w = recipe.matrix(*where, "own", "common"), recipe.matrix(*where, "mixing")
     return replace(Rows.of_fit(design), x=x.values, w=w.values)
 
 

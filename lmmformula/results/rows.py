@@ -39,11 +39,25 @@ class Rows:
 
     @classmethod
     def of_fit(cls, design: Design) -> "Rows":
-        n = len(design.y)
+        n = len(design.response.y)
         offset = np.zeros(n) if design.offset is None else design.offset
         if design.codes is None:
-            return cls(design.x, offset, design.trials, np.full(n, NEW), design.w, design.y)
-        return cls(design.x, offset, design.trials, design.codes, design.w[design.codes], design.y)
+            return cls(
+                design.x,
+                offset,
+                design.response.trials,
+                np.full(n, NEW),
+                design.w,
+                design.response.y,
+            )
+        return cls(
+            design.x,
+            offset,
+            design.response.trials,
+            design.codes,
+            design.w[design.codes],
+            design.response.y,
+        )
 
     def map(self, function: Callable[["Rows"], Array], width: int, cost: int) -> Array:
         """rows x `width` values, computed in parts; NaN where a row has a gap.
@@ -73,18 +87,18 @@ def read_rows(
     n, labels = len(new.index), model._labels
     x, offset = new.matrix("own", "common"), new.offset()
     codes = np.full(n, NEW) if marginal or labels is None else new.codes(labels)
-    y, trials = new.response() if response else (np.full(n, np.nan), new.trials())
+    y, trials = vars(new.response()).values() if response else (np.full(n, np.nan), new.trials())
     w = _weight_covariates(model, new, codes == NEW)
     return Rows(x, np.zeros(n) if offset is None else offset, trials, codes, w, y), new.index
 
 
 def _weight_covariates(model: ModelLike, new: NewData, wanted: Array) -> Array:
-    w = np.full((len(wanted), len(model._recipe.names["weights"])), np.nan)
+    w = np.full((len(wanted), len(model._recipe.names["mixing"])), np.nan)
     if not wanted.any():
         return w
-    absent, design = new.absent("weights"), model._design
+    absent, design = new.absent("mixing"), model._design
     if not absent:
-        return new.matrix("weights", wanted=wanted)
+        return new.matrix("mixing", wanted=wanted)
     if design is not None and design.labels is not None and not new.absent("groups"):
         # The marginal model for a known group can use that group's covariates from the fit.
         codes = new.codes(design.labels)
@@ -92,5 +106,5 @@ def _weight_covariates(model: ModelLike, new: NewData, wanted: Array) -> Array:
             return np.where((codes == GAP)[:, None], w, design.w[np.maximum(codes, 0)])
     raise ValueError(
         f"newdata has no column {absent[0]!r}. Rows of a new group, and the marginal model, take "
-        f"their weights from the {model._recipe.weights_argument} covariates, so add it."
+        f"their weights from the {model._recipe.mixing_argument} covariates, so add it."
     )

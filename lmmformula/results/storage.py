@@ -17,12 +17,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from lmmformula.design.build import Design
-from lmmformula.design.factors import Factor
-from lmmformula.design.recipe import Recipe
 from lmmformula.families.lookup import BY_NAME
 from lmmformula.results.context import ModelLike
-from lmmformula.storage import plain, schema
+from lmmformula.storage import design_records, plain, schema
 
 FORMAT = 1
 
@@ -33,8 +30,8 @@ def _model_record(model: ModelLike) -> dict[str, Any]:
     return {
         "kind": model._kind,
         "family": {"name": family.name, "options": vars(family)} if built_in else family,
-        "recipe": vars(recipe) | {"factors": [vars(f) for f in recipe.factors.values()]},
-        "design": None if model._design is None else vars(model._design),
+        "recipe": design_records.write_recipe(recipe),
+        "design": None if model._design is None else design_records.write_design(model._design),
         "candidates": model._candidates,
         "labels": model._labels,
         "sizes": model._sizes,
@@ -49,12 +46,10 @@ def _model_from(record: dict[str, Any], context: Mapping[str, Any]) -> Any:
         family = BY_NAME[family["name"]](**family["options"])
     elif isinstance(family := context.get("family", family), plain.Unavailable):
         family()
-    recipe["factors"] = {factor["name"]: Factor(**factor) for factor in recipe["factors"]}
-    recipe["context"] = {name: context.get(name, kept) for name, kept in recipe["context"].items()}
     return object.__new__(ModelLike._registry[record["kind"]])._but(
         family=family,
-        _recipe=Recipe(**recipe),
-        _design=None if record["design"] is None else Design(**record["design"]),
+        _recipe=design_records.read_recipe(recipe, context),
+        _design=None if record["design"] is None else design_records.read_design(record["design"]),
         _latest=None,
         **{
             f"_{key}": record[key] for key in ("candidates", "labels", "sizes", "nobs", "n_dropped")

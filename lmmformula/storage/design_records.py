@@ -1,0 +1,105 @@
+"""Recipes and designs, to and from the records of the newest format."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lmmformula.design.build import Design
+from lmmformula.design.factors import Factor
+from lmmformula.design.recipe import Recipe
+from lmmformula.design.response import Response
+
+Record = dict[str, Any]
+
+
+def _renamed(blocks: Mapping[str, Any], old: str, new: str) -> Record:
+    return {new if block == old else block: value for block, value in blocks.items()}
+
+
+def _write_factor(factor: Factor) -> Record:
+    return {
+        "name": factor.name,
+        "code": factor.code,
+        "columns": factor.columns,
+        "lagged": factor.lagged,
+        "states": factor.states,
+        "levels": factor.levels,
+        "pooled": factor.pooled,
+    }
+
+
+def _read_factor(record: Record) -> Factor:
+    return Factor(
+        name=record["name"],
+        code=record["code"],
+        columns=record["columns"],
+        lagged=record["lagged"],
+        states=record["states"],
+        levels=record["levels"],
+        pooled=record["pooled"],
+    )
+
+
+def write_recipe(recipe: Recipe) -> Record:
+    return {
+        "engine": recipe.engine,
+        "formulas": recipe.formulas,
+        "response": recipe.response,
+        "terms": _renamed(recipe.terms, "mixing", "weights"),
+        "factors": [_write_factor(factor) for factor in recipe.factors.values()],
+        "context": recipe.context,
+        "inputs": recipe.inputs,
+        "weights_argument": recipe.mixing_argument,
+        "series_names": recipe.series_names,
+        "kinds": recipe.kinds,
+        "types": recipe.types,
+        "names": _renamed(recipe.names, "mixing", "weights"),
+        "column_terms": _renamed(recipe.column_terms, "mixing", "weights"),
+    }
+
+
+def read_recipe(record: Record, supplied: Mapping[str, Any]) -> Recipe:
+    """`supplied` holds objects to use in place of the saved copies of the user's own."""
+    return Recipe(
+        engine=record["engine"],
+        formulas=record["formulas"],
+        response=record["response"],
+        terms=_renamed(record["terms"], "weights", "mixing"),
+        factors={factor["name"]: _read_factor(factor) for factor in record["factors"]},
+        context={name: supplied.get(name, kept) for name, kept in record["context"].items()},
+        inputs=record["inputs"],
+        mixing_argument=record["weights_argument"],
+        series_names=record["series_names"],
+        kinds=record["kinds"],
+        types=record["types"],
+        names=_renamed(record["names"], "weights", "mixing"),
+        column_terms=_renamed(record["column_terms"], "weights", "mixing"),
+    )
+
+
+def write_design(design: Design) -> Record:
+    return {
+        "y": design.response.y,
+        "trials": design.response.trials,
+        "x": design.x,
+        "offset": design.offset,
+        "codes": design.codes,
+        "labels": design.labels,
+        "w": design.w,
+        "table": design.table,
+        "keep": design.keep,
+        "full_index": design.full_index,
+    }
+
+
+def read_design(record: Record) -> Design:
+    return Design(
+        response=Response(y=record["y"], trials=record["trials"]),
+        x=record["x"],
+        offset=record["offset"],
+        codes=record["codes"],
+        labels=record["labels"],
+        w=record["w"],
+        table=record["table"],
+        keep=record["keep"],
+        full_index=record["full_index"],
+    )
