@@ -5,10 +5,6 @@ Every other module is private.
 """
 
 from lmmformula import datasets, families
-from lmmformula.comparators.compare import compare
-from lmmformula.comparators.global_mixture import GlobalMixture
-from lmmformula.comparators.local_mixture import LocalMixture
-from lmmformula.comparators.random_intercept import RandomIntercept
 from lmmformula.estimation.classic import MCEMOptions
 from lmmformula.exceptions import (
     BoundaryWarning,
@@ -17,13 +13,17 @@ from lmmformula.exceptions import (
     EstimationError,
     LmmWarning,
 )
-from lmmformula.model import LatentMixture
+from lmmformula.models.global_mixture import GlobalMixture
+from lmmformula.models.latent_mixture import LatentMixture
+from lmmformula.models.local_mixture import LocalMixture
+from lmmformula.models.random_intercept import RandomIntercept
+from lmmformula.results.compare import compare
 from lmmformula.results.effects import MarginalEffects, PredictionResults
 from lmmformula.results.intercept import RandomInterceptResults
+from lmmformula.results.loading import load
 from lmmformula.results.local import LocalMixtureResults
-from lmmformula.results.mixture import GlobalMixtureResults, LatentMixtureResults
+from lmmformula.results.mixtures import GlobalMixtureResults, LatentMixtureResults
 from lmmformula.results.resampling import BootstrapResults, ComponentsTest
-from lmmformula.results.storage import load
 
 __version__ = "0.1.0"
 

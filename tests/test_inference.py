@@ -170,7 +170,11 @@ def test_effects_of_steps_splines_and_numeric_factors(data):
         effects[["x", "I(x > 0)[T.1]", "year[T.1992]"]],
         fit.params[["comp1.x", "comp1.I(x > 0)", "comp1.C(year)[T.1992]"]],
     )
-    assert effects["z"] == pytest.approx(0.7, abs=0.5)
+    # Forward differences of statsmodels' own fit, backward ones at the end of the spline's range.
+    ols = smf.ols("y ~ I(x > 0) + x + C(year) + bs(z, df=4)", data).fit()
+    step = np.where(data.z < data.z.max(), 1e-6, -1e-6)
+    slopes = (ols.predict(data.assign(z=data.z + step)) - ols.fittedvalues) / step
+    assert effects["z"] == pytest.approx(slopes.mean(), rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -259,7 +263,9 @@ def test_bootstrap_aligns_labels_that_cross(kind):
         "y ~ x", data.assign(x=data.x - data.x.mean()), groups="g", n_components=2
     ).fit()
     boot = fit.bootstrap(60, kind)
-    assert boot.n_failed + len(boot.params) == 60 and boot.n_failed == 0
+    assert boot.n_failed == 0 and len(boot.params.drop_duplicates()) == 60
+    slopes = boot.params[["comp1.x", "comp2.x"]]
+    assert (np.sign(slopes) == np.sign(fit.params[slopes.columns])).all(axis=None)
     assert_allclose(boot.bse[:6], fit.bse[:6], rtol=0.35)
     assert (boot.conf_int()[0] < fit.params).all() and "0 of 60 refits failed" in str(
         boot.summary()
@@ -268,7 +274,8 @@ def test_bootstrap_aligns_labels_that_cross(kind):
 
 def test_failed_refits_are_counted(data):
     fit = LatentMixture.from_formula("y ~ x", data, groups="g", n_components=2).fit()
-    fit._run.maxiter = 1
+    with pytest.warns(UserWarning, match="did not converge"):
+        fit = fit.model.fit(start_params=fit.params * 1.1, maxiter=1)
     with pytest.warns(UserWarning, match="5 of 5 refits"):
         assert fit.bootstrap(5).n_failed == 5
 

@@ -11,17 +11,22 @@ import lmmformula
 
 LAYERS = [
     {"__init__"},
-    {"model", "comparators"},
-    {"mixture"},
-    {"base"},
+    {"models"},
     {"results"},
+    {"reporting"},
     {"storage"},
+    {"prediction"},
+    {"fitting"},
+    {"inference"},
     {"estimation"},
+    {"mixing"},
+    {"components"},
     {"posterior"},
+    {"parameters", "parallel"},
     {"families"},
     {"design"},
     {"datasets"},
-    {"_arrays", "_messages", "exceptions"},
+    {"_arrays", "_linear", "_messages", "_random", "_roots", "_typing", "exceptions"},
 ]
 
 
@@ -47,6 +52,14 @@ def test_public_names_and_signatures_are_pinned():
     assert list(public_api()) == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
 
 
+def at_run_time(node):
+    """Every node, but those that only a type checker reads."""
+    for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+    yield node
+    for child in node.orelse if for_types else ast.iter_child_nodes(node):
+        yield from at_run_time(child)
+
+
 def imports():
     files = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -54,7 +67,7 @@ def imports():
     }
     graph = {name: set() for name in files}
     for name, path in files.items():
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        for node in at_run_time(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import):
                 graph[name] |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):

@@ -14,7 +14,7 @@ import threadpoolctl
 from conftest import clustered
 
 from lmmformula import LatentMixture, _arrays
-from lmmformula.estimation.parallel import Runner
+from lmmformula.parallel.runner import Runner
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
 

@@ -70,7 +70,7 @@ def test_no_underflow_with_outliers_or_extreme_alpha(log_alpha, spread):
     rng = np.random.default_rng(1)
     logh, log_alpha = -spread * rng.exponential(size=(3, 6)), np.array(log_alpha, float)
     with np.errstate(all="ignore"):
-        found, mcse = measure("dirichlet", logh, log_alpha[:, None], one_cluster(6), rng)
+        found, mcse = measure(logh, log_alpha[:, None], one_cluster(6), rng)
     llf, resp = enumerated(logh, log_alpha)
     assert_allclose(found.loglike[0], llf, rtol=1e-12, atol=1e-10)
     assert_allclose(found.resp, resp, atol=1e-8)
@@ -102,9 +102,7 @@ def test_large_cluster_against_quadrature(n):
     values = np.array([np.log(p * np.exp(logh[0]) + (1 - p) * np.exp(logh[1])).sum() for p in grid])
     values += stats.beta.logpdf(grid, *alpha)
     truth = values.max() + np.log(integrate.simpson(np.exp(values - values.max()), x=grid))
-    found, mcse = measure(
-        "dirichlet", logh, np.log(alpha)[:, None], one_cluster(n), np.random.default_rng(0)
-    )
+    found, mcse = measure(logh, np.log(alpha)[:, None], one_cluster(n), np.random.default_rng(0))
     assert (mcse == 0) == (n == 300)
     assert abs(found.loglike[0] - truth) < 1e-6 + 4 * mcse < 0.2
 

@@ -16,7 +16,7 @@ from test_families import Logistic
 
 import lmmformula
 from lmmformula import GlobalMixture, LatentMixture, LocalMixture, RandomIntercept
-from lmmformula.results import storage
+from lmmformula.storage import archive as storage
 from lmmformula.storage import plain
 
 SAVED = ROOT / "tests" / "saved"

@@ -1,12 +1,13 @@
 """Property prices: real ones from Sacramento, and simulated ones like Tokyo's."""
 
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lmmformula._messages import check_count
+from lmmformula._random import draw_category
+from lmmformula._typing import Seed
 
 
 def load_sacramento() -> pd.DataFrame:
@@ -31,7 +32,7 @@ def load_sacramento() -> pd.DataFrame:
         return pd.read_csv(file)
 
 
-def simulate_land_prices(n_stations: int = 295, *, rng: Any = 0) -> pd.DataFrame:
+def simulate_land_prices(n_stations: int = 295, *, rng: Seed = 0) -> pd.DataFrame:
     """Simulated land prices near railway stations, from a latent mixture with K = 3.
 
     Parameters
@@ -58,9 +59,9 @@ def simulate_land_prices(n_stations: int = 295, *, rng: Any = 0) -> pd.DataFrame
     outer = rng.choice(["Chiba", "Saitama", "Kanagawa", "Ibaraki"], m, p=[0.3, 0.3, 0.3, 0.1])
     prefecture = np.where(km < rng.uniform(12, 32, m), "Tokyo", outer)
     alpha = np.exp(np.array([-0.3, -0.3, -1.5]) + np.outer(t_std, [0.8, -0.2, -1.0]))
-    weights = np.array([rng.dirichlet(row) for row in alpha])
+    pi = np.array([rng.dirichlet(row) for row in alpha])
     station = np.repeat(np.arange(m), np.minimum(rng.geometric(1 / 8, m), 45))
-    label = (weights[station, :-1].cumsum(axis=1) <= rng.random((len(station), 1))).sum(axis=1)
+    label = draw_category(pi[station].T, rng)
     far = rng.choice(
         [80, 100, 150, 200, 300, 400, 600], len(station), p=[0.15, 0.2, 0.15, 0.3, 0.1, 0.06, 0.04]
     )

@@ -1,12 +1,15 @@
 """The simulation scenarios of Sugasawa, Kobayashi and Kawakubo."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from lmmformula._messages import check_count
+from lmmformula._random import draw_category
+from lmmformula._typing import Seed
 
 # Intercept, slope and standard deviation of each component.
 _CROSS = np.array([[-1.0, 1.0, 1.0], [1.0, -1.0, 1.0]])
@@ -18,7 +21,7 @@ _COMPONENTS = {
 
 
 def simulate_scenario(
-    scenario: int, *, m: int = 50, n: int | None = None, rng: Any = 0
+    scenario: Literal[1, 2, 3], *, m: int = 50, n: int | None = None, rng: Seed = 0
 ) -> pd.DataFrame:
     """Simulated data from the paper's scenario I, II or III, with x standard normal.
 
@@ -53,24 +56,24 @@ def simulate_scenario(
     rng, cluster = np.random.default_rng(rng), np.arange(check_count("m", m))
     w = (rng.random(m) < 0.4).astype(int)
     if scenario == 2:
-        weights = np.eye(3)[np.searchsorted([3 * m, 6 * m], 10 * cluster, side="right")]
+        pi = np.eye(3)[np.searchsorted([3 * m, 6 * m], 10 * cluster, side="right")]
     else:
         first = (
             rng.beta(5, 3, m)
             if scenario == 1
             else rng.beta(np.exp(1 + 0.6 * w), np.exp(1 - 0.5 * w))
         )
-        weights = np.column_stack([first, 1 - first])
+        pi = np.column_stack([first, 1 - first])
     sizes = check_count("n", n) if n is not None else cluster + 1 if scenario == 3 else 30
     group = np.repeat(cluster, sizes)
-    label = (weights[group, :-1].cumsum(axis=1) <= rng.random((len(group), 1))).sum(axis=1)
+    label = draw_category(pi[group].T, rng)
     x, (intercept, slope, sd) = rng.standard_normal(len(group)), _COMPONENTS[scenario][label].T
     columns = {"y": rng.normal(intercept + slope * x, sd), "x": x, "group": group + 1}
     columns |= ({"w": w[group]} if scenario == 3 else {}) | {"component": label + 1}
-    return pd.DataFrame(columns | {f"pi{k + 1}": part[group] for k, part in enumerate(weights.T)})
+    return pd.DataFrame(columns | {f"pi{k + 1}": part[group] for k, part in enumerate(pi.T)})
 
 
-def true_density(y: Any, data: pd.DataFrame) -> pd.DataFrame:
+def true_density(y: ArrayLike, data: pd.DataFrame) -> pd.DataFrame:
     """The true density at each value of `y` for each row of a scenario's data.
 
     Parameters

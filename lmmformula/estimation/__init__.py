@@ -1,1 +1,1 @@
-"""From checked arrays to a maximum of the likelihood and its information."""
+"""Finding the maximum of a `Problem`, in standardised coordinates."""

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import digamma, gammaln, polygamma
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_count
+from lmmformula._random import stream
+from lmmformula.components.msteps import maximise_components
 from lmmformula.estimation import mcem, starts
-from lmmformula.estimation.layout import Params
-from lmmformula.estimation.msteps import maximise_components
-from lmmformula.estimation.parallel import stream
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.search import Search
 from lmmformula.estimation.solution import Solution, conclude
 from lmmformula.estimation.starts import Start
+from lmmformula.parameters import Params
 from lmmformula.posterior.common import bounded_alpha, relative
 from lmmformula.posterior.gibbs import paper_e_step
 from lmmformula.posterior.plan import RANKING
@@ -59,7 +60,7 @@ class MCEMOptions:
 
 
 def has_converged(path: list[Array], options: MCEMOptions) -> bool:
-    """The batch-mean rule of Shi and Copas, as the paper states it."""
+    """The paper's stopping rule (after Algorithm 1): the batch means of Shi and Copas."""
     if len(path) < options.batch + options.lag:
         return False
     now = np.mean(path[-options.batch :], axis=0)
@@ -69,13 +70,15 @@ def has_converged(path: list[Array], options: MCEMOptions) -> bool:
     )
 
 
+def expected_log_dirichlet(gamma: Array, w: Array, mean_log_pi: Array) -> float:
+    """The paper's Q(gamma) of section 2.3: the expected log of its equation (2), but a constant."""
+    alpha = np.exp(gamma @ w)
+    return gammaln(alpha.sum(axis=0)).sum() - gammaln(alpha).sum() + (alpha * mean_log_pi).sum()
+
+
 def maximise_dirichlet(gamma: Array, w: Array, mean_log_pi: Array) -> Array:
-    """Maximise the paper's Q(gamma) by Fisher scoring; `w` is terms x clusters."""
-
-    def objective(gamma: Array) -> float:
-        alpha = np.exp(gamma @ w)
-        return gammaln(alpha.sum(axis=0)).sum() - gammaln(alpha).sum() + (alpha * mean_log_pi).sum()
-
+    """The second line of the paper's equation (7), by Fisher scoring. `w` is terms x clusters."""
+    objective = partial(expected_log_dirichlet, w=w, mean_log_pi=mean_log_pi)
     value, q = objective(gamma), len(w)
     for _ in range(50):
         alpha = np.exp(gamma @ w)
@@ -94,7 +97,7 @@ def maximise_dirichlet(gamma: Array, w: Array, mean_log_pi: Array) -> Array:
     return gamma
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Classic:
     """`as_theta` gives the vector that the stopping rule watches, on the user's scale."""
 
@@ -142,11 +145,11 @@ class Classic:
             h, alpha = relative(problem.logh(params))[0], bounded_alpha(problem.log_alpha(params))
             resp, mean_log_pi = paper_e_step(h, alpha, clusters, pi, self.options.draws, rng)
             gamma = maximise_dirichlet(params.gamma, problem.w_of_cluster.T, mean_log_pi)
-            params = replace(maximise_components(problem, params, resp), gamma=gamma)
-            if problem.collapsed(params, resp):
+            params = replace(maximise_components(problem.components, params, resp), gamma=gamma)
+            if problem.components.collapsed(params, resp):
                 start.status = "collapsed"
                 return
-            rough = problem.e_step(params, problem.plan(params, RANKING, rng))
+            rough = problem.posterior(params, problem.e_step(params, RANKING, rng))
             start.trace.append((iteration, "mcem", problem.loglike(rough)))
             path.append(self.as_theta(params))
             if has_converged(path, self.options):

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lmmformula.estimation import finish, mcem, starts
-from lmmformula.estimation.layout import Params
-from lmmformula.estimation.parallel import Check
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.starts import Start
+from lmmformula.parallel.runner import Check
+from lmmformula.parameters import Params
 from lmmformula.posterior.plan import MEASURING
 
 _FIELD = 16  # random starts in one race, at most

@@ -1,29 +1,22 @@
 """Monte Carlo EM on many starts, dropping the poor ones early."""
 
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.estimation.layout import Params
-from lmmformula.estimation.msteps import update_components, update_weights
-from lmmformula.estimation.parallel import Check
+from lmmformula._random import draw_category
+from lmmformula.components.msteps import update_components
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.starts import Start
-from lmmformula.posterior import gibbs
-from lmmformula.posterior.common import bounded_alpha, relative
-from lmmformula.posterior.plan import LIMITS, RANKING
+from lmmformula.parallel.runner import Check
+from lmmformula.parameters import Params
+from lmmformula.posterior.common import bounded_alpha
+from lmmformula.posterior.plan import RANKING
 
 _BATCH_CELLS = 50_000  # starts x components x rows that stay in a core's cache
 _HEATS = ((12, 0.4), (24, 0.5))  # iterations, and the share of the starts that then go on
-
-
-def _draw_labels(resp: Array, rng: np.random.Generator) -> Array:
-    gap, labels = rng.random(resp[:, 0].shape), np.zeros(resp[:, 0].shape, np.uint8)
-    for k in range(resp.shape[1] - 1):
-        gap -= resp[:, k]
-        labels += gap > 0
-    return labels
 
 
 def iterate(
@@ -38,30 +31,26 @@ def iterate(
 
     The result averages the last iterations, to take out most of the Monte Carlo noise.
     """
-    limit, clusters = LIMITS.get(problem.mixing), problem.clusters
-    labels = _draw_labels(resp, rng) if limit is None else np.empty(0)
-    eta, tail = problem.eta(params), []
+    mixing, clusters = problem.mixing, problem.clusters
+    labels = np.empty(0) if mixing.logit else draw_category(resp, rng).astype(np.uint8)
+    eta, tail = problem.components.eta(params), []
     for iteration in range(iterations):
         check()
-        params, eta = update_components(problem, params, resp, eta)
-        logh, log_alpha = problem.logh(params, eta), problem.log_alpha(params)
-        alpha = bounded_alpha(log_alpha)
-        if limit is None:
-            h = relative(logh, overwrite=True)[0]
-            resp, tables = gibbs.e_step(h, alpha, clusters, labels, rng)
-        else:
-            _, resp, tables = limit(logh, log_alpha, clusters)
-        params = update_weights(problem, params, tables, alpha)
-        if iteration >= (iterations - 1 if limit else iterations * 2 // 3):
+        params, eta = update_components(problem.components, params, resp, eta)
+        log_alpha = problem.log_alpha(params)
+        resp, tables = mixing.sweep(problem.logh(params, eta), log_alpha, clusters, labels, rng)
+        gamma = mixing.m_step(params.gamma, tables, bounded_alpha(log_alpha), clusters, problem.w)
+        params = replace(params, gamma=gamma)
+        if iteration >= (iterations - 1 if mixing.logit else iterations * 2 // 3):
             tail.append(params)
-    return Params(*(block.mean(axis=0) for block in Params.stack(tail).blocks()))
+    return Params.from_blocks([block.mean(axis=0) for block in Params.stack(tail).blocks()])
 
 
 def advance(
     problem: Problem, starts: list[Start], iterations: int, rng: np.random.Generator, check: Check
 ) -> None:
     """Run each start further, then score it, or mark it as collapsed."""
-    size = max(_BATCH_CELLS // (starts[0].params.n_components * problem.nobs), 1)
+    size = max(_BATCH_CELLS // (starts[0].params.n_components * problem.n_rows), 1)
     for at in range(0, len(starts), size):
         batch = starts[at : at + size]
         resp = np.stack([start.resp for start in batch if start.resp is not None])
@@ -70,8 +59,10 @@ def advance(
         for b, start in enumerate(batch):
             start.params, start.resp, start.status = params[b], None, "collapsed"
             if np.isfinite(problem.logh(start.params)).all() and np.isfinite(params.gamma[b]).all():
-                posterior = problem.e_step(start.params, problem.plan(start.params, RANKING, rng))
-                if not problem.collapsed(start.params, posterior.resp):
+                posterior = problem.posterior(
+                    start.params, problem.e_step(start.params, RANKING, rng)
+                )
+                if not problem.components.collapsed(start.params, posterior.resp):
                     llf = problem.loglike(posterior)
                     start.trace.append((start.iterations + iterations, "mcem", llf))
                     start.resp, start.status = posterior.resp, "running"

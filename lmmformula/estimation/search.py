@@ -1,25 +1,25 @@
 """The default fit: starts, MCEM, the finish, and the limits of alpha, for each candidate K."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
 
-from lmmformula._arrays import Array
+from lmmformula._random import stream
 from lmmformula.estimation import finish, mcem, starts
 from lmmformula.estimation.contest import SHAKEN, Contest
-from lmmformula.estimation.layout import Params
-from lmmformula.estimation.parallel import Runner, stream
+from lmmformula.estimation.limits import inside, reachable
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.solution import Solution, conclude
 from lmmformula.estimation.starts import Start
-from lmmformula.posterior.common import Clusters, softmax
-from lmmformula.posterior.plan import CLIMBING, Mixing
+from lmmformula.mixing import Mixing
+from lmmformula.parallel.runner import Runner
+from lmmformula.parameters import Params
+from lmmformula.posterior.common import Clusters
+from lmmformula.posterior.plan import CLIMBING
 
 _SEARCH_ROWS = 30_000  # starts are compared on a sample of about this many rows
 _RANDOM_STARTS = 8
-_TOTALS: dict[Mixing, float] = {"grouped": 0.1, "independent": 30.0}  # alpha's, near each limit
 
 
 @dataclass(frozen=True)
@@ -77,11 +77,11 @@ class Search:
         return self._conclude(start, [start])
 
     def _rng(self, purpose: str, k: int) -> np.random.Generator:
-        return stream(self.seed, f"{purpose} {self.problem.mixing}", k)
+        return stream(self.seed, f"{purpose} {self.problem.mixing.name}", k)
 
     def _contest(self, purpose: str, k: int) -> Contest:
         # Longer heats pay where summits are many, and cost little where the design is small.
-        longer = self.thorough and k > SHAKEN and self.sample.x.size <= 100_000
+        longer = self.thorough and k > SHAKEN and self.sample.components.repeated.x.size <= 100_000
         rng = self._rng(purpose, k)
         return Contest(self.sample, self.maxiter, 3 if longer else 1, rng, self.runner.check)
 
@@ -95,7 +95,7 @@ class Search:
     def _promise(self, k: int, explored: list[Start]) -> float:
         """Halfway between AIC and BIC, since larger K have more still to gain."""
         llf = max((start.llf for start in mcem.ranked(explored)), default=-np.inf)
-        return llf - self.sample.layout(k).size * (1 + np.log(self.sample.nobs) / 2) / 2
+        return llf - self.sample.layout(k).size * (1 + np.log(self.sample.n_rows) / 2) / 2
 
     def _solve(
         self, k: int, own: list[Start], smaller: list[Start], patience: int
@@ -119,19 +119,16 @@ class Search:
         A limit of alpha serves if it is as high as that. Otherwise a start that was left on the
         way is reported as not converged, provided that no criterion could prefer it.
         """
-        limits = filter(None, (self._limited(mixing).run([k])[k] for mixing in self._limits(k)))
+        limits = filter(
+            None, (self._limited(mixing).run([k])[k] for mixing in reachable(self.problem, k))
+        )
         if higher := [limit for limit in limits if limit.llf > smaller > -np.inf]:
             return max(higher, key=lambda limit: limit.llf)
         for start in mcem.ranked(tried):
-            if start.llf < smaller + self.problem.n_own:
+            if start.llf < smaller + self.problem.components.n_own:
                 start.status = "stopped"
                 return conclude(self.problem, start, tried, self.seed)
         return None
-
-    def _limits(self, k: int) -> list[Mixing]:
-        """Without an intercept, or its equivalent, alpha's total cannot move to a limit."""
-        reachable = self.problem.mixing == "dirichlet" and self.problem.level is not None and k > 1
-        return list(_TOTALS) if reachable else []
 
     def _limited(self, mixing: Mixing) -> "Search":
         problem, sample = self.problem.with_mixing(mixing), self.sample.with_mixing(mixing)
@@ -163,7 +160,7 @@ class Search:
     def _conclude(self, start: Start, tried: list[Start]) -> Solution | None:
         """Climb to the top; then see whether a limit of alpha, where it is near, lies higher."""
         best, problem = self._finish(start, tried), self.problem
-        for mixing in self._limits(start.params.n_components):
+        for mixing in reachable(self.problem, start.params.n_components):
             if best is None or not (limit := self._at_limit(mixing, best, start)):
                 continue
             rivals = [best]
@@ -180,8 +177,8 @@ class Search:
     def _at_limit(self, mixing: Mixing, interior: Solution, start: Start) -> Solution | None:
         search, params = self._limited(mixing), interior.params
         problem = search.problem
-        plan = problem.plan(params, CLIMBING, self._rng("limit", 0))
-        if problem.loglike(problem.e_step(params, plan)) < interior.llf - 10 - params.coef.size:
+        plan = problem.e_step(params, CLIMBING, self._rng("limit", 0))
+        if problem.loglike(problem.posterior(params, plan)) < interior.llf - 10 - params.coef.size:
             return None
         near = replace(start, params=params)
         limit = search._finish(near, [near])
@@ -197,31 +194,10 @@ def _with_winner(table: dict[str, list], llf: float) -> dict[str, list]:
     return table | {"llf": [llf if status == "chosen" else old for old, status in pairs]}
 
 
-def _with_total(
-    problem: Problem, params: Params, log_total: float, typical: Callable[[Array], float]
-) -> Params:
-    """The same mean weights, with the clusters' `typical` log total moved to `log_total`."""
-    assert problem.level is not None
-    centred = params.gamma - params.gamma.mean(axis=0)
-    shift = log_total - typical(softmax(centred @ problem.w)[1])
-    return replace(params, gamma=centred + shift * problem.level)
-
-
-def inside(problem: Problem, params: Params, limit: Mixing) -> Params:
-    """A starting point in the interior, beside a fit at a limit of alpha."""
-    return _with_total(problem, params, np.log(_TOTALS[limit]), np.median)
-
-
-def far_out(problem: Problem, params: Params, limit: Mixing) -> Params:
-    """Finite parameters that stand for a limit: every total of alpha below 1e-12 or above 1e12."""
-    sign, worst = (-1, np.max) if limit == "grouped" else (1, np.min)
-    return _with_total(problem, params, sign * np.log(1e12), worst)
-
-
 def _subsample(problem: Problem, rng: np.random.Generator) -> Problem:
     """Whole clusters at random, each cut short if clusters are few and large."""
-    clusters, target = problem.clusters, max(_SEARCH_ROWS, 400 * len(problem.x))
-    if problem.nobs <= 1.3 * target:
+    clusters, target = problem.clusters, max(_SEARCH_ROWS, 400 * len(problem.components.repeated.x))
+    if problem.n_rows <= 1.3 * target:
         return problem
     sizes = np.minimum(clusters.sizes, max(target // len(clusters.sizes), 200))
     shuffled = rng.permutation(len(sizes))

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.estimation.layout import Params
-from lmmformula.estimation.parallel import stream
+from lmmformula._random import stream
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.starts import Start
-from lmmformula.posterior.plan import Mixing
+from lmmformula.mixing import Mixing
+from lmmformula.parameters import Params
 
 _TRACE = ("iteration", "stage", "llf")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Solution:
     """Standardised parameters, in their final order, and the E-step at them."""
 
@@ -31,8 +31,7 @@ class Solution:
 
 def conclude(problem: Problem, chosen: Start, starts: list[Start], seed: int) -> Solution:
     """Order the components, and measure the likelihood afresh, free of the climb's optimism."""
-    order = np.argsort(chosen.params.coef @ problem.x[: problem.n_own].mean(axis=1), kind="stable")
-    params = chosen.params.reorder(order)
+    params = chosen.params.reorder(problem.components.order(chosen.params))
     posterior, mcse = problem.measure(params, stream(seed, "measure"))
     llf = problem.loglike(posterior)
     table: dict[str, list[Any]] = {
@@ -45,4 +44,13 @@ def conclude(problem: Problem, chosen: Start, starts: list[Start], seed: int) ->
     }
     history = {key: [step[at] for step in chosen.trace] for at, key in enumerate(_TRACE)}
     converged = chosen.status == "converged"
-    return Solution(params, problem.mixing, llf, mcse, posterior.resp, converged, table, history)
+    return Solution(
+        params=params,
+        mixing=problem.mixing,
+        llf=llf,
+        llf_mcse=mcse,
+        resp=posterior.resp,
+        converged=converged,
+        starts=table,
+        history=history,
+    )

@@ -1,18 +1,20 @@
 """From a design to a Problem, and parameters from its coordinates to the user's and back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.components.regression import Regression
+from lmmformula.components.spec import ComponentSpec, kind_of_each
+from lmmformula.components.stack import Components
 from lmmformula.design.build import Design
 from lmmformula.design.rank import Basis, basis, first_dependent
-from lmmformula.estimation.information import Covariance
-from lmmformula.estimation.layout import Layout, Params
 from lmmformula.estimation.problem import Problem
-from lmmformula.families import Family
+from lmmformula.mixing import Mixing
+from lmmformula.parameters import Columns, Params
 from lmmformula.posterior.common import Clusters
-from lmmformula.posterior.plan import Mixing
 
 
 def _canonical_order(design: Design, codes: Array, w: Array) -> tuple[Array, Array]:
@@ -33,16 +35,8 @@ def _canonical_order(design: Design, codes: Array, w: Array) -> tuple[Array, Arr
     clusters = np.lexsort([*w.T[::-1], *sums, np.bincount(codes)])
     place = np.argsort(clusters)[codes]
     rows = by_value[np.argsort(place[by_value], kind="stable")]
-    return rows[
-        np.argsort(place[rows] + 0.9 * np.random.default_rng(0).random(len(rows)))
-    ], clusters
-
-
-def _coefficients(matrix: Array, params: Params, shift: Array | float = 0.0) -> Params:
-    """Apply an upper block-triangular map to each component's own and shared coefficients."""
-    p = params.coef.shape[-1]
-    both = params.all_coef @ matrix.T + shift
-    return replace(params, coef=both[..., :p], common=both[..., 0, p:])
+    scrambled = np.argsort(place[rows] + 0.9 * np.random.default_rng(0).random(len(rows)))
+    return rows[scrambled], clusters
 
 
 def _basis(x: Array, among: int) -> Basis:
@@ -50,63 +44,122 @@ def _basis(x: Array, among: int) -> Basis:
     found = basis(x, among)
     if first_dependent(found) is None:
         return found
-    return Basis(np.zeros(x.shape[1]), np.eye(x.shape[1]), None)
+    return Basis(centre=np.zeros(x.shape[1]), triangle=np.eye(x.shape[1]), constant=None)
 
 
-@dataclass(frozen=True)
+def _whiten(
+    specs: Sequence[ComponentSpec], x: Array, n_common: int
+) -> tuple[list[Array], list[Basis]]:
+    """Each kind's orthonormal design and its basis, all padded to one width."""
+    width, designs, bases = max(len(spec.positions) for spec in specs), [], list[Basis]()
+    for spec in specs:
+        own = len(spec.positions)
+        part = x[:, [*spec.positions, *range(x.shape[1] - n_common, x.shape[1])]]
+        found, at = _basis(part, own), np.r_[:own, width : width + n_common]
+        if bases:  # a shared coefficient must mean the same in every kind
+            found.triangle[own:, own:] = bases[0].triangle[width:, width:]
+        place = np.eye(width + n_common)[:, at]
+        triangle = np.eye(width + n_common)
+        triangle[np.ix_(at, at)] = found.triangle
+        constant = None if found.constant is None else place @ found.constant
+        bases.append(Basis(centre=place @ found.centre, triangle=triangle, constant=constant))
+        designs.append(found.whiten(part) if own == width else place @ found.whiten(part))
+    return designs, bases
+
+
+@dataclass(frozen=True, kw_only=True)
 class Standardised:
+    """A Problem, and the way between its coordinates and the user's."""
+
     problem: Problem
     rows: Array  # the design's row at each of the problem's
     clusters: Array  # the design's cluster at each of the problem's
-    x_basis: Basis
+    x_bases: list[Basis]  # by kind of component
     w_basis: Basis
     centre: float  # taken off the response
 
     @classmethod
-    def of(cls, design: Design, family: Family, mixing: Mixing, names: Layout) -> "Standardised":
+    def of(
+        cls,
+        design: Design,
+        specs: Sequence[ComponentSpec],
+        mixing: Mixing,
+        *,
+        common_columns: Columns,
+        mixing_columns: Columns,
+    ) -> "Standardised":
         w, codes = design.w, design.codes
         if codes is None:
             w, codes = np.unique(w, axis=0, return_inverse=True)
         rows, order = _canonical_order(design, codes.ravel(), w)
         patterns, pattern = np.unique(w[order], axis=0, return_inverse=True)
         bounds = np.append(0, np.cumsum(np.bincount(codes.ravel())[order]))
-        x, y = design.x[rows], design.response.y[rows]
-        x_basis, w_basis = _basis(x, len(names.terms)), _basis(w[order], w.shape[1])
-        centre = float(np.median(y)) if family.location and x_basis.constant is not None else 0.0
-        level = None
-        if w_basis.constant is not None:
-            level = w_basis.from_user() @ w_basis.constant
-        problem = Problem(
-            family=family,
-            mixing=mixing,
-            names=names,
-            y=y - centre,
-            trials=(design.response.trials[rows],) if family._takes_trials else (),
-            x=x_basis.whiten(x),
-            offset=None if design.offset is None else design.offset[rows],
-            clusters=Clusters(bounds, pattern.ravel()),
-            w=w_basis.whiten(patterns),
-            level=level,
+        designs, x_bases = _whiten(specs, design.x[rows], len(common_columns.names))
+        w_basis = _basis(w[order], w.shape[1])
+        can_shift = all(
+            spec.distribution.family.location and found.constant is not None
+            for spec, found in zip(specs, x_bases, strict=True)
         )
-        return cls(problem, rows, order, x_basis, w_basis, centre)
+        centre = float(np.median(design.response.y)) if can_shift else 0.0
+        response = design.response[rows].less(centre)
+        offset = None if design.offset is None else design.offset[rows]
+        kinds = (
+            Regression(spec=spec, response=response, x=x, offset=offset)
+            for spec, x in zip(specs, designs, strict=True)
+        )
+        problem = Problem(
+            components=Components(tuple(kinds)),
+            mixing=mixing,
+            clusters=Clusters(bounds=bounds, pattern=pattern.ravel()),
+            w=w_basis.whiten(patterns),
+            level=None if w_basis.constant is None else w_basis.from_user() @ w_basis.constant,
+            common_columns=common_columns,
+            mixing_columns=mixing_columns,
+        )
+        return cls(
+            problem=problem,
+            rows=rows,
+            clusters=order,
+            x_bases=x_bases,
+            w_basis=w_basis,
+            centre=centre,
+        )
 
-    @property
-    def shift(self) -> Array:
+    def _linear(self, params: Params, to_user: bool) -> Params:
+        """The linear part of the map, which leaves the shapes alone."""
+        matrix = Basis.to_user if to_user else Basis.from_user
+        by_kind = np.array([matrix(found) for found in self.x_bases])
+        matrices = by_kind[kind_of_each(len(by_kind), params.n_components)]
+        both, p = (matrices @ params.all_coef[..., None])[..., 0], params.coef.shape[-1]
+        gamma = params.gamma @ matrix(self.w_basis).T
+        return replace(params, coef=both[..., :p], common=both[..., 0, p:], gamma=gamma)
+
+    def _shift(self, params: Params) -> Array:
         """What the response's centre adds to the coefficients."""
-        constant = self.x_basis.constant
-        return np.zeros(len(self.problem.x)) if constant is None else self.centre * constant
+        if not self.centre:
+            return np.zeros(params.coef.shape)
+        constants = np.array([found.constant for found in self.x_bases])
+        kinds = kind_of_each(len(constants), params.n_components)
+        return self.centre * constants[kinds, : params.coef.shape[-1]]
 
     def to_user(self, params: Params) -> Params:
-        params = _coefficients(self.x_basis.to_user(), params, self.shift)
-        gamma = params.gamma @ self.w_basis.to_user().T
-        return replace(params, shape=np.exp(params.shape), gamma=gamma)
+        user = self._linear(params, to_user=True)
+        return replace(user, coef=user.coef + self._shift(user), shape=np.exp(user.shape))
 
-    def from_user(self, params: Params) -> Params:
-        p = params.coef.shape[-1]
-        params = replace(params, coef=params.coef - self.shift[:p])
-        params = _coefficients(self.x_basis.from_user(), params)
-        gamma = params.gamma @ self.w_basis.from_user().T
-        return replace(params, shape=np.log(params.shape), gamma=gamma)
+    def from_user(self, user: Params) -> Params:
+        log_shape = np.log(np.where(user.shape == 0, 1.0, user.shape))  # 0 marks an unused place
+        centred = replace(user, coef=user.coef - self._shift(user), shape=log_shape)
+        return self._linear(centred, to_user=False)
+
+    def moves_to_user(self, moves: Params, user: Params) -> Params:
+        """Small changes of the parameters about `user`, on the user's scale."""
+        return replace(self._linear(moves, to_user=True), shape=moves.shape * user.shape)
+
+    def jacobian(self, user: Params) -> Array:
+        """d standardised / d user, for the problem's own layout."""
+        layout = self.problem.layout(user.n_components)
+        moves = self._linear(layout.unpack(np.eye(layout.size)), to_user=False)
+        return layout.pack(replace(moves, shape=moves.shape / user.shape)).T
 
     def user_rows(self, values: Array) -> Array:
         """The last axis put back in the design's order."""
@@ -116,28 +169,3 @@ class Standardised:
 
     def user_clusters(self, values: Array) -> Array:
         return values[..., np.argsort(self.clusters)]
-
-    def jacobian(self, user: Params) -> Array:
-        """d standardised / d user, for the problem's own layout."""
-        layout = self.problem.layout(user.n_components)
-        moves = _coefficients(self.x_basis.from_user(), layout.unpack(np.eye(layout.size)))
-        gamma = moves.gamma @ self.w_basis.from_user().T
-        return layout.pack(replace(moves, shape=moves.shape / user.shape, gamma=gamma)).T
-
-    def covariance(self, inner: Covariance, user: Params, mixing: Mixing) -> Covariance:
-        """The covariance of the user's vector, from that of a fit with this `mixing`."""
-        k = user.n_components
-        source, target = self.problem.with_mixing(mixing).layout(k), self.problem.layout(k)
-
-        def carry(directions: Array) -> Array:
-            moves = _coefficients(self.x_basis.to_user(), source.unpack(directions.T))
-            gamma = moves.gamma @ self.w_basis.to_user().T
-            return target.pack(replace(moves, shape=moves.shape * user.shape, gamma=gamma)).T
-
-        flat = carry(inner.flat)
-        if source.size < target.size:
-            # At a limit of alpha, anything added to all components' gammas changes nothing.
-            free = np.zeros((target.size, len(self.problem.w)))
-            free[target.n_regression :] = 100 * np.tile(self.w_basis.to_user(), (k, 1))
-            flat = np.column_stack([flat, free])
-        return replace(inner, root=carry(inner.root), flat=flat)

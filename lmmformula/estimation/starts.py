@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.estimation.finish import Summit
-from lmmformula.estimation.layout import Params
-from lmmformula.estimation.msteps import maximise_components
+from lmmformula.components.msteps import maximise_components
+from lmmformula.components.regression import Regression
+from lmmformula.estimation.finish import LocalMaximum
 from lmmformula.estimation.problem import Problem
+from lmmformula.parameters import Params
 from lmmformula.posterior.plan import RANKING
 
 
@@ -34,7 +35,7 @@ class Start:
     def finished(self) -> bool:
         return self.status in ("converged", "stopped")
 
-    def take(self, summit: Summit) -> None:
+    def take(self, summit: LocalMaximum) -> None:
         """Move to where a climb ended."""
         steps = enumerate(summit.trace or [summit.llf], self.iterations + bool(summit.trace))
         self.trace = self.trace + [(at, "finish", llf) for at, llf in steps]
@@ -44,25 +45,33 @@ class Start:
         )
 
 
-def pooled(problem: Problem) -> Params:
-    """One regression for all rows."""
-    p, family = problem.n_own, problem.family
-    target = problem.working - (0.0 if problem.offset is None else problem.offset)
-    gamma = np.zeros((1, len(problem.w)))
+def _rough(kind: Regression, n_shapes: int) -> tuple[Array, Array]:
+    """Coefficients and log shapes from least squares on the working response."""
+    target, log_shape = kind.less_offset(kind.working), np.zeros(n_shapes)
     # Where a link has a limited range, the fitted line may leave it and a flat one will not.
-    for aim in (target, np.full(problem.nobs, np.median(target))):
-        coef = problem.x @ aim / problem.nobs
-        shape = np.log([family.start_shape(target - coef @ problem.x)]).reshape(1, -1)
-        params = Params(coef[None, :p], shape, coef[p:], gamma)
-        if np.isfinite(problem.logh(params)).all():
+    for aim in (target, np.full(len(target), np.median(target))):
+        coef = kind.x @ aim / len(target)
+        shape = kind.distribution.family.start_shape(target - coef @ kind.x)
+        log_shape[: kind.n_shapes] = np.log(shape)
+        if np.isfinite(kind.logh(kind.eta(coef[None]), log_shape[None])).all():
             break
-    return maximise_components(problem, params, np.ones((1, problem.nobs)))
+    return coef, log_shape
+
+
+def pooled(problem: Problem) -> Params:
+    """One component of each kind, fitted to all the rows."""
+    components, kinds = problem.components, problem.components.kinds
+    n_shapes, p = max(kind.n_shapes for kind in kinds), components.n_own
+    coef, shape = map(np.array, zip(*(_rough(kind, n_shapes) for kind in kinds), strict=True))
+    gamma = np.zeros((len(kinds), len(problem.w)))
+    params = Params(coef=coef[:, :p], shape=shape, common=coef[-1, p:], gamma=gamma)
+    return maximise_components(components, params, np.ones((len(kinds), problem.n_rows)))
 
 
 def _units(problem: Problem, by_cluster: bool) -> Array:
     """The unit that each row moves with: its cluster, or itself."""
-    by_cluster = problem.mixing == "grouped" or (problem.mixing == "dirichlet" and by_cluster)
-    return problem.clusters.of_row if by_cluster else np.arange(problem.nobs)
+    by_cluster = problem.mixing.shares_label or (not problem.mixing.logit and by_cluster)
+    return problem.clusters.of_row if by_cluster else np.arange(problem.n_rows)
 
 
 def _feature(
@@ -73,7 +82,9 @@ def _feature(
     if style % 5 in (0, 4):
         value = residual
     elif style % 5 == 1:
-        value = residual * (rng.standard_normal(len(problem.x)) @ problem.x)
+        value = residual * (
+            rng.standard_normal(len(problem.components.repeated.x)) @ problem.components.repeated.x
+        )
     elif style % 5 == 2:
         value = rng.random(units[-1] + 1)[units]
     else:
@@ -107,15 +118,21 @@ def random_start(
     problem: Problem, base: Params, n_components: int, style: int, rng: np.random.Generator
 ) -> Start:
     """Bands of clusters or rows about the pooled fit `base`."""
-    weight = np.ones(problem.nobs)
-    feature = _feature(problem, problem.working - problem.eta(base)[0], weight, style, rng)
+    weight = np.ones(problem.n_rows)
+    feature = _feature(
+        problem,
+        problem.components.repeated.working - problem.components.eta(base)[0],
+        weight,
+        style,
+        rng,
+    )
     shares = rng.dirichlet(np.full(n_components, 3.0)) * 0.9 + 0.1 / n_components
     if style % 5 == 3:
         shares[-1] = _tail_share(rng) / n_components
     resp = _bands(feature, weight, shares, rng) * (1 - 1e-3) + 1e-3 / n_components
     params = base.reorder(np.zeros(n_components, np.intp))
     gamma = _gamma(problem, 0.5 * shares / shares.mean())
-    return Start("random", Params(*params.blocks()[:3], gamma), resp, [])
+    return Start("random", replace(params, gamma=gamma), resp, [])
 
 
 def split(problem: Problem, parent: Start, number: int, rng: np.random.Generator) -> Start:
@@ -124,7 +141,13 @@ def split(problem: Problem, parent: Start, number: int, rng: np.random.Generator
     last = parent.params.n_components
     k = np.argsort(-parent.resp.sum(axis=1))[number % last]
     weight, style = parent.resp[k], 0 if number < last else int(rng.integers(5))
-    feature = _feature(problem, problem.working - problem.eta(parent.params)[k], weight, style, rng)
+    feature = _feature(
+        problem,
+        problem.components.repeated.working - problem.components.eta(parent.params)[k],
+        weight,
+        style,
+        rng,
+    )
     share = 1 - _tail_share(rng) / 2 if style == 3 else rng.uniform(0.3, 0.7)
     halves = weight * (_bands(feature, weight, np.array([share, 1 - share]), rng) * 0.98 + 0.01)
     resp = np.vstack([parent.resp, halves[1]])
@@ -155,10 +178,16 @@ def shake(problem: Problem, parent: Start, rng: np.random.Generator) -> Start:
     """
     assert parent.resp is not None
     params = parent.params
-    reach = np.minimum(0.5 * problem.widths(params, parent.resp), problem.spread)[:, None]
-    moves = rng.standard_normal(params.coef.shape) * reach * np.sqrt(3 / max(problem.n_own, 3))
+    reach = np.minimum(
+        0.5 * problem.components.widths(params, parent.resp), problem.components.repeated.spread
+    )[:, None]
+    moves = (
+        rng.standard_normal(params.coef.shape)
+        * reach
+        * np.sqrt(3 / max(problem.components.n_own, 3))
+    )
     params = replace(params, coef=params.coef + moves)
-    resp = problem.e_step(params, problem.plan(params, RANKING, rng)).resp
+    resp = problem.posterior(params, problem.e_step(params, RANKING, rng)).resp
     return Start("shake", params, resp if np.isfinite(resp).all() else parent.resp, [])
 
 

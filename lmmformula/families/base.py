@@ -1,11 +1,25 @@
 """The interface between a component distribution and the rest of the package."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula._messages import some
+from lmmformula._roots import first_root
+
+
+class Shortcuts(NamedTuple):
+    """What a family tells `Distribution`, the package's view of it, beyond its public methods."""
+
+    description: str
+    support: str  # in words
+    takes_trials: bool
+    working: Callable[..., Array]
+    normal_response: Callable[[Array], Array | None]
+    log_constant: Callable[..., Array]
+    log_kernel: Callable[..., Array]
 
 
 class Family(ABC):
@@ -53,30 +67,106 @@ class Family(ABC):
 
     @abstractmethod
     def logpdf(self, y: Array, eta: Array, *shape: Array) -> Array:
-        """The log density, or log probability, at a `y` that is `in_support`."""
+        """The log density, or log probability, at a `y` that is `in_support`.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Values of the response.
+        eta, *shape : numpy.ndarray
+            The linear predictor, and each shape parameter.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
 
     @abstractmethod
     def cdf(self, y: Array, eta: Array, *shape: Array) -> Array:
-        """P(Y <= y), for any real `y`."""
+        """P(Y <= y), for any real `y`.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Values of the response.
+        eta, *shape : numpy.ndarray
+            The linear predictor, and each shape parameter.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
 
     @abstractmethod
     def mean(self, eta: Array, *shape: Array) -> Array:
-        """The expected response."""
+        """The expected response.
+
+        Parameters
+        ----------
+        eta, *shape : numpy.ndarray
+            The linear predictor, and each shape parameter.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
 
     def in_support(self, y: Array) -> Array:
-        """Which values the response can take."""
+        """Which values the response can take.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Values of the response.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return (y >= 0) & (y == np.floor(y)) if self.discrete else np.isfinite(y)
 
     def start(self, y: Array) -> Array:
-        """A rough linear predictor for each response: its link, kept finite."""
+        """A rough linear predictor for each response: its link, kept finite.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Values of the response.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return y
 
     def start_shape(self, residual: Array) -> tuple[float, ...]:
-        """Starting shape parameters, given residuals on the scale of the linear predictor."""
+        """Starting shape parameters.
+
+        Parameters
+        ----------
+        residual : numpy.ndarray
+            On the scale of the linear predictor.
+
+        Returns
+        -------
+        tuple of float
+        """
         return (float(residual.std()) if self.location else 1.0,) * len(self.shape_names)
 
     def score(self, y: Array, eta: Array, *shape: Array) -> tuple[Array, ...]:
-        """The derivatives of `logpdf` in `eta` and in the log of each shape parameter."""
+        """The derivatives of `logpdf` in `eta` and in the log of each shape parameter.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Values of the response.
+        eta, *shape : numpy.ndarray
+            The linear predictor, and each shape parameter.
+
+        Returns
+        -------
+        tuple of numpy.ndarray
+        """
         step = 1e-5 * self._unit(shape)
         rise = self.logpdf(y, eta + step, *shape) - self.logpdf(y, eta - step, *shape)
         slopes = [rise / (2 * step)]
@@ -86,29 +176,63 @@ class Family(ABC):
         return tuple(slopes)
 
     def weight(self, y: Array, eta: Array, *shape: Array) -> Array:
-        """A positive curvature of `logpdf` in `eta`, such as the Fisher information."""
+        """A positive curvature of `logpdf` in `eta`, such as the Fisher information.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Values of the response.
+        eta, *shape : numpy.ndarray
+            The linear predictor, and each shape parameter.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         step = 0.3 * self._unit(shape)
         sides = self.logpdf(y, eta + step, *shape) + self.logpdf(y, eta - step, *shape)
         return np.abs(sides - 2 * self.logpdf(y, eta, *shape)) / step**2
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
-        """The smallest y at which `cdf` reaches `q`."""
-        size = np.broadcast_shapes(*(np.shape(a) for a in (q, eta, *shape)))
-        # Doubles are ordered as their bit patterns are, so 64 halvings pin one down.
-        high = np.full(size, np.float64(1e300).view(np.int64))
-        low = -high
+        """The smallest y at which `cdf` reaches `q`.
+
+        Parameters
+        ----------
+        q : numpy.ndarray
+            Probabilities.
+        eta, *shape : numpy.ndarray
+            The linear predictor, and each shape parameter.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        levels, *arguments = np.broadcast_arrays(q, eta, *shape)
+
+        def miss(y: Array, which: Array) -> Array:
+            return self.cdf(y, *(a.flat[which] for a in arguments)) - levels.flat[which]
+
+        far = np.full(levels.size, 1e300)
         with np.errstate(all="ignore"):
-            for _ in range(65):
-                middle = (low >> 1) + (high >> 1) + (low & high & 1)
-                reached = self.cdf(_from_order(middle), eta, *shape) >= q
-                low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return np.round(_from_order(high)) if self.discrete else _from_order(high)
+            return first_root(miss, -far, far, whole=self.discrete).reshape(levels.shape)
 
     def rvs(self, rng: np.random.Generator, eta: Array, *shape: Array) -> Array:
-        """One draw for each element of `eta`."""
+        """One draw for each element of `eta`.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of the draws.
+        eta, *shape : numpy.ndarray
+            The linear predictor, and each shape parameter.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return self.ppf(rng.random(eta.shape), eta, *shape)
 
-    # What follows serves the built-in families and the estimation code.
+    # The built-in families replace what follows. `_shortcuts` hands it over.
 
     _support = "the values that its in_support method accepts"
     _takes_trials = False  # if so, the trials follow the shape parameters in every call
@@ -134,19 +258,17 @@ class Family(ABC):
     def _describe(self) -> str:
         return self.name
 
-    def _check(self, y: Array, name: str) -> None:
-        outside = y[~self.in_support(y)]
-        if len(outside):
-            raise ValueError(
-                f"The response {name!r} is outside the support of family={self.name!r} in "
-                f"{len(outside)} of {len(y)} rows ({some(np.unique(outside))}). That family "
-                f"takes {self._support}. Correct or drop those rows, or choose another family."
-            )
+    def _shortcuts(self) -> Shortcuts:
+        return Shortcuts(
+            description=self._describe(),
+            support=self._support,
+            takes_trials=self._takes_trials,
+            working=self._start,
+            normal_response=self._normal_response,
+            log_constant=self._log_constant,
+            log_kernel=self._log_kernel,
+        )
 
 
 def _scaled(shape: tuple[Array, ...], at: int, log_factor: float) -> list[Array]:
     return [value * np.exp(log_factor) if i == at else value for i, value in enumerate(shape)]
-
-
-def _from_order(order: Array) -> Array:
-    return np.sign(order) * np.abs(order).view(np.float64)

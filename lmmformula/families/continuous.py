@@ -1,5 +1,7 @@
 """Families for a continuous response."""
 
+from typing import Literal
+
 import numpy as np
 from scipy import special
 
@@ -18,6 +20,7 @@ _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
 @kernel
 def _normal_rows(y: Array, mean: Array, sigma: Array, out: Array) -> None:
+    """`y` has the rows, `sigma` the components; `mean` and `out` are components x rows."""
     for k in range(len(sigma)):
         precision, level = -0.5 / sigma[k] ** 2, -np.log(sigma[k])
         for j in range(len(y)):
@@ -63,7 +66,7 @@ class Gaussian(BuiltIn):
 
     name, shape_names, _support = "gaussian", ("sigma",), "finite numbers"
 
-    def __init__(self, link: str = "identity") -> None:
+    def __init__(self, link: Literal["identity", "log"] = "identity") -> None:
         check_choice("link", link, ("identity", "log"))
         self.link = link
 

@@ -1,6 +1,7 @@
 """Families for counts and proportions."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 from scipy import special, stats
@@ -127,7 +128,7 @@ class Binomial(BuiltIn):
     name, discrete, _takes_trials = "binomial", True, True
     _support = "0 and 1, two labels, or counts written as 'successes + failures ~ ...'"
 
-    def __init__(self, link: str = "logit") -> None:
+    def __init__(self, link: Literal["logit", "probit", "cloglog"] = "logit") -> None:
         check_choice("link", link, ("logit", "probit", "cloglog"))
         self.link = link
 

@@ -1,13 +1,13 @@
 """Links for families with a positive mean, and their common base class."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice
-from lmmformula.families.base import Family
+from lmmformula.families.base import Family, Shortcuts
 
 
 class Link(NamedTuple):
@@ -38,11 +38,15 @@ class BuiltIn(Family):
         return self._log_kernel(y, eta, *shape) + self._log_constant(y, *trials)
 
     def __init_subclass__(cls) -> None:
-        # A user's subclass may replace any public method, which the shortcuts would bypass.
-        if not cls.__module__.startswith(__package__):
-            cls._normal_response = Family._normal_response  # type: ignore[method-assign]
-            if "logpdf" in vars(cls):
-                raise TypeError(f"{cls.__name__} has its own logpdf: derive it from Family.")
+        if "logpdf" in vars(cls):
+            raise TypeError(f"{cls.__name__} has its own logpdf: derive it from Family.")
+
+    def _shortcuts(self) -> Shortcuts:
+        shortcuts = super()._shortcuts()
+        if type(self).__module__.startswith(__package__):
+            return shortcuts
+        # A user's subclass may replace any public method, which these shortcuts would bypass.
+        return shortcuts._replace(normal_response=lambda y: None)
 
     def _describe(self) -> str:
         return self.name if self.link == "identity" else f"{self.name} ({self.link})"
@@ -55,7 +59,7 @@ class BuiltIn(Family):
 class PositiveMean(BuiltIn):
     """A family written in terms of its log mean, which any of `LINKS` can supply."""
 
-    def __init__(self, link: str = "log") -> None:
+    def __init__(self, link: Literal["log", "identity", "inverse", "sqrt"] = "log") -> None:
         check_choice("link", link, LINKS)
         self.link = link
 

@@ -1,10 +1,11 @@
 """Turn the `family` argument into a Family."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from statsmodels.genmod import families as sm
 
 from lmmformula._messages import check_choice, warn
+from lmmformula._typing import FamilyName, HasLink
 from lmmformula.exceptions import DataWarning
 from lmmformula.families.base import Family
 from lmmformula.families.continuous import Gamma, Gaussian, Lognormal, StudentT
@@ -21,6 +22,9 @@ _STATSMODELS: dict[type, Any] = {
     sm.NegativeBinomial: NegativeBinomial,
     sm.Binomial: Binomial,
 }
+
+
+FamilyLike: TypeAlias = FamilyName | Family | HasLink
 
 
 def as_family(family: Any) -> Family:

@@ -25,6 +25,10 @@ class Clusters:
     bounds: Array
     pattern: Array
 
+    @classmethod
+    def of_sizes(cls, sizes: Array, pattern: Array) -> "Clusters":
+        return cls(bounds=np.append(0, np.cumsum(sizes)), pattern=pattern)
+
     @cached_property
     def sizes(self) -> Array:
         return np.diff(self.bounds)
@@ -60,12 +64,18 @@ class Posterior(NamedTuple):
     @classmethod
     def empty(cls, n_components: int, clusters: Clusters) -> "Posterior":
         m, n = len(clusters.pattern), clusters.bounds[-1]
-        return cls(np.zeros(m), np.empty((n_components, n)), np.empty((n_components, m)))
+        return cls(
+            loglike=np.zeros(m), resp=np.empty((n_components, n)), score=np.empty((n_components, m))
+        )
 
 
 @kernel
 def _exponentiate(logh: Array, shift: Array, normalise: bool, out: Array, level: Array) -> None:
-    """out = exp(logh + shift - level), where level is a column's maximum or its log-sum-exp."""
+    """out = exp(logh + shift - level), where level is a column's maximum or its log-sum-exp.
+
+    `logh` and `out` are batch x components x columns, `shift` is batch x components or empty, and
+    `level` is batch x columns.
+    """
     batch, k_max, n = logh.shape
     total, values = np.empty(_BLOCK), np.empty((k_max, _BLOCK))
     for b in range(batch):

@@ -47,17 +47,17 @@ def _states(n: int, n_components: int) -> tuple[Array, Array, Array]:
 
 @kernel
 def _forward_backward(
-    h: Array,
-    alpha: Array,
-    bounds: Array,
-    pattern: Array,
-    which: Array,
-    counts: Array,
-    successor: Array,
-    width: Array,
-    loglike: Array,
-    resp: Array,
-    score: Array,
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
+    which: Array,  # the clusters to work on
+    counts: Array,  # components x states
+    successor: Array,  # components x states: where a label leads
+    width: Array,  # the number of states after each row
+    loglike: Array,  # out: clusters
+    resp: Array,  # out: components x rows
+    score: Array,  # out: components x clusters
 ) -> None:
     k_max = h.shape[0]
     start = np.empty(len(width) + 1, np.int64)

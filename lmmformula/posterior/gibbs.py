@@ -14,13 +14,13 @@ _COLLAPSED_ROWS = 32
 
 @kernel
 def _move_block(
-    h: Array,
-    alpha: Array,
+    h: Array,  # components x rows
+    alpha: Array,  # components
     first: int,
     last: int,
-    labels: Array,
-    counts: Array,
-    odds: Array,
+    labels: Array,  # rows
+    counts: Array,  # components
+    odds: Array,  # scratch: components
     rng: np.random.Generator,
 ) -> None:
     """Redraw the component of all rows that share a label, among the components not in use.
@@ -87,18 +87,18 @@ def _draw_rows(
 
 @kernel
 def _sweeps(
-    h: Array,
-    alpha: Array,
-    bounds: Array,
-    pattern: Array,
-    which: Array,
+    h: Array,  # chains x components x rows
+    alpha: Array,  # chains x components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
+    which: Array,  # the clusters to work on
     longest: int,
     sweeps: int,
     rng: np.random.Generator,
-    labels: Array,
-    resp: Array,
-    tables: Array,
-    trace: Array,
+    labels: Array,  # chains x rows
+    resp: Array,  # out: shaped as h, or empty
+    tables: Array,  # out: chains x components x clusters, or empty
+    trace: Array,  # out: clusters x sweeps x components, or empty
 ) -> None:
     k_max = h.shape[1]
     a, counts, odds = np.empty(k_max), np.empty(k_max), np.empty(k_max)
@@ -188,15 +188,15 @@ def sample_counts(
 
 @kernel
 def _paper_sweeps(
-    h: Array,
-    alpha: Array,
-    bounds: Array,
-    pattern: Array,
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
     draws: int,
     rng: np.random.Generator,
-    pi: Array,
-    resp: Array,
-    mean_log_pi: Array,
+    pi: Array,  # components x clusters
+    resp: Array,  # out: components x rows
+    mean_log_pi: Array,  # out: components x clusters
 ) -> None:
     k_max = h.shape[0]
     shape, log_gamma = np.empty(k_max), np.empty(k_max)
@@ -231,7 +231,7 @@ def _paper_sweeps(
 def paper_e_step(
     h: Array, alpha: Array, clusters: Clusters, pi: Array, draws: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The paper's sampler of labels and weights in turn: E[z] and E[log pi]. Advances `pi`."""
+    """The paper's equation (6), labels and weights in turn: E[z] and E[log pi]. Advances `pi`."""
     resp, mean_log_pi = np.zeros(h.shape), np.zeros(pi.shape)
     _paper_sweeps(h, alpha, clusters.bounds, clusters.pattern, draws, rng, pi, resp, mean_log_pi)
     return resp, mean_log_pi

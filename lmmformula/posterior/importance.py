@@ -183,7 +183,7 @@ def _exp(values: Array) -> Array:
 def prior_loglike(
     logh: Array, log_alpha: Array, clusters: Clusters, draws: int, rng: np.random.Generator
 ) -> Array:
-    """The paper's estimate of each cluster's log-likelihood, from draws of the prior."""
+    """The paper's estimate of its equation (8), for each cluster, from draws of the prior."""
     (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
     loglike = clusters.sum(peak) - np.log(draws)
     for i, pattern in enumerate(clusters.pattern):

@@ -1,13 +1,17 @@
 """Posterior quantiles of the weights."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import betainc
 
 from lmmformula._arrays import Array
+from lmmformula._roots import first_root
 from lmmformula.posterior import gibbs, lattice
 from lmmformula.posterior.common import Clusters, Posterior, bounded_alpha, relative
 from lmmformula.posterior.plan import is_large
 
+_LEAST = 1e-9  # a smaller weight is given as 0
 _STATES = 512
 _BURN, _SWEEPS = 200, 2000
 
@@ -29,6 +33,17 @@ def _count_distribution(
     return at_least - np.insert(exceeds, clusters.bounds[1:], 0.0, axis=1)
 
 
+def _beta_mixture_miss(
+    level: float, cluster: Array, mass: Array, a: Array, b: Array, m: int, pi: Array, which: Array
+) -> Array:
+    """The cdf less `level`, for the clusters `which` of m. The other arrays are by beta term."""
+    points = np.full(m, np.nan)
+    points[which] = pi
+    wanted = ~np.isnan(points[cluster])
+    terms = mass[wanted] * betainc(a[wanted], b[wanted], points[cluster[wanted]])
+    return np.bincount(cluster[wanted], terms, m)[which] - level
+
+
 def weight_quantiles(
     logh: Array, log_alpha: Array, clusters: Clusters, levels: list[float], rng: np.random.Generator
 ) -> Array:
@@ -40,14 +55,10 @@ def weight_quantiles(
     out = np.empty((len(levels), len(logh), m))
     for k in range(len(logh)):
         used = mass[k] > 1e-9
-        i, c, weight = cluster[used], count[used], mass[k, used]
+        i, c, probability = cluster[used], count[used], mass[k, used]
         a = alpha[k, clusters.pattern[i]] + c
         b = np.delete(alpha, k, axis=0).sum(axis=0)[clusters.pattern[i]] + (clusters.sizes[i] - c)
         for at, level in enumerate(levels):
-            low, high = np.zeros(m), np.ones(m)
-            for _ in range(30):
-                middle = (low + high) / 2
-                reached = np.bincount(i, weight * betainc(a, b, middle[i]), m) >= level
-                low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-            out[at, k] = low if level < 0.5 else high
-    return out
+            miss = partial(_beta_mixture_miss, level, i, probability, a, b, m)
+            out[at, k] = first_root(miss, np.full(m, _LEAST), np.ones(m), tolerance=1e-9)
+    return np.where(out > _LEAST, out, 0.0)

@@ -98,19 +98,19 @@ def _balance(
 
 @kernel
 def _grow(
-    h: Array,
-    alpha: Array,
-    bounds: Array,
-    pattern: Array,
-    which: Array,
-    rows: Array,
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
+    which: Array,  # the clusters to work on
+    rows: Array,  # the rows of those clusters, in the order to take them
     cap: int,
-    keys: Array,
-    uniforms: Array,
-    edges: Array,
-    edge_end: Array,
-    boosts: Array,
-    node_end: Array,
+    keys: Array,  # a random number for each component
+    uniforms: Array,  # one for each row
+    edges: Array,  # source, target and count, packed
+    edge_end: Array,  # by row and component
+    boosts: Array,  # by state: 1 / P(kept)
+    node_end: Array,  # by row
 ) -> None:
     k_max = h.shape[0]
     most = cap * k_max
@@ -184,22 +184,22 @@ def _grow(
 
 @kernel
 def _forward_backward(
-    h: Array,
-    alpha: Array,
-    bounds: Array,
-    pattern: Array,
-    which: Array,
-    rows: Array,
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
+    which: Array,  # the clusters to work on
+    rows: Array,  # the rows of those clusters, in the order to take them
     cap: int,
     longest: int,
-    edges: Array,
-    edge_end: Array,
-    boosts: Array,
-    node_end: Array,
-    loglike: Array,
-    resp: Array,
-    score: Array,
-    exceeds: Array,
+    edges: Array,  # source, target and count, packed
+    edge_end: Array,  # by row and component
+    boosts: Array,  # by state: 1 / P(kept)
+    node_end: Array,  # by row
+    loglike: Array,  # out: clusters
+    resp: Array,  # out: components x rows
+    score: Array,  # out: components x clusters
+    exceeds: Array,  # components x rows, or empty
 ) -> None:
     k_max = h.shape[0]
     forward, scale = np.empty((longest + 1, cap)), np.empty(longest + 1)

@@ -61,15 +61,15 @@ def _sum_partitions(weight: Array, n: int, lanes: int, total: Array) -> None:
 
 @kernel
 def _e_step(
-    h: Array,
-    alpha: Array,
-    bounds: Array,
-    pattern: Array,
-    which: Array,
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
+    which: Array,  # the clusters to work on
     n: int,
-    loglike: Array,
-    resp: Array,
-    score: Array,
+    loglike: Array,  # out: clusters
+    resp: Array,  # out: components x rows
+    score: Array,  # out: components x clusters
 ) -> None:
     size = 1 << n
     orders = np.empty(size)  # (|B| - 1)!
@@ -127,14 +127,14 @@ def _e_step(
 
 @kernel
 def _by_size(
-    h: Array,
-    alpha: Array,
-    bounds: Array,
-    pattern: Array,
-    which: Array,
-    loglike: Array,
-    resp: Array,
-    score: Array,
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
+    which: Array,  # the clusters to work on
+    loglike: Array,  # out: clusters
+    resp: Array,  # out: components x rows
+    score: Array,  # out: components x clusters
 ) -> None:
     first = 0
     for at in range(1, len(which) + 1):

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.posterior import counts, extreme, lattice, limits, partitions
-from lmmformula.posterior.common import Clusters, Posterior, bounded_alpha, relative, softmax
+from lmmformula.posterior import counts, extreme, lattice, partitions
+from lmmformula.posterior.common import Clusters, Posterior, bounded_alpha, relative
 from lmmformula.posterior.importance import Draws
 
-Mixing = Literal["dirichlet", "independent", "grouped"]
 Step = Callable[[Array, Array, Posterior], None]
-LIMITS = {"independent": limits.independent, "grouped": limits.grouped}
 
 _LATTICE_ROWS = 64  # beyond this, sampling the weights is more accurate for the same work
 _LARGEST_EXACT = 2e7  # transitions in one cluster
@@ -32,11 +30,11 @@ class Effort(NamedTuple):
     keep: int
 
 
-RANKING = Effort(60, 12, 64, 64)
-TRYING = Effort(150, 28, 384, 96)
-CLIMBING = Effort(700, 96, 1024, 256)
-CURVATURE = Effort(2500, 384, 3072, 768)
-MEASURING = Effort(10_000, 96, 512, 512)
+RANKING = Effort(exact=60, states=12, draws=64, keep=64)
+TRYING = Effort(exact=150, states=28, draws=384, keep=96)
+CLIMBING = Effort(exact=700, states=96, draws=1024, keep=256)
+CURVATURE = Effort(exact=2500, states=384, draws=3072, keep=768)
+MEASURING = Effort(exact=10_000, states=96, draws=512, keep=512)
 
 
 def _exact_steps(clusters: Clusters, k: int, budget: float) -> tuple[list[Step], Array]:
@@ -90,22 +88,15 @@ def _sampled_steps(
         yield Draws(h, alpha, clusters, large[at : at + batch], effort.draws, keep, rng)
 
 
-def _closed_form(mixing: Mixing, n_components: int) -> Callable[..., Any] | None:
-    """The E-step at a limit of alpha, or for a single component; otherwise None."""
-    return LIMITS.get("independent" if n_components == 1 else mixing)
-
-
-def is_exact(mixing: Mixing, n_components: int, clusters: Clusters, effort: Effort) -> bool:
-    in_closed_form = _closed_form(mixing, n_components) is not None
-    return in_closed_form or not len(_exact_steps(clusters, n_components, effort.exact)[1])
+def is_exact(n_components: int, clusters: Clusters, effort: Effort) -> bool:
+    return not len(_exact_steps(clusters, n_components, effort.exact)[1])
 
 
 class Plan:
-    """An E-step with all its random choices made, at (logh, log_alpha), and then held fixed."""
+    """The Dirichlet's E-step, with its random choices made at (logh, log_alpha) and held fixed."""
 
     def __init__(
         self,
-        mixing: Mixing,
         logh: Array,
         log_alpha: Array,
         clusters: Clusters,
@@ -113,30 +104,18 @@ class Plan:
         rng: np.random.Generator,
     ) -> None:
         self._clusters = clusters
-        self._limit = _closed_form(mixing, len(logh))
-        self._steps: list[Step] = []
-        self._sampled = np.empty(0, np.int64)
-        if self._limit is None:
-            self._steps, self._sampled = _exact_steps(clusters, len(logh), effort.exact)
-        if len(self._sampled):
+        self._steps, sampled = _exact_steps(clusters, len(logh), effort.exact)
+        self.exact = not len(sampled)
+        if len(sampled):
             h, alpha = relative(logh)[0], bounded_alpha(log_alpha)
-            self._steps.extend(_sampled_steps(h, alpha, clusters, self._sampled, effort, rng))
-
-    @property
-    def exact(self) -> bool:
-        return not len(self._sampled)
+            self._steps.extend(_sampled_steps(h, alpha, clusters, sampled, effort, rng))
 
     def __call__(self, logh: Array, log_alpha: Array) -> Posterior:
-        clusters = self._clusters
-        if self._limit is not None:
-            loglike, resp, tables = self._limit(logh, log_alpha, clusters)
-            expected = softmax(log_alpha)[0][:, clusters.pattern] * tables.sum(axis=0)
-            return Posterior(loglike, resp, tables - expected)
         (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
-        out = Posterior.empty(len(h), clusters)
+        out = Posterior.empty(len(h), self._clusters)
         for step in self._steps:
             step(h, alpha, out)
-        return out._replace(loglike=out.loglike + clusters.sum(peak))
+        return out._replace(loglike=out.loglike + self._clusters.sum(peak))
 
 
 def _replicate(
@@ -166,11 +145,9 @@ def _replicate(
 
 
 def measure(
-    mixing: Mixing, logh: Array, log_alpha: Array, clusters: Clusters, rng: np.random.Generator
+    logh: Array, log_alpha: Array, clusters: Clusters, rng: np.random.Generator
 ) -> tuple[Posterior, float]:
     """The E-step to report, and the Monte Carlo standard error of its total log-likelihood."""
-    if _closed_form(mixing, len(logh)) is not None:
-        return Plan(mixing, logh, log_alpha, clusters, MEASURING, rng)(logh, log_alpha), 0.0
     (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
     out, variance = Posterior.empty(len(h), clusters), np.zeros(len(clusters.pattern))
     for budget in (MEASURING.exact, CURVATURE.exact):
@@ -188,7 +165,9 @@ def measure(
         if not variance.sum() > enough**2:
             break
         which = np.flatnonzero(variance > 2 * variance[variance > 0].mean())
-        effort = Effort(0, 4 * effort.states, 4 * effort.draws, 4 * effort.keep)
+        effort = Effort(
+            exact=0, states=4 * effort.states, draws=4 * effort.draws, keep=4 * effort.keep
+        )
     out = out._replace(loglike=out.loglike + clusters.sum(peak))
     if np.isfinite(peak).all():
         for i in extreme.needs_logs(log_alpha, clusters, out):

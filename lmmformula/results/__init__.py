@@ -1,1 +1,1 @@
-"""What a fit returns: estimates, tests, predictions, summaries, plots and storage."""
+"""What fit() returns: a specification and estimates, and all that follows from them."""

@@ -1,54 +1,41 @@
-"""What the results of all four models share: fit statistics, prediction, summary and storage."""
+"""What the results of all four models share: fit statistics, the summary and storage."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from __future__ import annotations
 
-import numpy as np
-import pandas as pd
-from scipy.special import ndtri
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
 
-from lmmformula._arrays import Array
 from lmmformula._messages import warn
-from lmmformula.design import limits
-from lmmformula.estimation.parallel import as_seed, stream
-from lmmformula.results import plots, storage
-from lmmformula.results.distribution import Predictive
-from lmmformula.results.rows import Rows, read_rows
-from lmmformula.results.summary import Pairs, header_table
-from lmmformula.results.tables import Summary, Table
+from lmmformula._typing import File
+from lmmformula.estimation import criteria
+from lmmformula.fitting.estimates import Estimates
+from lmmformula.fitting.specification import Specification
+from lmmformula.reporting.notes import Note
+from lmmformula.reporting.summary import Pairs, header_table
+from lmmformula.reporting.tables import Summary, Table
+from lmmformula.results import loading
+from lmmformula.results.predictions import Predictions
+from lmmformula.storage import archive
 
-Note = tuple[str, type[Warning] | None]  # a note with a category is also a warning at the fit
+if TYPE_CHECKING:
+    from lmmformula.models.base import Model
 
-
-def _values(values: Any, argument: str) -> Array:
-    try:
-        array = np.atleast_1d(np.asarray(values, dtype=float))
-    except (TypeError, ValueError):
-        array = np.empty((0, 0))
-    if array.ndim != 1:
-        raise ValueError(
-            f"{argument} must be a number or a one-dimensional array of numbers. It comes first, "
-            "and newdata second."
-        )
-    return array
+E = TypeVar("E", bound=Estimates)
+MakeModel = Callable[[Specification, Any], Any]  # the model whose latest fit is those results
 
 
-class Results(ABC):
-    """The methods that the results of every model have.
-
-    In each prediction, ``newdata`` is a table with the formula's columns (by default, the rows of
-    the fit). A row of a known group is predicted for that group. A row of a new group, or any
-    row if ``marginal=True``, is predicted by the marginal model. The result keeps the index and
-    length of ``newdata``, with NaN for a row that has a gap.
-
-    The keywords ``groups``, ``offset``, ``exposure`` and (for the binomial family) ``trials``
-    give those values for ``newdata``, as vectors or column names. A model made from arrays also
-    takes ``endog``, ``exog_common`` and its weights' covariates in that way.
-    """
+class Results(Predictions, Generic[E]):
+    """The methods that the results of every model have."""
 
     _title: ClassVar[str]
-    model: Any
+    model: Model[Any]  # for users and table packages; the results themselves never read it
+
+    def __init__(self, spec: Specification, estimates: E, make_model: MakeModel) -> None:
+        self._spec = spec
+        self._estimates = estimates
+        self._make_model = make_model
+        self.model = make_model(spec, self)
 
     @property
     @abstractmethod
@@ -71,16 +58,6 @@ class Results(ABC):
         """The number of components."""
 
     @abstractmethod
-    def _predictive(self, rows: Rows) -> Predictive: ...
-
-    @abstractmethod
-    def _record(self) -> dict[str, Any]: ...
-
-    @classmethod
-    @abstractmethod
-    def _from_record(cls, model: Any, record: dict[str, Any]) -> Self: ...
-
-    @abstractmethod
     def _tables(self, alpha: float) -> list[Table]: ...
 
     @abstractmethod
@@ -96,200 +73,119 @@ class Results(ABC):
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
-        return self.model._nobs
+        """The sample size: the number of rows used."""
+        return self._spec.nobs
 
     @property
     def n_groups(self) -> int | None:
         """The number of clusters, or None for a model without groups."""
-        return None if self.model._labels is None else len(self.model._labels)
+        return None if self._spec.labels is None else len(self._spec.labels)
 
     @property
     def aic(self) -> float:
         """-2 llf + 2 n_params."""
-        return -2 * self.llf + 2 * self.n_params
+        return criteria.aic(self.llf, self.n_params, self.nobs)
 
     @property
     def bic(self) -> float:
-        """-2 llf + n_params log(rows)."""
-        return -2 * self.llf + self.n_params * float(np.log(self.nobs))
+        """-2 llf + n_params log(nobs)."""
+        return criteria.bic(self.llf, self.n_params, self.nobs)
 
     @property
     def notes(self) -> list[str]:
         """The notes under the summary, the fit's warnings among them."""
-        notes = [text for text, _ in self._notes()]
-        if dropped := self.model._n_dropped:
-            notes.append(
-                f"{dropped} of {dropped + self.nobs} rows had missing values and were dropped."
-            )
+        notes = [note.text for note in self._notes()]
+        if dropped := self._spec.n_dropped:
+            total = dropped + self._spec.n_rows
+            notes.append(f"{dropped} of {total} rows had missing values and were dropped.")
         return notes
 
-    def _warn(self) -> Self:
+    def _warn(self) -> None:
         for text, category in self._notes():
             if category is not None:
                 warn(text, category)
-        return self
 
     def __repr__(self) -> str:
-        facts = f"{self.model.endog_names}, {self.nobs} rows, llf {self.llf:.2f}"
+        facts = f"{self._spec.recipe.response_name}, {self._spec.n_rows} rows, llf {self.llf:.2f}"
         return f"<{type(self).__name__}: {facts}>"
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
-        """The fit, the estimates with 1 - `alpha` intervals, and notes.
+        """The fit, the estimates with their intervals, and notes.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - `alpha`.
+        title : str, optional
+            In place of the default title.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+
+        Examples
+        --------
+        >>> from lmmformula import RandomIntercept, datasets
+        >>> sales = datasets.load_sacramento()
+        >>> results = RandomIntercept.from_formula("beds ~ sqft", sales, groups="zip").fit()
+        >>> results.summary().as_latex().splitlines()[0]
+        '\\\\begin{center}'
         """
-        left = [
-            ("Dep. Variable:", self.model.endog_names),
-            ("Family:", self.model.family._describe()),
-        ]
-        left += [*self._facts(), ("Converged:", "Yes" if self.converged else "NO")]
+        spec = self._spec
+        left = [("Dep. Variable:", spec.recipe.response_name)]
         right = [("No. Observations:", str(self.nobs))]
-        if (sizes := self.model._sizes) is not None:
-            left.insert(1, ("Groups:", ", ".join(map(str, self.model._labels.names))))
-            right += [
-                ("No. Groups:", str(len(sizes))),
-                ("Group sizes:", f"{sizes.min()} to {sizes.max()}"),
-            ]
+        if spec.labels is not None and spec.sizes is not None:
+            left.append(("Groups:", ", ".join(map(str, spec.labels.names))))
+            right.append(("No. Groups:", str(len(spec.sizes))))
+            right.append(("Group sizes:", f"{spec.sizes.min()} to {spec.sizes.max()}"))
+        left += [("Family:", spec.distribution.description), *self._facts()]
+        left.append(("Converged:", "Yes" if self.converged else "NO"))
         right += [("No. Parameters:", str(self.n_params)), ("Log-Likelihood:", f"{self.llf:.2f}")]
         right += [("AIC:", f"{self.aic:.2f}"), ("BIC:", f"{self.bic:.2f}")]
         header = header_table(title or self._title, left, right)
         return Summary([header, *self._tables(alpha)], self.notes)
 
-    def _each(
-        self, rows: Rows, function: Callable[[Predictive, Rows], Array], width: int = 1
-    ) -> Array:
-        return rows.map(
-            lambda part: function(self._predictive(part), part), width, self.n_components
-        )
-
-    def _grid(
-        self, values: Array, name: str, function: Callable[[Predictive], Array], *request: Any
-    ) -> pd.DataFrame:
-        rows, index = read_rows(self.model, *request)
-        limits.check_prediction(len(rows), len(values))
-        table = self._each(rows, lambda predictive, _: function(predictive), len(values))
-        return pd.DataFrame(table, index, pd.Index(values, name=name), copy=False)
-
-    def predict(self, newdata: Any = None, marginal: bool = False, **given: Any) -> pd.Series:
-        """The conditional mean of each row."""
-        rows, index = read_rows(self.model, newdata, marginal, given)
-        return pd.Series(self._each(rows, lambda p, _: p.mean())[:, 0], index, name="mean")
-
-    def predict_density(
-        self, y: Any, newdata: Any = None, marginal: bool = False, **given: Any
-    ) -> pd.DataFrame:
-        """The density, or probability, of each value of `y` (columns) for each row."""
-        y = _values(y, "y")
-        return self._grid(y, "y", lambda p: np.exp(p.logpdf(y[:, None])), newdata, marginal, given)
-
-    def predict_cdf(
-        self, y: Any, newdata: Any = None, marginal: bool = False, **given: Any
-    ) -> pd.DataFrame:
-        """P(Y <= y) at each value of `y` (columns) for each row."""
-        y = _values(y, "y")
-        return self._grid(y, "y", lambda p: p.cdf(y[:, None]), newdata, marginal, given)
-
-    def predict_quantile(
-        self, q: Any, newdata: Any = None, marginal: bool = False, **given: Any
-    ) -> pd.DataFrame:
-        """The quantile at each probability of `q` (columns) for each row."""
-        q = _values(q, "q")
-        if not ((q >= 0) & (q <= 1)).all():
-            raise ValueError("q must lie between 0 and 1: the median is 0.5.")
-        return self._grid(
-            q, "q", lambda p: np.array([p.quantile(v) for v in q]), newdata, marginal, given
-        )
-
-    def log_score(self, newdata: Any = None, marginal: bool = False, **given: Any) -> pd.Series:
-        """Each row's log density at its own response. On held-out rows, a higher mean is better."""
-        rows, index = read_rows(self.model, newdata, marginal, given, response=True)
-        return pd.Series(
-            self._each(rows, lambda p, part: p.logpdf(part.y))[:, 0], index, name="log_score"
-        )
-
-    def _own_rows(self, name: str, function: Callable[[Predictive, Rows], Array]) -> pd.Series:
-        design = self.model._require_data(name)
-        return pd.Series(self._each(Rows.of_fit(design), function)[:, 0], design.index, name=name)
-
-    @property
-    def fittedvalues(self) -> pd.Series | None:
-        """The conditional mean of each row of the fit. None after `remove_data`."""
-        return self.model._design and self._own_rows("fittedvalues", lambda p, _: p.mean())
-
-    @property
-    def resid(self) -> pd.Series | None:
-        """The response less `fittedvalues`. None after `remove_data`."""
-        return self.model._design and self._own_rows("resid", lambda p, rows: rows.y - p.mean())
-
-    @property
-    def resid_quantile(self) -> pd.Series | None:
-        """Normal scores of each row's own cdf value; randomised, with a fixed seed, for counts.
-
-        They are near standard normal if the model is right. None after `remove_data`.
-        """
-        rng = stream(0, "residuals")
-
-        def scores(predictive: Predictive, rows: Rows) -> Array:
-            level = predictive.cdf(rows.y)
-            if predictive.family.discrete:
-                level -= rng.random(len(rows)) * np.exp(predictive.logpdf(rows.y))
-            return ndtri(np.clip(level, 1e-16, 1 - 1e-16))
-
-        return self.model._design and self._own_rows("resid_quantile", scores)
-
-    def simulate(self, rng: Any = None, *, conditional: bool = False) -> pd.Series:
-        """Draw a new response for each row of the fit.
-
-        Parameters
-        ----------
-        rng : int or numpy.random.Generator, optional
-            None gives fresh entropy.
-        conditional : bool
-            If False, each cluster is drawn anew from the model. If True, each row is drawn from
-            its own group's predictive distribution.
-        """
-        generator, design = stream(as_seed(rng), "simulate"), self.model._require_data("simulate")
-        with np.errstate(all="ignore"):
-            draws = None if conditional else self._draw_anew(generator)
-        if draws is None:
-            draws = self._each(Rows.of_fit(design), lambda p, _: p.draw(generator))[:, 0]
-        return pd.Series(draws, design.index, name=self.model.endog_names)
-
-    def _draw_anew(self, rng: np.random.Generator) -> Array | None:
-        """A response for new clusters, or None if the model has no distribution of clusters."""
-        return None
-
-    plot_density = plots.plot_density
-    plot_diagnostics = plots.plot_diagnostics
+    def _without_data(self) -> tuple[Specification, E]:
+        return self._spec.without_data(), self._estimates
 
     def remove_data(self) -> None:
         """Forget the rows of the fit. The summary, tests and predictions for new data remain.
 
-        Group labels, sizes and weights, factor levels and transforms' states are kept.
+        Notes
+        -----
+        Group labels, sizes and mixing weights, factor levels and transforms' states are kept.
         """
-        self.model = self.model._without_data()
-        self.model._latest = self
+        self._spec, self._estimates = self._without_data()
+        self.model = self._make_model(self._spec, self)
 
-    def save(self, path: Any, remove_data: bool = False) -> None:
+    def save(self, path: File, remove_data: bool = False) -> None:
         """Write these results for `lmmformula.load`, atomically.
 
         Parameters
         ----------
         path : str, path or binary file
+            Where to write.
         remove_data : bool
             Leave the rows of the fit out of the file. These results keep theirs.
         """
-        saved = self
-        if remove_data:
-            saved = self._from_record(self.model._but(), self._record())
-            saved.remove_data()
-        storage.save(path, saved.model, saved._record())
+        archive.save(path, *self._without_data() if remove_data else (self._spec, self._estimates))
 
-    load = staticmethod(storage.load)
+    @classmethod
+    def load(cls, path: File | bytes, *, context: Mapping[str, object] | None = None) -> Self:
+        """Open saved results, as `lmmformula.load` does.
+
+        Parameters
+        ----------
+        path, context
+            As in `lmmformula.load`.
+
+        Returns
+        -------
+        results
+            Of the class that was saved.
+        """
+        return cast(Self, loading.load(path, context=context))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage.reduce(self.model, self._record())
+        return loading.reduce(self._spec, self._estimates)

@@ -1,60 +1,70 @@
-"""The results of the latent and the global mixture."""
+"""What the results of the latent and the global mixture share."""
+
+from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self, get_args
 
 import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula._messages import check_alpha
+from lmmformula._messages import check_choice, check_count
+from lmmformula._random import as_seed
+from lmmformula._typing import BootstrapKind, Column, Labels, NewRows, Progress, Seed
 from lmmformula.design.newdata import NewData
-from lmmformula.estimation.information import Covariance
-from lmmformula.estimation.layout import Layout, Params
-from lmmformula.estimation.parallel import Runner, numerics
-from lmmformula.posterior.common import softmax
-from lmmformula.results import notes, plots, resampling
-from lmmformula.results.base import Note
-from lmmformula.results.distribution import Predictive
-from lmmformula.results.fit import Run
-from lmmformula.results.inference import ParametricResults
-from lmmformula.results.rows import Rows
-from lmmformula.results.summary import Pairs, estimates_table, selection_table
-from lmmformula.results.tables import Table
+from lmmformula.fitting.estimates import Candidate, MixtureEstimates
+from lmmformula.fitting.refits import Refits
+from lmmformula.fitting.specification import Specification
+from lmmformula.inference.covariance import Covariance
+from lmmformula.mixing.base import log_alpha_of, prior_pi
+from lmmformula.parallel.runner import Runner
+from lmmformula.parameters import Layout, Parameter, Params, component_labels
+from lmmformula.prediction.predictor import MixturePredictor
+from lmmformula.reporting import plots
+from lmmformula.reporting.notes import MixtureNotes, Note
+from lmmformula.reporting.summary import Pairs, mixture_tables, selection_table
+from lmmformula.reporting.tables import Table
+from lmmformula.results.base import MakeModel
+from lmmformula.results.parametric import ParametricResults
+from lmmformula.results.resampling import (
+    BootstrapResults,
+    ComponentsTest,
+    bootstrap_results,
+    components_test,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from lmmformula.reporting.canvas import AxesLike
 
 
-def selection_frame(run: Run, nobs: int) -> pd.DataFrame:
-    rows = [(fit.llf, fit.llf_mcse, len(fit.vector), fit.converged) for fit in run.fits.values()]
-    frame = pd.DataFrame(
-        rows, pd.Index(list(run.fits), name="K"), ["llf", "llf_mcse", "n_params", "converged"]
-    )
-    frame.insert(3, "aic", -2 * frame["llf"] + 2 * frame["n_params"])
-    frame.insert(4, "bic", -2 * frame["llf"] + frame["n_params"] * np.log(nobs))
-    return frame.assign(cv=pd.Series(run.cv)) if run.cv else frame
+class MixtureResults(ParametricResults[MixtureEstimates]):
+    """The results at the one K of the specification. The estimates hold every candidate's."""
 
+    def __init__(
+        self,
+        spec: Specification,
+        estimates: MixtureEstimates,
+        make_model: MakeModel,
+        refits: Refits | None = None,
+    ) -> None:
+        super().__init__(spec, estimates, make_model)
+        self._refits = refits or Refits(spec=spec, estimates=estimates)
+        self.cov_type = estimates.options.cov_type
 
-class MixtureResults(ParametricResults):
-    """What the results of `LatentMixture` and `GlobalMixture` share."""
-
-    def __init__(self, model: Any, run: Run, n_components: int) -> None:
-        self.model = model._but(_candidates=[n_components], _latest=self)
-        self._run, self._fit = run, run.fits[n_components]
-        self.cov_type = run.cov_type
-
-    def _record(self) -> dict[str, Any]:
-        return self._run.record()
-
-    @classmethod
-    def _from_record(cls, model: Any, record: dict[str, Any]) -> Self:
-        return cls(model, Run.from_record(record), model._candidates[0])
+    @property
+    def _candidate(self) -> Candidate:
+        return self._estimates.candidates[self.n_components]
 
     @property
     def _layout(self) -> Layout:
-        return self.model._layout(self.n_components)
+        return self._spec.layout(self.n_components)
 
     @property
-    def _vector(self) -> Array:
-        return self._fit.vector
+    def _parameters(self) -> list[Parameter]:
+        return self._layout.parameters
 
     @property
     def _params(self) -> Params:
@@ -62,48 +72,53 @@ class MixtureResults(ParametricResults):
 
     @property
     def _covariance(self) -> Covariance:
-        if self._fit.covariance is None:
-            with Runner() as runner:
-                self._fit.covariance = self.model._covariance(self._run, self._fit, runner)
-        return self._fit.covariance
+        return self._refits.covariance(self.n_components)
+
+    @property
+    def _predictor(self) -> MixturePredictor:
+        candidate = self._candidate
+        return MixturePredictor(spec=self._spec, vector=candidate.vector, candidate=candidate)
+
+    def _draw_anew(self, rng: np.random.Generator) -> Array:
+        return self._refits.simulate(self.n_components, rng)
 
     @property
     def llf(self) -> float:
         """The marginal log-likelihood."""
-        return self._fit.llf
+        return self._candidate.llf
 
     @property
     def llf_mcse(self) -> float:
         """The Monte Carlo standard error of `llf`; 0 where it is exact."""
-        return self._fit.llf_mcse
+        return self._candidate.llf_mcse
 
     @property
     def converged(self) -> bool:
         """Whether the fit met its stopping rule."""
-        return self._fit.converged
+        return self._candidate.converged
 
     @property
     def n_components(self) -> int:
         """K."""
-        return self.model._candidates[0]
+        return self._spec.candidates[0]
 
     @property
     def selection(self) -> pd.DataFrame:
         """Each candidate's fit statistics, indexed by K."""
-        return selection_frame(self._run, self.nobs)
+        return self._estimates.selection(self.nobs)
 
     @property
     def candidates(self) -> dict[int, Self]:
         """The results at each K that was fitted."""
-        own = self.n_components
         return {
-            k: self if k == own else type(self)(self.model, self._run, k) for k in self._run.fits
-        }
+            k: type(self)(self._spec.at(k), self._estimates, self._make_model, self._refits)
+            for k in self._estimates.candidates
+        } | {self.n_components: self}
 
     @property
     def skipped(self) -> dict[int, str]:
         """The candidates that were not fitted, each with the reason."""
-        return dict(self._run.skipped)
+        return dict(self._estimates.skipped)
 
     @property
     def starts(self) -> pd.DataFrame:
@@ -111,208 +126,236 @@ class MixtureResults(ParametricResults):
 
         The log-likelihood is NaN for a start that collapsed or, on large data, ran on a sample.
         """
-        return pd.DataFrame(self._fit.starts).rename_axis("start")
+        return pd.DataFrame(self._candidate.starts).rename_axis("start")
 
     @property
     def history(self) -> pd.DataFrame:
         """The chosen start's log-likelihood by iteration, at the iterations where it was taken."""
-        return pd.DataFrame(self._fit.history).set_index("iteration")
+        return pd.DataFrame(self._candidate.history).set_index("iteration")
 
-    def _by_component(self, values: Array, index: Any) -> pd.DataFrame:
-        return pd.DataFrame(values.T, index, self._layout.components, copy=True)
+    def _by_component(self, values: Array, index: pd.Index | list[str]) -> pd.DataFrame:
+        return pd.DataFrame(values.T, index, component_labels(self.n_components), copy=True)
 
     def _by_group(self, values: Array | None) -> pd.DataFrame:
         if values is None:
             raise AttributeError("This model has no groups. See prior_pi and responsibilities.")
-        return self._by_component(values, self.model._labels)
+        return self._by_component(values, self._spec.labels)
+
+    @property
+    def _gamma(self) -> pd.DataFrame:
+        return self._by_component(self._params.gamma, list(self._layout.mixing.names))
 
     @property
     def coef(self) -> pd.DataFrame:
         """The regression coefficients, terms x components. Shared terms repeat across a row."""
-        return self._by_component(self._params.all_coef, self.model.exog_names)
+        return self._by_component(self._params.all_coef, self._spec.exog_names)
 
     @property
     def shares(self) -> pd.Series:
         """The share of the rows that each component accounts for."""
-        return pd.Series(self._fit.shares, self._layout.components, copy=True)
+        return pd.Series(self._candidate.shares, component_labels(self.n_components), copy=True)
 
     @property
     def prior_pi(self) -> pd.DataFrame:
         """The mean weights before seeing the responses, groups (or else rows) x components."""
-        if self._fit.log_alpha is not None:
-            return self._by_group(softmax(self._fit.log_alpha)[0])
-        design = self.model._require_data("prior_pi")
-        return self._by_component(softmax(self._params.gamma @ design.w.T)[0], design.index)
+        if self._candidate.log_alpha is not None:
+            return self._by_group(prior_pi(self._candidate.log_alpha))
+        design = self._spec.require_data("prior_pi")
+        log_alpha = log_alpha_of(self._params.gamma, design.w.T)
+        return self._by_component(prior_pi(log_alpha), design.index)
 
     @property
     def posterior_pi(self) -> pd.DataFrame:
         """E[weights | the group's responses], groups x components."""
-        return self._by_group(self._fit.posterior)
+        return self._by_group(self._candidate.posterior_pi)
 
     @property
     def responsibilities(self) -> pd.DataFrame | None:
         """P(a row came from a component | its group's responses). None after `remove_data`."""
-        resp = self._fit.resp
-        return None if resp is None else self._by_component(resp, self.model._design.index)
+        resp, design = self._candidate.resp, self._spec.design
+        return None if resp is None or design is None else self._by_component(resp, design.index)
 
-    def _predictive(self, rows: Rows, vector: Array | None = None) -> Predictive:
-        """The paper's f-hat for rows of known groups, and its marginal model for the others."""
-        params = self._layout.unpack(self._vector if vector is None else vector)
-        weights = softmax(params.gamma @ np.nan_to_num(rows.w).T)[0]
-        if self._fit.posterior is not None:
-            weights = np.where(rows.codes >= 0, self._fit.posterior[:, rows.codes], weights)
-        eta = params.all_coef @ rows.x.T + rows.offset
-        return Predictive.of(
-            self.model.family, weights, eta, params.shape.T[:, :, None], rows.trials
-        )
-
-    def _draw_anew(self, rng: np.random.Generator) -> Array:
-        return self.model._draw(self._fit, rng)
-
-    def _term_columns(self) -> dict[tuple[str, str], list[int]]:
-        layout, terms = self._layout, self.model._recipe.column_terms
-        at, columns = layout.positions, dict[tuple[str, str], list[int]]()
-        blocks = [(name, row, "own") for name, row in zip(layout.components, at.coef, strict=True)]
-        blocks.append(("common", at.common, "common"))
-        rows = at.gamma[self.n_components - len(layout.weight_blocks) :]
-        blocks += [
-            (name, row, "mixing") for name, row in zip(layout.weight_blocks, rows, strict=True)
-        ]
-        for name, row, source in blocks:
-            for term, position in zip(terms[source], row, strict=True):
-                columns.setdefault((name, term), []).append(int(position))
-        return columns
-
-    def apply(self, data: Any, **given: Any) -> Self:
+    def apply(self, data: NewRows, **given: Column | None) -> Self:
         """These parameters on other data, with no refit.
 
         Every cluster of `data` gets weights from its own rows there. The log-likelihood and
         residuals are those of `data`; the estimates and their covariance stay as they are.
+
+        Parameters
+        ----------
+        data : DataFrame
+            With the response, the formula's columns and the groups.
+        **given
+            As in `predict`.
+
+        Returns
+        -------
+        results
+            Of the same class.
         """
-        model = self.model._on(NewData(self.model._recipe, data, given).design())
-        with numerics():
-            fit = replace(model._evaluate(self._fit, self._run.seed), covariance=self._covariance)
-        fits = {self.n_components: fit}
-        run = replace(self._run, fits=fits, skipped={}, cv={}, remarks=[], applied=True)
-        return type(self)(model, run, self.n_components)
+        spec, k = self._spec.on(NewData(self._spec.recipe, data, given).design()), self.n_components
+        estimates = MixtureEstimates(
+            options=self._estimates.options,
+            candidates={k: self._refits.evaluate(k, spec)},
+            skipped={},
+            cv={},
+            remarks=(),
+            applied=True,
+        )
+        return type(self)(spec, estimates, self._make_model)
+
+    def _without_data(self) -> tuple[Specification, MixtureEstimates]:
+        # Every candidate's covariance is made first, since it cannot be made later.
+        candidates = {
+            k: replace(candidate, covariance=self._refits.covariance(k), resp=None)
+            for k, candidate in self._estimates.candidates.items()
+        }
+        return self._spec.without_data(), replace(self._estimates, candidates=candidates)
 
     def remove_data(self) -> None:
         """Forget the rows of the fit. The summary, tests and predictions for new data remain.
 
-        Group labels, sizes and weights, factor levels and transforms' states are kept.
+        Notes
+        -----
+        Group labels, sizes and mixing weights, factor levels and transforms' states are kept.
         """
-        # Every candidate's covariance is made first, since it cannot be made later.
-        fits = {
-            k: replace(c._fit, covariance=c._covariance, resp=None)
-            for k, c in self.candidates.items()
-        }
-        self._run, self._fit = replace(self._run, fits=fits), fits[self.n_components]
         super().remove_data()
+        self._refits = Refits(spec=self._spec, estimates=self._estimates)
 
-    bootstrap = resampling.bootstrap
-    test_components = resampling.test_components
-    plot_pi = plots.plot_pi
-    plot_selection = plots.plot_selection
-    plot_convergence = plots.plot_convergence
+    def bootstrap(
+        self,
+        n_boot: int = 200,
+        kind: BootstrapKind = "cluster",
+        *,
+        rng: Seed = 0,
+        n_jobs: int | None = -1,
+        progress: Progress = "auto",
+    ) -> BootstrapResults:
+        """Refit at this K on resampled data, starting from these estimates.
 
-    def _facts(self) -> Pairs:
-        facts = [("Components:", str(self.n_components)), ("Method:", self._run.method)]
-        return [*facts, ("Covariance Type:", self.cov_type)]
-
-    def _tables(self, alpha: float) -> list[Table]:
-        layout, frame, tables = self._layout, self._estimates(alpha), []
-        at = layout.positions
-        for k, share in enumerate(self._fit.shares):
-            block = frame.iloc[np.r_[at.coef[k], at.shape[k]]].set_axis(
-                layout.terms + layout.shapes
-            )
-            if len(block):
-                title = f"Component {k + 1} ({share:.1%} of the rows)"
-                tables.append(estimates_table(block, title, len(layout.shapes)))
-        if layout.common:
-            tables.append(
-                estimates_table(
-                    frame.iloc[at.common].set_axis(layout.common), "Common to all components"
-                )
-            )
-        if layout.weight_blocks:
-            title = (
-                "Weights: logits against component 1"
-                if layout.logit
-                else "Dirichlet parameters (log alpha)"
-            )
-            tables.append(estimates_table(frame.iloc[layout.n_regression :], title))
-        if len(self._run.fits) > 1:
-            tables.append(selection_table(self.selection, self.n_components, self._run.criterion))
-        return tables
-
-    def _notes(self) -> list[Note]:
-        return notes.of_mixture(self)
-
-
-class GlobalMixtureResults(MixtureResults):
-    """The results of `GlobalMixture.fit`."""
-
-    _title = "Global Mixture Regression Results"
-
-    @property
-    def concomitant_coef(self) -> pd.DataFrame:
-        """The weights' logits against the first component, terms x components."""
-        return self._by_component(self._params.gamma, list(self._layout.weight_terms))
-
-
-class LatentMixtureResults(MixtureResults):
-    """The results of `LatentMixture.fit`.
-
-    Components are numbered from 1 by rising mean linear predictor.
-
-    Examples
-    --------
-    >>> from lmmformula import LatentMixture, datasets
-    >>> data = datasets.load_sacramento()
-    >>> results = LatentMixture.from_formula(
-    ...     "np.log(price) ~ np.log(sqft)", data, groups="zip", n_components=2
-    ... ).fit()
-    >>> results.posterior_pi.loc["z95823"].round(2).tolist()
-    [1.0, 0.0]
-    >>> results.predict_quantile([0.1, 0.9], {"sqft": 1500, "zip": "z95823"}).round(1)
-    q   0.1   0.9
-    0  11.8  12.5
-    """
-
-    _title = "Latent Mixture Regression Results"
-
-    @property
-    def boundary(self) -> str | None:
-        """``"zero"`` or ``"infinity"`` if the total of alpha is at that limit, else None."""
-        return {"grouped": "zero", "independent": "infinity"}.get(self._fit.mixing)
-
-    @property
-    def dirichlet_coef(self) -> pd.DataFrame:
-        """The coefficients of log alpha, terms x components. It has no rows at K = 1."""
-        frame = self._by_component(self._params.gamma, list(self._layout.weight_terms))
-        return frame if self.n_components > 1 else frame.iloc[:0]
-
-    @property
-    def alpha(self) -> pd.DataFrame:
-        """The Dirichlet parameters, groups x components. At K = 1 they are NaN."""
-        with np.errstate(over="ignore"):
-            alpha = np.exp(self._by_group(self._fit.log_alpha))
-        return alpha if self.n_components > 1 else alpha * np.nan
-
-    def posterior_pi_interval(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed posterior intervals of each group's weights, given the parameters.
+        Parameters
+        ----------
+        n_boot : int
+            The number of refits.
+        kind : {"cluster", "parametric"}
+            Resample whole clusters (rows, without groups), or simulate from the fit.
+        rng, n_jobs, progress
+            As in ``fit``.
 
         Returns
         -------
-        pandas.DataFrame
-            Groups x ("lower" or "upper", component), so ``["lower"]`` is shaped as `posterior_pi`.
+        BootstrapResults
+
+        Examples
+        --------
+        >>> from lmmformula import LatentMixture, datasets
+        >>> results = LatentMixture.from_formula(
+        ...     "y ~ x", datasets.simulate_scenario(1), groups="group", n_components=2
+        ... ).fit()
+        >>> results.bootstrap(10)
+        <BootstrapResults: 10 cluster refits, 0 failed>
         """
-        check_alpha(alpha)
-        with numerics():
-            bounds = self.model._weight_quantiles(
-                self._fit, [alpha / 2, 1 - alpha / 2], self._run.seed
-            )
-        return pd.concat(
-            {"lower": self._by_group(bounds[0]), "upper": self._by_group(bounds[1])}, axis=1
+        check_choice("kind", kind, get_args(BootstrapKind))
+        check_count("n_boot", n_boot, 2)
+        with Runner(n_jobs, progress, "Bootstrap") as runner:
+            draws = self._refits.bootstrap(self.n_components, kind, n_boot, as_seed(rng), runner)
+        return bootstrap_results(draws, self.params, kind)
+
+    def test_components(
+        self,
+        n_boot: int = 99,
+        *,
+        rng: Seed = 0,
+        n_jobs: int | None = -1,
+        progress: Progress = "auto",
+    ) -> ComponentsTest:
+        """Test this K against K + 1 by a parametric bootstrap of the likelihood ratio.
+
+        Both models are searched for afresh on each simulated data set.
+
+        Parameters
+        ----------
+        n_boot : int
+            The number of simulated data sets. The smallest possible p-value is 1 / (`n_boot` + 1).
+        rng, n_jobs, progress
+            As in ``fit``.
+
+        Returns
+        -------
+        ComponentsTest
+        """
+        check_count("n_boot", n_boot)
+        k = self.n_components
+        with Runner(n_jobs, progress, "Testing") as runner:
+            statistic, *draws = self._refits.likelihood_ratios(k, n_boot, as_seed(rng), runner)
+        return components_test(statistic, np.array(draws), k)
+
+    def plot_pi(
+        self,
+        groups: Labels | None = None,
+        *,
+        ax: AxesLike | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Each group's posterior weights, and how far they have moved from the prior by its size.
+
+        Parameters
+        ----------
+        groups : list of labels, optional
+            By default, all.
+        ax, fig : optional
+            Where to draw. A single `ax` gets the weights only.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.pi(self.posterior_pi, self.prior_pi, self._spec, groups, ax=ax, fig=fig)
+
+    def plot_selection(self, *, ax: AxesLike | None = None, fig: Figure | None = None) -> Figure:
+        """The criteria by K, with this fit's K marked.
+
+        Parameters
+        ----------
+        ax, fig : optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.selection(self.selection, self.n_components, ax=ax, fig=fig)
+
+    def plot_convergence(self, *, ax: AxesLike | None = None, fig: Figure | None = None) -> Figure:
+        """The chosen start's log-likelihood by iteration, and where every start was left.
+
+        Parameters
+        ----------
+        ax, fig : optional
+            Where to draw. A single `ax` gets the trace only.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.convergence(self.history, self.starts, self.llf, ax=ax, fig=fig)
+
+    def _facts(self) -> Pairs:
+        return [
+            ("Components:", str(self.n_components)),
+            ("Method:", self._estimates.options.method),
+            ("Covariance Type:", self.cov_type),
+        ]
+
+    def _tables(self, alpha: float) -> list[Table]:
+        tables = mixture_tables(self._frame(alpha), self._layout, self._candidate.shares)
+        if len(self._estimates.candidates) > 1:
+            criterion = self._estimates.options.criterion
+            tables.append(selection_table(self.selection, self.n_components, criterion))
+        return tables
+
+    def _notes(self) -> list[Note]:
+        notes = MixtureNotes(
+            spec=self._spec, estimates=self._estimates, covariance=self._covariance
         )
+        return notes.all()

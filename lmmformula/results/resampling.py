@@ -1,15 +1,15 @@
-"""The bootstrap, and the bootstrap likelihood ratio test."""
+"""What the bootstrap, and the bootstrap likelihood ratio test, return."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lmmformula._messages import check_alpha, check_choice, check_count, warn
-from lmmformula.estimation.parallel import Runner, as_seed
+from lmmformula._arrays import Array
+from lmmformula._messages import check_alpha, warn
+from lmmformula._typing import BootstrapKind
 from lmmformula.exceptions import ConvergenceWarning
-from lmmformula.results.tables import Summary, Table, number
+from lmmformula.reporting.tables import Summary, Table, number
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +30,7 @@ class BootstrapResults:
 
     params: pd.DataFrame
     estimate: pd.Series
-    kind: str
+    kind: BootstrapKind
     n_boot: int
     n_failed: int
     n_boundary: int
@@ -41,16 +41,41 @@ class BootstrapResults:
         return self.params.std()
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance over the refits."""
+        """The covariance over the refits.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         return self.params.cov()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals at the level 1 - `alpha`."""
+        """Percentile intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         check_alpha(alpha)
         return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimates with bootstrap standard errors and intervals."""
+        """The estimates with bootstrap standard errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
         values = np.column_stack([self.estimate, self.bse, self.conf_int(alpha)])
         rows = [
             [name, *map(number, row)] for name, row in zip(self.estimate.index, values, strict=True)
@@ -86,7 +111,7 @@ class ComponentsTest:
     statistic: float
     pvalue: float
     n_components: int
-    draws: Any
+    draws: Array
     n_boot: int
     n_failed: int
 
@@ -107,64 +132,32 @@ def _report_failures(n_failed: int, n_boot: int) -> None:
         )
 
 
-def bootstrap(
-    self: Any,
-    n_boot: int = 200,
-    kind: str = "cluster",
-    *,
-    rng: Any = 0,
-    n_jobs: int | None = -1,
-    progress: bool | str = "auto",
+def bootstrap_results(
+    draws: list[Array | None], estimate: pd.Series, kind: BootstrapKind
 ) -> BootstrapResults:
-    """Refit at this K on resampled data, starting from these estimates.
-
-    Parameters
-    ----------
-    n_boot : int
-    kind : {"cluster", "parametric"}
-        Resample whole clusters (rows, without groups), or simulate from the fit.
-    rng, n_jobs, progress
-        As in ``fit``.
-
-    Returns
-    -------
-    BootstrapResults
-    """
-    check_choice("kind", kind, ("cluster", "parametric"))
-    check_count("n_boot", n_boot, 2)
-    with Runner(n_jobs, progress, "Bootstrap") as runner:
-        draws = self.model._bootstrap(self._run, self._fit, kind, n_boot, as_seed(rng), runner)
-    frame = pd.DataFrame(
-        {at: d for at, d in enumerate(draws) if d is not None}, self.params.index, dtype=float
-    ).T
-    _report_failures(n_boot - len(frame), n_boot)
-    n_boundary = int(frame.isna().any(axis=1).sum())
-    return BootstrapResults(frame, self.params, kind, n_boot, n_boot - len(frame), n_boundary)
+    """`draws` has None for each refit that failed."""
+    kept = {number: draw for number, draw in enumerate(draws) if draw is not None}
+    frame = pd.DataFrame(kept, estimate.index, dtype=float).T
+    _report_failures(len(draws) - len(kept), len(draws))
+    return BootstrapResults(
+        params=frame,
+        estimate=estimate,
+        kind=kind,
+        n_boot=len(draws),
+        n_failed=len(draws) - len(kept),
+        n_boundary=int(frame.isna().any(axis=1).sum()),
+    )
 
 
-def test_components(
-    self: Any,
-    n_boot: int = 99,
-    *,
-    rng: Any = 0,
-    n_jobs: int | None = -1,
-    progress: bool | str = "auto",
-) -> ComponentsTest:
-    """Test this K against K + 1 by a parametric bootstrap of the likelihood ratio.
-
-    Both models are searched for afresh on each simulated data set. The smallest possible
-    p-value is 1 / (`n_boot` + 1).
-
-    Returns
-    -------
-    ComponentsTest
-    """
-    check_count("n_boot", n_boot)
-    with Runner(n_jobs, progress, "Testing") as runner:
-        statistic, *draws = self.model._ratios(self._run, self._fit, n_boot, as_seed(rng), runner)
-    kept = np.array([draw for draw in draws if not np.isnan(draw)])
-    _report_failures(n_boot - len(kept), n_boot)
-    pvalue = (1 + (kept >= statistic).sum()) / (1 + len(kept))
+def components_test(statistic: float, draws: Array, n_components: int) -> ComponentsTest:
+    """`draws` has NaN for each refit that failed."""
+    kept = draws[~np.isnan(draws)]
+    _report_failures(len(draws) - len(kept), len(draws))
     return ComponentsTest(
-        statistic, float(pvalue), self.n_components, kept, n_boot, n_boot - len(kept)
+        statistic=statistic,
+        pvalue=float((1 + (kept >= statistic).sum()) / (1 + len(kept))),
+        n_components=n_components,
+        draws=kept,
+        n_boot=len(draws),
+        n_failed=len(draws) - len(kept),
     )

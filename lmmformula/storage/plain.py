@@ -6,6 +6,7 @@ import pickle
 import sys
 import sysconfig
 import types
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -22,6 +23,9 @@ class Unavailable:
 
     def __init__(self, record: dict[str, Any], payload: Array, reason: str) -> None:
         self._record, self._payload, self._reason = record, payload, reason
+
+    def as_saved(self, encode: Callable[[Any], Any]) -> dict[str, Any]:
+        return self._record | {"payload": encode(self._payload)}
 
     def _fail(self) -> Any:
         raise ValueError(
@@ -121,7 +125,7 @@ class Writer:
 
     def _object(self, value: Any) -> dict[str, Any]:
         if isinstance(value, Unavailable):
-            return value._record | {"payload": self.encode(value._payload)}
+            return value.as_saved(self.encode)
         name = getattr(value, "__qualname__", type(value).__qualname__)
         try:
             payload = np.frombuffer(_pickled(value), np.uint8)

@@ -16,7 +16,7 @@ sys.path.insert(0, str(HERE.parent))
 from conftest import clustered  # noqa: E402
 from test_storage import MODELS  # noqa: E402
 
-from lmmformula.results.storage import FORMAT  # noqa: E402
+from lmmformula.storage.archive import FORMAT  # noqa: E402
 
 data = clustered(m=12, n=15).assign(g=lambda d: "駅" + d.g.astype(str))
 new = data.iloc[[0, 40, 170]].assign(g=["駅0", "駅2", "new"])

@@ -1,0 +1,56 @@
+"""The types of the public API's arguments."""
+
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import IO, Literal, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lmmformula._arrays import Array
+
+
+class HasColumns(Protocol):
+    """A pandas or polars frame, or a pyarrow Table."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+class HasLink(Protocol):
+    """A statsmodels family."""
+
+    @property
+    def link(self) -> object: ...
+
+
+class HasNamespace(Protocol):
+    """patsy's EvalEnvironment."""
+
+    @property
+    def namespace(self) -> Mapping[str, object]: ...
+
+
+Data: TypeAlias = HasColumns | Mapping[str, object] | Array
+NewRows: TypeAlias = Data | ArrayLike  # a model made from arrays predicts from arrays
+Values: TypeAlias = ArrayLike | HasColumns | Sequence[Hashable]
+Column: TypeAlias = str | Values  # a column's name, or its values
+Labels: TypeAlias = Hashable | Iterable[Hashable]
+ParamsLike: TypeAlias = ArrayLike | Mapping[str, float]
+Constraints: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]
+Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
+Scope: TypeAlias = int | Mapping[str, object] | HasNamespace
+File: TypeAlias = str | os.PathLike[str] | IO[bytes]
+NComponents: TypeAlias = int | Iterable[int]
+
+FamilyName: TypeAlias = Literal[
+    "gaussian", "lognormal", "t", "gamma", "poisson", "negbin", "binomial"
+]
+Missing: TypeAlias = Literal["drop", "raise"]
+Engine: TypeAlias = Literal["formulaic", "patsy"]
+Method: TypeAlias = Literal["mcem", "mcem-classic", "em"]
+Criterion: TypeAlias = Literal["bic", "aic", "cv"]
+CovType: TypeAlias = Literal["nonrobust", "cluster"]
+BootstrapKind: TypeAlias = Literal["cluster", "parametric"]
+Boundary: TypeAlias = Literal["zero", "infinity"]
+Progress: TypeAlias = bool | Literal["auto"]

@@ -1,1 +1,0 @@
-"""The simpler models that the paper compares the latent mixture with."""

@@ -1,0 +1,112 @@
+"""The M-step for the components. Leading axes, if any, run over starts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._linear import solve
+from lmmformula.components.regression import Regression
+from lmmformula.components.stack import Components
+from lmmformula.parameters import Params
+
+_MAX_LOG_SHAPE_STEP = 0.7  # a factor of two; BHHH overshoots far from the maximum
+
+
+def _solve_blocks(gram: Array, target: Array, p: int) -> Array:
+    """Each component's normal equations, with all but the first p coefficients shared."""
+    if p == gram.shape[-1]:
+        return solve(gram, target)
+    # Eliminate each component's own coefficients, and solve the Schur complement.
+    cross, c = gram[..., p:, :p], gram.shape[-1] - p
+    own = solve(gram[..., :p, :p], target[..., :p])
+    links = solve(np.repeat(gram[..., None, :p, :p], c, axis=-3), cross)
+    schur = (gram[..., p:, p:] - links @ cross.swapaxes(-1, -2)).sum(axis=-3)
+    shared = solve(schur, (target[..., p:] - (cross @ own[..., None])[..., 0]).sum(axis=-2))
+    shared = np.repeat(shared[..., None, :], gram.shape[-3], axis=-2)
+    return np.concatenate([own - (shared[..., None, :] @ links)[..., 0, :], shared], axis=-1)
+
+
+def least_squares(kind: Regression, params: Params, resp: Array) -> Params:
+    """The paper's closed form of equation (7) for normal components (after Algorithm 1).
+
+    beta_k = (sum z*_k x x')^-1 sum z*_k x y,  sigma_k^2 = sum z*_k (y - x' beta_k)^2 / sum z*_k
+    """
+    assert kind.normal_gram is not None
+    moments = kind.normal_gram(resp)
+    p, gram, target = kind.n_own, moments[..., :-1, :-1], moments[..., -1, :-1]
+    if params.common.shape[-1]:
+        precision = np.exp(-2 * params.shape)
+        coef = _solve_blocks(gram * precision[..., None], target * precision, p)
+    else:
+        coef = solve(gram, target)
+    fitted = (gram @ coef[..., None])[..., 0]
+    squares = moments[..., -1, -1] - (coef * (2 * target - fitted)).sum(axis=-1)
+    variance = np.maximum(squares / resp.sum(axis=-1), (1e-8 * kind.spread) ** 2)
+    log_sigma = 0.5 * np.log(variance)[..., None]
+    return replace(params, coef=coef[..., :p], shape=log_sigma, common=coef[..., 0, p:])
+
+
+def _gram(kind: Regression, eta: Array, log_shape: Array, resp: Array) -> Array:
+    return kind.gram(resp * kind.curvature(eta, log_shape))
+
+
+def _step_limit(kind: Regression, step: Array) -> Array:
+    """What to divide steps by. On an orthonormal design, a step's norm is its change in eta."""
+    reach = np.linalg.norm(step, axis=-1, keepdims=True) / max(kind.spread, 1.0)
+    return np.maximum(reach * (not kind.distribution.family.location), 1.0)
+
+
+def scoring_step(components: Components, params: Params, resp: Array, eta: Array) -> Params:
+    """One step of Fisher scoring for the coefficients, and of BHHH for each log shape."""
+    in_eta, *in_shape = components.slopes(params, resp, eta)
+    gram = components.each(_gram, eta, params.shape, resp, axis=-3)
+    target = components.each(lambda kind, slope: slope @ kind.x.T, in_eta)
+    step = _solve_blocks(gram, target, p := components.n_own)
+    limit = components.each(_step_limit, step)
+    step /= limit.max(axis=-2, keepdims=True) if params.common.shape[-1] else limit
+    log_shape, rows = params.shape.copy(), resp.sum(axis=-1)
+    for e, slope in enumerate(in_shape):
+        total = slope.sum(axis=-1)
+        curvature = (slope**2 / np.maximum(resp, 1e-300)).sum(axis=-1) - total**2 / rows
+        move = total / (np.abs(curvature) + 1e-3 * rows)
+        log_shape[..., e] += np.clip(move, -_MAX_LOG_SHAPE_STEP, _MAX_LOG_SHAPE_STEP)
+    coef, common = params.coef + step[..., :p], params.common + step[..., 0, p:]
+    return replace(params, coef=coef, shape=log_shape, common=common)
+
+
+def _has_no_mean(kind: Regression, eta: Array, log_shape: Array) -> Array:
+    lowest = eta.min(axis=-1, keepdims=True)
+    return np.isnan(kind.distribution.mean(kind.response[:1], lowest, kind.shape(log_shape)))
+
+
+def update_components(
+    components: Components, params: Params, resp: Array, eta: Array
+) -> tuple[Params, Array]:
+    """Raise sum_j resp_kj log h_k(y_j). Takes and returns the linear predictors as well."""
+    if len(components.kinds) == 1 and components.repeated.normal_gram is not None:
+        new = least_squares(components.repeated, params, resp)
+        return new, components.eta(new)
+    new = scoring_step(components, params, resp, eta)
+    for _ in range(12):
+        eta = components.eta(new)
+        # Under a link such as the inverse, a step can leave the predictor's range.
+        outside = components.each(_has_no_mean, eta, new.shape).max(axis=-2)
+        if not outside.any():
+            break
+        coef = np.where(outside[..., None], (params.coef + new.coef) / 2, new.coef)
+        common = np.where(outside, (params.common + new.common) / 2, new.common)
+        new = replace(new, coef=coef, common=common)
+    return new, eta
+
+
+def maximise_components(components: Components, params: Params, resp: Array) -> Params:
+    """The first line of the paper's equation (7): phi_k = argmax sum_ij z*_ijk log h_k(y_ij)."""
+    eta, tolerance = components.eta(params), 1e-4 * min(components.repeated.spread, 1.0)
+    for _ in range(100):
+        before = params
+        params, eta = update_components(components, params, resp, eta)
+        moves = (np.abs(a - b) for a, b in zip(params.blocks(), before.blocks(), strict=True))
+        if not max(move.max(initial=0.0) for move in moves) > tolerance:
+            break
+    return params

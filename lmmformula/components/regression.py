@@ -1,0 +1,125 @@
+"""One kind of component on one data set."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.components.gram import Gram
+from lmmformula.components.spec import ComponentSpec
+from lmmformula.design.response import Response
+from lmmformula.families.distribution import Distribution, Shape
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression:
+    """Its methods serve a batch of components at once.
+
+    `coef` is components x columns and `log_shape` components x shape parameters. `eta`, `resp`
+    and what is returned are components x rows.
+    """
+
+    spec: ComponentSpec
+    response: Response
+    x: Array  # (own columns, zeros up to the widest kind's number, shared columns) x rows
+    offset: Array | None
+
+    @property
+    def distribution(self) -> Distribution:
+        return self.spec.distribution
+
+    @property
+    def n_own(self) -> int:
+        return len(self.spec.positions)
+
+    @property
+    def n_shapes(self) -> int:
+        return len(self.distribution.family.shape_names)
+
+    def take(self, rows: Array) -> "Regression":
+        return replace(
+            self,
+            response=self.response[rows],
+            x=np.ascontiguousarray(self.x[:, rows]),
+            offset=None if self.offset is None else self.offset[rows],
+        )
+
+    @cached_property
+    def constant(self) -> Array:
+        """Each row's terms of the log density that hold no parameter."""
+        return self.distribution.log_constant(self.response)
+
+    @cached_property
+    def gram(self) -> Gram:
+        return Gram(self.x)
+
+    @cached_property
+    def normal_gram(self) -> Gram | None:
+        """Cross-products of [x; response], where those are all that the M-step needs."""
+        response = self.distribution.normal_response(self.response)
+        return None if response is None else Gram(np.vstack([self.x, self.less_offset(response)]))
+
+    @cached_property
+    def working(self) -> Array:
+        """The response on the scale of the linear predictor."""
+        return self.distribution.working(self.response)
+
+    @cached_property
+    def spread(self) -> float:
+        """A scale of the working response that neither outliers nor ties can spoil."""
+        gaps = np.abs(self.working - np.median(self.working))
+        return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+
+    @cached_property
+    def ties(self) -> Array:
+        """A number from 1 for each response that several rows share, and 0 for the others."""
+        _, value, repeats = np.unique(self.response.y, return_inverse=True, return_counts=True)
+        return np.where(repeats > 2, np.cumsum(repeats > 2), 0)[value]
+
+    def less_offset(self, values: Array) -> Array:
+        return values if self.offset is None else values - self.offset
+
+    def eta(self, coef: Array) -> Array:
+        eta = (coef.reshape(-1, len(self.x)) @ self.x).reshape(*coef.shape[:-1], -1)
+        if self.offset is not None:
+            eta += self.offset
+        return eta
+
+    def shape(self, log_shape: Array) -> Shape:
+        values = np.exp(log_shape)
+        return tuple(values[..., e, None] for e in range(self.n_shapes))
+
+    def logh(self, eta: Array, log_shape: Array) -> Array:
+        """log h_k(y_j), less `constant`."""
+        return self.distribution.log_kernel(self.response, eta, self.shape(log_shape))
+
+    def slopes(self, eta: Array, log_shape: Array) -> tuple[Array, ...]:
+        """The derivatives of `logh` in eta, and in each log shape."""
+        return self.distribution.score(self.response, eta, self.shape(log_shape))
+
+    def curvature(self, eta: Array, log_shape: Array) -> Array:
+        return self.distribution.curvature(self.response, eta, self.shape(log_shape))
+
+    def widths(self, eta: Array, log_shape: Array, resp: Array) -> Array:
+        """Each component's spread on the scale of eta: sigma, for a Gaussian one."""
+        return np.sqrt(resp.sum(axis=-1) / (resp * self.curvature(eta, log_shape)).sum(axis=-1))
+
+    def collapsed(self, resp: Array, widths: Array, typical: float | None) -> bool:
+        """Whether a component has emptied, or closed in on a few rows or on tied values.
+
+        `typical` is the width at the median row, over all components; None if there is only one.
+        """
+        rows, needs = resp.sum(axis=1), self.n_own + self.n_shapes
+        if self.distribution.family.discrete:
+            return bool(rows.min() < 0.5)
+        if not widths.min() > 1e-5 * self.spread:
+            return True
+        for k in np.flatnonzero(widths < 0.2 * self.spread):
+            if np.bincount(self.ties, resp[k])[1:].max(initial=0.0) > 0.5 * rows[k]:
+                return True
+        if typical is None:
+            return False
+        # A handful of rows can always be found that lie close to some plane.
+        narrow = (rows < 5 * needs) & (widths < 0.1 * typical)
+        return bool((narrow | (rows < needs + 0.5)).any())

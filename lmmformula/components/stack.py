@@ -1,0 +1,136 @@
+"""A model's components on one data set, identical ones in one batch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.components.regression import Regression
+from lmmformula.components.spec import batches
+from lmmformula.design.response import Response
+from lmmformula.parameters import Params
+
+
+@dataclass(frozen=True)
+class Components:
+    """One component of each kind, in order, and as many more of the last kind as K asks for.
+
+    `eta`, `resp` and what is returned are components x rows, unless a method says otherwise.
+    """
+
+    kinds: tuple[Regression, ...]
+
+    @property
+    def repeated(self) -> Regression:
+        """The kind that K multiplies."""
+        return self.kinds[-1]
+
+    @property
+    def response(self) -> Response:
+        return self.repeated.response
+
+    @property
+    def n_own(self) -> int:
+        """The width of `Params.coef`."""
+        return max(kind.n_own for kind in self.kinds)
+
+    @cached_property
+    def constant(self) -> float:
+        """What `logh` leaves out, summed over the rows."""
+        return float(self.repeated.constant.sum())
+
+    def take(self, rows: Array) -> "Components":
+        return Components(tuple(kind.take(rows) for kind in self.kinds))
+
+    def with_values(self, y: Array) -> "Components":
+        """The same rows with other responses."""
+        response = replace(self.response, y=y)
+        return Components(tuple(replace(kind, response=response) for kind in self.kinds))
+
+    def each(self, function: Callable[..., Array], *arrays: Array, axis: int = -2) -> Array:
+        """function(kind, *its components' part of each array), joined along `axis`."""
+        if len(self.kinds) == 1:
+            return function(self.repeated, *arrays)
+        parts = [
+            function(kind, *(array[..., own, :] for array in arrays))
+            for kind, own in batches(self.kinds, arrays[0].shape[-2])
+        ]
+        return np.concatenate(parts, axis=axis)
+
+    def eta(self, params: Params) -> Array:
+        return self.each(Regression.eta, params.all_coef)
+
+    def logh(self, params: Params, eta: Array | None = None) -> Array:
+        """log h_k(y_j), less the repeated kind's constant."""
+
+        def of_kind(kind: Regression, eta: Array, log_shape: Array) -> Array:
+            logh = kind.logh(eta, log_shape)
+            return logh if kind is self.repeated else logh + kind.constant - self.repeated.constant
+
+        return self.each(of_kind, self.eta(params) if eta is None else eta, params.shape)
+
+    def slopes(self, params: Params, resp: Array, eta: Array | None = None) -> list[Array]:
+        """Each row's share of the score: in eta, and then in each log shape."""
+        eta = self.eta(params) if eta is None else eta
+        shares = [np.zeros(resp.shape) for _ in range(1 + params.shape.shape[-1])]
+        for kind, own in batches(self.kinds, params.n_components):
+            slopes = kind.slopes(eta[..., own, :], params.shape[..., own, :])
+            for share, slope in zip(shares, slopes, strict=False):
+                np.multiply(resp[..., own, :], slope, out=share[..., own, :])
+        return shares
+
+    def score(self, slopes: list[Array], gamma: Array) -> Params:
+        """The `slopes` summed over the rows, beside the score in `gamma`."""
+        in_eta, *in_shape = slopes
+        coef = self.each(lambda kind, slope: slope @ kind.x.T, in_eta)
+        shape = np.array([slope.sum(axis=1) for slope in in_shape]).reshape(-1, len(coef)).T
+        common = coef[:, self.n_own :].sum(axis=0)
+        return Params(coef=coef[:, : self.n_own], shape=shape, common=common, gamma=gamma)
+
+    def row_scores(self, slopes: list[Array], rows: slice) -> Array:
+        """The terms of `score`: (the regressions' parameters, in their order) x `rows`."""
+        own_scores, shared = [], np.zeros(1)
+        for kind, own in batches(self.kinds, len(slopes[0])):
+            x = kind.x[:, rows]
+            in_eta, *in_shape = (slope[own, None, rows] for slope in slopes[: 1 + kind.n_shapes])
+            scores = np.concatenate([in_eta * x[: kind.n_own], *in_shape], axis=1)
+            own_scores.append(scores.reshape(-1, x.shape[1]))
+            shared = shared + in_eta.sum(axis=0) * x[self.n_own :]
+        return np.vstack([*own_scores, shared])
+
+    def widths(self, params: Params, resp: Array) -> Array:
+        """The spread of each component on the scale of eta."""
+        return self.each(Regression.widths, self.eta(params), params.shape, resp, axis=-1)
+
+    def collapsed(self, params: Params, resp: Array) -> bool:
+        """Whether any component fails its own test."""
+        rows = resp.sum(axis=1)
+        if not all(np.isfinite(block).all() for block in (rows, *params.blocks())):
+            return True
+        widths = self.widths(params, resp)
+        order = np.argsort(widths)
+        median = order[np.searchsorted(np.cumsum(rows[order]), rows.sum() / 2)]
+        typical = widths[median] if len(rows) > 1 else None
+        return any(
+            kind.collapsed(resp[own], widths[own], typical)
+            for kind, own in batches(self.kinds, len(rows))
+        )
+
+    def order(self, params: Params) -> Array:
+        """How to number the components: identical ones by rising mean linear predictor."""
+        first, kind = len(self.kinds) - 1, self.repeated
+        level = params.coef[first:] @ kind.x[: self.n_own].mean(axis=1)
+        return np.r_[:first, first + np.argsort(level, kind="stable")]
+
+    def draw(self, params: Params, labels: Array, rng: np.random.Generator) -> Array:
+        """A response for each row, from the component that `labels` gives it."""
+        eta, y = self.eta(params), np.empty(len(labels))
+        for kind, own in batches(self.kinds, params.n_components):
+            rows = np.flatnonzero((own.start <= labels) & (labels < own.stop))
+            shape = tuple(np.exp(params.shape[labels[rows], : kind.n_shapes]).T)
+            y[rows] = kind.distribution.draw(
+                rng, kind.response[rows], eta[labels[rows], rows], shape
+            )
+        return y

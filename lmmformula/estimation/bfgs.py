@@ -1,0 +1,151 @@
+"""BFGS on the log-likelihood.
+
+SciPy's is not used, for three reasons. The curvature learnt so far must outlive a change of the
+surface, whenever a Monte Carlo E-step makes new random choices. The first guess at it must be
+renewed as the responsibilities move. And a step must be limited in the logs alone, or a spread
+or an alpha runs off to where the likelihood is flat.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.estimation.problem import Problem
+from lmmformula.mixing.base import EStep
+from lmmformula.parallel.runner import Check
+from lmmformula.parameters import Layout, Params
+from lmmformula.posterior.common import Posterior, bounded_alpha
+
+MAX_LOG_STEP = 2.0  # in any log shape or standardised gamma
+_CELLS_AT_ONCE = 1 << 20
+_REMEMBERED = 40  # steps whose curvature is kept when the first guess is renewed
+
+
+class Point(NamedTuple):
+    theta: Array
+    params: Params
+    llf: float
+    score: Array
+    posterior: Posterior
+
+
+class Ascent(NamedTuple):
+    end: Point
+    trace: list[float]  # the log-likelihood after each step
+    level: bool  # nothing is left to gain
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surface:
+    """The log-likelihood and its score under one E-step, as functions of the flat vector."""
+
+    problem: Problem
+    layout: Layout
+    e_step: EStep
+
+    def __call__(self, theta: Array) -> Point:
+        params = self.layout.unpack(theta)
+        eta = self.problem.components.eta(params)
+        posterior = self.problem.posterior(params, self.e_step, eta)
+        score = self.problem.score(params, posterior, eta)
+        llf = self.problem.loglike(posterior) if np.isfinite(score).all() else -np.inf
+        return Point(theta=theta, params=params, llf=llf, score=score, posterior=posterior)
+
+
+def rough_information(problem: Problem, params: Params, posterior: Posterior) -> Array:
+    """A positive definite guess at the information, from the outer product of rows' scores."""
+    layout, components = problem.layout(params.n_components), problem.components
+    slopes, r = components.slopes(params, posterior.resp), layout.n_regression
+    information = np.zeros((layout.size, layout.size))
+    stride = max(problem.n_rows // max(20_000, 100 * r), 1)
+    span = max(_CELLS_AT_ONCE // r, 1) * stride
+    for first in range(0, problem.n_rows, span):
+        scores = components.row_scores(slopes, slice(first, first + span, stride))
+        information[:r, :r] += stride * (scores @ scores.T)
+    # Rows' scores vanish where a component fits exactly or says nothing about a term.
+    rows = posterior.resp.sum(axis=1, keepdims=True)
+    precision = rows * np.nan_to_num(components.widths(params, posterior.resp)[:, None] ** -2.0)
+    floor = Params(coef=precision, shape=rows, common=precision.sum(axis=0), gamma=0 * params.gamma)
+    ridge = 1e-3 * layout.pack(floor) + 1e-8 * np.diag(information) + 1e-100
+    information += np.diag(ridge)
+    if layout.size > r:
+        counts, alpha = (
+            problem.clusters.sum(posterior.resp),
+            bounded_alpha(problem.log_alpha(params)),
+        )
+        complete = problem.mixing.information(counts, alpha, problem.clusters, problem.w)
+        information[r:, r:] = 0.5 * complete[r - layout.size :, r - layout.size :]
+    return information
+
+
+class Curvature:
+    """BFGS's inverse information, kept as its pairs so that the first guess can be renewed."""
+
+    def __init__(self) -> None:
+        self.inverse = np.empty((0, 0))
+        self._pairs: list[tuple[Array, Array]] = []
+
+    def renew(self, information: Array) -> None:
+        scale = np.outer(*[np.diag(information) ** -0.5] * 2)
+        self.inverse = np.linalg.inv(information * scale) * scale
+        pairs, self._pairs = self._pairs[-_REMEMBERED:], []
+        for pair in pairs:
+            self.update(*pair)
+
+    def update(self, move: Array, fall: Array) -> None:
+        """Learn from a step of `move`, over which the score fell by `fall`."""
+        product, pulled = move @ fall, self.inverse @ fall
+        if not product > 0:
+            # Uphill and convex: the only lesson is that the step could have been longer.
+            self.inverse = self.inverse * 1.5
+            return
+        self._pairs.append((move, fall))
+        half = np.outer((0.5 + 0.5 * (fall @ pulled) / product) * move - pulled, move / product)
+        self.inverse = self.inverse + half + half.T
+
+
+def _line_search(surface: Surface, here: Point, direction: Array, logs: Array) -> Point | None:
+    """Backtrack until the log-likelihood rises enough."""
+    slope = here.score @ direction
+    step = min(1.0, MAX_LOG_STEP / max(np.abs(direction[logs]).max(initial=0.0), 1e-300))
+    for _ in range(20):
+        there = surface(here.theta + step * direction)
+        rise = there.llf - here.llf
+        if rise >= 1e-4 * step * slope:
+            return there
+        step *= float(np.clip(0.5 * step * slope / (step * slope - rise), 0.1, 0.5))
+    return None
+
+
+def ascend(
+    surface: Surface,
+    here: Point,
+    curvature: Curvature,
+    *,
+    iterations: int,
+    tolerance: float,
+    check: Check,
+    step_limit: float = np.inf,
+) -> Ascent:
+    """Climb until the gain that the curvature expects is below `tolerance`.
+
+    It also ends once a log shape or a gamma has moved by more than `step_limit`.
+    """
+    layout, origin, trace, risen = surface.layout, here.theta, list[float](), np.inf
+    logs = np.r_[layout.shapes, layout.n_regression : layout.size]
+    curvature.renew(rough_information(surface.problem, here.params, here.posterior))
+    while len(trace) < iterations and np.abs(here.theta - origin)[logs].max(initial=0) < step_limit:
+        check()
+        direction = curvature.inverse @ here.score
+        expected = here.score @ direction / 2
+        if 0 <= expected < tolerance and (risen < 10 * tolerance or expected < 1e-12):
+            return Ascent(end=here, trace=trace, level=True)
+        there = _line_search(surface, here, direction, logs) if expected > 0 else None
+        if there is None:
+            return Ascent(end=here, trace=trace, level=bool(abs(expected) < 1e-3))
+        curvature.update(there.theta - here.theta, here.score - there.score)
+        risen, here = there.llf - here.llf, there
+        trace.append(here.llf)
+    return Ascent(end=here, trace=trace, level=False)

@@ -1,0 +1,115 @@
+"""Everything that a mixture's results ask for that needs the rows of the fit again."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._random import stream
+from lmmformula._typing import BootstrapKind
+from lmmformula.estimation.search import Search
+from lmmformula.estimation.solution import Solution
+from lmmformula.fitting import candidates
+from lmmformula.fitting.estimates import Candidate, MixtureEstimates
+from lmmformula.fitting.specification import Specification
+from lmmformula.inference import resampling
+from lmmformula.inference.covariance import Covariance
+from lmmformula.parallel.numerics import numerics
+from lmmformula.parallel.runner import Runner
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refits:
+    """Each method takes K first. The results at every K of one fit share one of these."""
+
+    spec: Specification
+    estimates: MixtureEstimates
+    _covariances: dict[int, Covariance] = field(default_factory=dict, init=False)
+
+    def covariance(self, k: int) -> Covariance:
+        """Made on first use, except for the K that the fit chose."""
+        candidate, options = self.estimates.candidates[k], self.estimates.options
+        if candidate.covariance is None and k not in self._covariances:
+            with Runner() as runner:
+                self._covariances[k] = candidates.covariance(self.spec, options, candidate, runner)
+        return candidate.covariance or self._covariances[k]
+
+    def evaluate(self, k: int, other: Specification) -> Candidate:
+        """The same parameters on the data of `other`."""
+        candidate = self.estimates.candidates[k]
+        with numerics():
+            problem, params = candidates.standardised(other, candidate)
+            posterior, mcse = problem.measure(params, stream(self._seed, "measure"))
+            solution = Solution(
+                params=params,
+                mixing=other.mixing,
+                llf=problem.loglike(posterior),
+                llf_mcse=mcse,
+                resp=posterior.resp,
+                converged=candidate.converged,
+                starts=candidate.starts,
+                history=candidate.history,
+            )
+            found = candidates.from_solution(other, solution)
+        return replace(
+            found, vector=candidate.vector, mixing=candidate.mixing, covariance=self.covariance(k)
+        )
+
+    def simulate(self, k: int, rng: np.random.Generator) -> Array:
+        """A response for the rows of the fit, with new weights for every cluster."""
+        problem, params = candidates.standardised(self.spec, self.estimates.candidates[k])
+        scaled = self.spec.standardised
+        return scaled.user_rows(problem.draw(params, rng)) + scaled.centre
+
+    def pi_quantiles(self, k: int, levels: list[float]) -> Array:
+        """Posterior quantiles of the weights: levels x components x groups."""
+        self.spec.require_data("posterior_pi_interval")
+        with numerics():
+            problem, params = candidates.standardised(self.spec, self.estimates.candidates[k])
+            where = (problem.logh(params), problem.log_alpha(params), problem.clusters)
+            found = problem.mixing.pi_quantiles(*where, levels, stream(self._seed, "intervals"))
+        return self.spec.standardised.user_clusters(found)
+
+    def bootstrap(
+        self, k: int, kind: BootstrapKind, n_boot: int, seed: int, runner: Runner
+    ) -> list[Array | None]:
+        """Each refit's vector, or None. A refit at a limit of alpha has NaN for gamma."""
+        search = self._search("bootstrap", seed, runner.serial())
+        if self.spec.labels is None and kind == "cluster":
+            search = replace(search, problem=search.problem.by_row())
+        fitted = candidates.standardised(self.spec, self.estimates.candidates[k])
+        task = partial(resampling.bootstrap_draw, search, *fitted, kind)
+        solutions = runner.map(task, zip(range(n_boot)), search.problem.is_light)
+        return [None if solution is None else self._identified(solution) for solution in solutions]
+
+    def likelihood_ratios(self, k: int, n_boot: int, seed: int, runner: Runner) -> list[float]:
+        """The statistic for K against K + 1 on the data, and then on each draw under K."""
+        on_data = self._search("test_components", self._seed, runner)
+        if why := self.spec.why_unfit(k + 1):
+            raise ValueError(
+                f"test_components needs a fit with {k + 1} components, which is {why}."
+            )
+        fitted = candidates.standardised(self.spec, self.estimates.candidates[k])
+        on_draws = replace(on_data, seed=seed, runner=runner.serial())
+        task = partial(resampling.ratio_draw, on_draws, *fitted)
+        observed = resampling.ratio_statistic(on_data, k)
+        return [observed, *runner.map(task, zip(range(n_boot)), on_data.problem.is_light)]
+
+    @property
+    def _seed(self) -> int:
+        return self.estimates.options.seed
+
+    def _search(self, purpose: str, seed: int, runner: Runner) -> Search:
+        self.spec.require_data(purpose)
+        if self.estimates.applied:
+            raise ValueError(
+                "These results come from apply(). Resample the original results instead."
+            )
+        return candidates.search_of(self.spec, self.estimates.options, seed, runner)
+
+    def _identified(self, solution: Solution) -> Array:
+        vector = candidates.as_vector(self.spec, solution)
+        if solution.mixing != self.spec.mixing:
+            vector[self.spec.layout(solution.params.n_components).n_regression :] = np.nan
+        return vector

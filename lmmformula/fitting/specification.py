@@ -1,0 +1,133 @@
+"""What a model is: its kind, family, formulas and data. Models and results both hold one."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula.components.spec import ComponentSpec
+from lmmformula.design import limits
+from lmmformula.design.build import Design
+from lmmformula.design.recipe import Recipe
+from lmmformula.estimation.problem import layout_of
+from lmmformula.estimation.standardise import Standardised
+from lmmformula.families import Family
+from lmmformula.families.distribution import Distribution
+from lmmformula.mixing import Dirichlet, Grouped, Independent, Mixing
+from lmmformula.parallel.numerics import numerics
+from lmmformula.parameters import Columns, Layout
+
+Kind = Literal["LatentMixture", "GlobalMixture", "LocalMixture", "RandomIntercept"]
+
+TOO_LARGE = "too large for the data"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Specification:
+    kind: Kind
+    family: Family
+    recipe: Recipe
+    candidates: tuple[int, ...]  # for K
+    design: Design | None  # None once the data are removed; what follows stays
+    labels: pd.Index | None  # of the groups
+    sizes: Array | None  # of the groups
+    n_rows: int
+    n_dropped: int
+    # Holds `standardised` once it is made, for this and every copy with the same data.
+    memo: dict[str, Standardised] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(
+        cls, kind: Kind, family: Family, recipe: Recipe, design: Design, candidates: Iterable[int]
+    ) -> Self:
+        Distribution(family).check(design.response, recipe.response_name)
+        return cls(
+            kind=kind,
+            family=family,
+            recipe=recipe,
+            candidates=tuple(candidates),
+            design=design,
+            labels=design.labels,
+            sizes=None if design.codes is None else np.bincount(design.codes),
+            n_rows=len(design.response),
+            n_dropped=int((~design.keep).sum()),
+        )
+
+    def at(self, n_components: int) -> Self:
+        return replace(self, candidates=(n_components,))
+
+    def on(self, design: Design) -> Self:
+        return self.of(self.kind, self.family, self.recipe, design, self.candidates)
+
+    def without_data(self) -> Self:
+        return replace(self, design=None, memo={})
+
+    def require_data(self, purpose: str) -> Design:
+        if self.design is None:
+            raise ValueError(
+                f"{purpose} needs the rows of the fit, which remove_data() removed. Use "
+                "results.apply(data) to supply rows, or pass newdata to a prediction."
+            )
+        return self.design
+
+    @property
+    def nobs(self) -> int:
+        """The sample size, as BIC counts it. `n_rows` is the length of the arrays."""
+        return self.n_rows
+
+    @property
+    def exog_names(self) -> list[str]:
+        return self.recipe.names["own"] + self.recipe.names["common"]
+
+    @property
+    def distribution(self) -> Distribution:
+        return Distribution(self.family)
+
+    @property
+    def mixing(self) -> Mixing:
+        if self.kind == "LatentMixture":
+            return Dirichlet()
+        return Independent() if self.labels is None else Grouped()
+
+    def columns(self, block: Literal["own", "common", "mixing"]) -> Columns:
+        names, terms = self.recipe.names[block], self.recipe.column_terms[block]
+        return Columns(names=tuple(names), terms=tuple(terms))
+
+    @property
+    def components(self) -> tuple[ComponentSpec, ...]:
+        """The kinds of component, in order. K repeats the last."""
+        columns = self.columns("own")
+        positions = tuple(range(len(columns.names)))
+        return (
+            ComponentSpec(distribution=self.distribution, columns=columns, positions=positions),
+        )
+
+    def layout(self, n_components: int) -> Layout:
+        kinds = tuple(spec.own for spec in self.components)
+        common, mixing = self.columns("common"), self.columns("mixing")
+        return layout_of(kinds, common, mixing, self.mixing.logit, n_components)
+
+    @property
+    def standardised(self) -> Standardised:
+        if not self.memo:
+            with numerics():
+                self.memo["standardised"] = Standardised.of(
+                    self.require_data("This"),
+                    self.components,
+                    self.mixing,
+                    common_columns=self.columns("common"),
+                    mixing_columns=self.columns("mixing"),
+                )
+        return self.memo["standardised"]
+
+    def why_unfit(self, n_components: int) -> str | None:
+        """Why so many components cannot be fitted, if they cannot."""
+        size = self.layout(n_components).size
+        if size > limits.MAX_PARAMS:
+            return f"past the limit of {limits.MAX_PARAMS} parameters"
+        units = self.n_rows if self.labels is None else len(self.labels)
+        too_few_clusters = self.mixing.shares_label and n_components > units
+        return TOO_LARGE if size >= self.nobs or too_few_clusters else None

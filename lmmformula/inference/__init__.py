@@ -1,0 +1,1 @@
+"""Covariances, Wald statistics, and refits on other samples."""

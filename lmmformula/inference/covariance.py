@@ -1,0 +1,144 @@
+"""Covariances that know which directions are not identified."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.design.rank import qr_triangle
+from lmmformula.estimation.problem import Problem
+from lmmformula.estimation.standardise import Standardised
+from lmmformula.inference.information import observed_information
+from lmmformula.mixing import Mixing
+from lmmformula.parallel.runner import Runner
+from lmmformula.parameters import Params
+from lmmformula.posterior.common import Posterior
+
+# Parameters are measured in natural units: a component's own spread for the coefficients of a
+# continuous family, and otherwise logs or logits. Curvatures below these are taken as none.
+_FLAT = 1e-2  # a standard error of 10 units, on average over the rows
+_FLAT_AT_WORST_ROW = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Covariance:
+    """``root @ root.T`` is the covariance, apart from the directions in `flat`'s columns.
+
+    Those are scaled to the least variance that counts as flat. A quantity is not identified if
+    they would give it most of its variance.
+
+    Kept as a root because variances of predictions would otherwise be lost to cancellation
+    where a regressor lies far from zero.
+    """
+
+    root: Array
+    flat: Array
+    concave: bool = True
+    noise: float = 0.0  # the largest relative Monte Carlo error of a standard error
+
+    def of(self, gradients: Array) -> Array:
+        """The root for the linear functions in the rows of `gradients`; NaN if not identified."""
+        root, flat = gradients @ self.root, gradients @ self.flat
+        loose = (flat**2).sum(axis=-1) > (root**2).sum(axis=-1)
+        return np.where(loose[..., None], np.nan, np.concatenate([root, flat], axis=-1))
+
+    @property
+    def errors(self) -> Array:
+        """The parameters' standard errors."""
+        return np.linalg.norm(self.of(np.eye(len(self.root))), axis=1)
+
+    def delta_method(self, function: Callable[[Array], Array], vector: Array) -> Array:
+        """Standard errors of function(vector), by central differences along each column."""
+
+        def variance(directions: Array) -> Array | int:
+            steps = (function(vector + d) - function(vector - d) for d in 0.005 * directions.T)
+            return sum((100 * step) ** 2 for step in steps)
+
+        firm, flat = variance(self.root), variance(self.flat)
+        return np.where(flat > firm, np.nan, np.sqrt(firm + flat))
+
+
+def _cluster_scores(problem: Problem, params: Params, posterior: Posterior) -> Array:
+    """Each cluster's score (parameters x clusters)."""
+    layout, clusters = problem.layout(params.n_components), problem.clusters
+    scores, r = np.zeros((layout.size, len(clusters.pattern))), layout.n_regression
+    slopes, span = problem.components.slopes(params, posterior.resp), max((1 << 20) // r, 1)
+    for first in range(0, problem.n_rows, span):
+        rows = slice(first, first + span)
+        which, starts = np.unique(clusters.of_row[rows], return_index=True)
+        by_row = problem.components.row_scores(slopes, rows)
+        scores[:r, which] += np.add.reduceat(by_row, starts, axis=1)
+    in_gamma = posterior.score[:, None, :] * problem.w_of_cluster.T
+    scores[r:] = in_gamma.reshape(-1, scores.shape[1])[params.gamma.size - (layout.size - r) :]
+    return scores
+
+
+def _is_discrete(problem: Problem) -> bool:
+    return problem.components.repeated.distribution.family.discrete
+
+
+def _worst_reach(problem: Problem, direction: Params) -> float:
+    """The largest change that a direction makes to any one logit or log."""
+    reach = np.abs(problem.log_alpha(direction)).max()
+    if _is_discrete(problem):
+        change = problem.components.each(lambda kind, coef: coef @ kind.x, direction.all_coef)
+        reach = max(reach, np.abs(change).max())
+    return float(reach)
+
+
+def _natural_units(problem: Problem, params: Params, posterior: Posterior) -> Array:
+    layout = problem.layout(params.n_components)
+    units = layout.unpack(np.ones(layout.size))
+    if not _is_discrete(problem):
+        widths = problem.components.widths(params, posterior.resp)
+        units = replace(units, coef=widths[:, None], common=widths.min(keepdims=True))
+    return layout.pack(units, derivative=True)
+
+
+def covariance(
+    problem: Problem, params: Params, *, sandwich: bool, seed: int, runner: Runner
+) -> Covariance:
+    """The covariance of the standardised parameters, clustered if `sandwich`."""
+    information, posterior, noise = observed_information(problem, params, seed, runner)
+    layout = problem.layout(params.n_components)
+    if not np.isfinite(information).all():
+        return Covariance(root=np.zeros((layout.size, 1)), flat=np.eye(layout.size), concave=False)
+    unit = _natural_units(problem, params, posterior)
+    values, vectors = np.linalg.eigh(information * np.outer(unit, unit))
+    vectors *= unit[:, None]
+    flat = values < _FLAT
+    for i in np.flatnonzero(~flat & (values < 10.0)):
+        reach = _worst_reach(problem, layout.unpack(vectors[:, i]))
+        flat[i] = values[i] < _FLAT_AT_WORST_ROW * reach**2
+    root = vectors[:, ~flat] / np.sqrt(values[~flat])
+    if sandwich:
+        scores = root.T @ _cluster_scores(problem, params, posterior)
+        m = len(problem.clusters.sizes)
+        root = root @ qr_triangle(scores.T).T * np.sqrt(m / (m - 1))
+    return Covariance(
+        # A zero column keeps the root from being empty where nothing at all is identified.
+        root=np.column_stack([root, np.zeros(layout.size)]),
+        flat=vectors[:, flat] / np.sqrt(_FLAT),
+        concave=bool(values[0] > -0.5),
+        noise=noise,
+    )
+
+
+def on_user_scale(
+    inner: Covariance, scaled: Standardised, user: Params, mixing: Mixing
+) -> Covariance:
+    """The covariance of the user's vector, from that of a standardised fit with this `mixing`."""
+    k = user.n_components
+    source, target = scaled.problem.with_mixing(mixing).layout(k), scaled.problem.layout(k)
+
+    def carry(directions: Array) -> Array:
+        return target.pack(scaled.moves_to_user(source.unpack(directions.T), user)).T
+
+    flat = carry(inner.flat)
+    if source.size < target.size:
+        # At a limit of alpha, anything added to all components' gammas changes nothing.
+        free = np.zeros((target.size, len(scaled.problem.w)))
+        free[target.n_regression :] = 100 * np.tile(scaled.w_basis.to_user(), (k, 1))
+        flat = np.column_stack([flat, free])
+    return replace(inner, root=carry(inner.root), flat=flat)

@@ -1,0 +1,100 @@
+"""Linear hypotheses about the parameters, and their Wald statistics."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula._messages import check_choice, suggest, warn
+from lmmformula._typing import Constraints
+from lmmformula.design.engines import constraints
+from lmmformula.exceptions import BoundaryWarning
+from lmmformula.parameters import Parameter
+
+
+class Hypothesis(NamedTuple):
+    """R b = q at the estimates."""
+
+    effect: Array  # R b
+    target: Array  # q
+    root: Array  # of the covariance of R b
+
+    def warn_if_untestable(self) -> None:
+        if np.isnan(self.root).any():
+            warn(
+                "A constraint involves parameters without standard errors, so its test is NaN.",
+                BoundaryWarning,
+            )
+
+    def wald(self) -> tuple[float, int]:
+        """The statistic, and the number of constraints that are not redundant."""
+        if np.isnan(self.root).any():
+            return np.nan, len(self.effect)
+        sd = np.maximum(np.linalg.norm(self.root, axis=1), 1e-300)
+        scaled, gap = self.root / sd[:, None], (self.effect - self.target) / sd
+        solution, _, rank, _ = np.linalg.lstsq(scaled, gap, rcond=1e-12)
+        if np.linalg.norm(scaled @ solution - gap) > 1e-4 * (1 + np.linalg.norm(gap)):
+            warn(
+                "The constraints contradict each other, or are more than the covariance can test "
+                "(with cov_type='cluster', fewer than the number of clusters), so the test is NaN.",
+                BoundaryWarning,
+            )
+            return np.nan, len(gap)
+        return float(solution @ solution), int(rank)
+
+
+def read_constraints(r_matrix: Constraints, names: list[str]) -> tuple[Array, Array]:
+    """R and q, from text, arrays, or a frame that is labelled by parameter."""
+    if isinstance(r_matrix, pd.Series | pd.DataFrame):
+        frame = r_matrix if r_matrix.ndim == 2 else r_matrix.to_frame().T
+        if frame.columns.inferred_type == "string":
+            for name in frame:
+                check_choice("r_matrix", name, names)
+            frame = frame.reindex(columns=names, fill_value=0)
+        r_matrix = frame.to_numpy(dtype=float)
+    try:
+        return constraints(r_matrix, names)
+    except KeyError as error:
+        word = error.args[0]
+        raise ValueError(
+            f"{word!r} is not a parameter.{suggest(word, names)} See results.params."
+        ) from None
+
+
+def root_of(matrix: Array, cov_p: Array) -> Array:
+    """A root of R V R', for a covariance V that the user gave."""
+    used = matrix.any(axis=0)
+    inner = matrix[:, used] @ cov_p[np.ix_(used, used)] @ matrix[:, used].T
+    if np.isnan(inner).any():
+        return np.full(inner.shape, np.nan)
+    values, vectors = np.linalg.eigh(inner)
+    return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def term_positions(parameters: Sequence[Parameter]) -> dict[str, list[int]]:
+    """The positions of each term's coefficients in each block, by names such as ``comp1.far``."""
+    positions: dict[str, list[int]] = {}
+    for at, parameter in enumerate(parameters):
+        if parameter.role != "shape":
+            positions.setdefault(parameter.qualified(parameter.term), []).append(at)
+    return positions
+
+
+def term_tests(
+    parameters: Sequence[Parameter], skip_single: bool, combine_terms: Sequence[str]
+) -> dict[str, list[int]]:
+    """The coefficients that each row of ``wald_test_terms`` sets to zero."""
+    across: dict[str, list[int]] = {}
+    for at, parameter in enumerate(parameters):
+        if parameter.role != "shape" and parameter.component:
+            prefix = "" if parameter.role == "own" else f"{parameter.prefix}."
+            across.setdefault(prefix + parameter.term, []).append(at)
+    singles = term_positions(parameters)
+    tests = {name: at for name, at in (across | singles).items() if len(at) > skip_single}
+    for text in combine_terms:
+        tests[text] = [j for name, columns in singles.items() if text in name for j in columns]
+        if not tests[text]:
+            raise ValueError(f"combine_terms: no term contains {text!r}.{suggest(text, singles)}")
+    return tests

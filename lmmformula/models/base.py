@@ -1,0 +1,284 @@
+"""What all four models share: reading their data, and the shortcuts to their fit."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from types import SimpleNamespace
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from lmmformula._arrays import Array
+from lmmformula._messages import check_count
+from lmmformula._typing import Column, Data, Engine, Missing, NComponents, NewRows, Scope, Values
+from lmmformula.design import build, limits
+from lmmformula.families import Family
+from lmmformula.families.distribution import Distribution
+from lmmformula.families.lookup import FamilyLike, as_family
+from lmmformula.fitting.estimates import Estimates
+from lmmformula.fitting.specification import Kind, Specification
+from lmmformula.reporting.tables import Summary
+from lmmformula.results import loading
+from lmmformula.results.base import Results
+
+R = TypeVar("R", bound=Results[Any])
+
+
+class _Prepared(NamedTuple):
+    """What a constructor is given, in place of arrays, once the data have been read."""
+
+    spec: Specification
+    latest: Any = None
+
+
+def _caller(eval_env: Scope) -> Mapping[str, Any]:
+    """The names visible where from_formula was called, or `eval_env` frames further out."""
+    if isinstance(eval_env, Mapping) or hasattr(eval_env, "namespace"):
+        namespace: Any = getattr(eval_env, "namespace", eval_env)
+        return ChainMap(*getattr(namespace, "_dicts", [namespace]))
+    if (depth := check_count("eval_env", eval_env, -1)) == -1:
+        return {}
+    frame = inspect.currentframe()
+    for _ in range(3 + depth):
+        frame = frame and frame.f_back
+    if frame is None:
+        raise ValueError(f"eval_env={eval_env} reaches past the outermost call.")
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def _candidates(n_components: NComponents) -> list[int]:
+    asked: Iterable[object] = [n_components]
+    if isinstance(n_components, Iterable) and not isinstance(n_components, str):
+        asked = islice(n_components, 10 * limits.MAX_COMPONENTS)
+    values = sorted({check_count("n_components", k) for k in asked})
+    if not values or values[-1] > limits.MAX_COMPONENTS:
+        raise ValueError(
+            f"n_components must hold numbers from 1 to the limit of {limits.MAX_COMPONENTS}."
+        )
+    return values
+
+
+class Model(ABC, Generic[R]):
+    """A specification, and the results `R` of its latest fit."""
+
+    _kind: ClassVar[Kind]
+    _results_class: ClassVar[type[Any]]
+    _needs_groups: ClassVar[bool] = True
+    _mixing_argument: ClassVar[str] = "dirichlet"
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_kind" in vars(cls):
+            loading.RESTORERS[cls._kind] = cls._restore
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values,
+        *,
+        mixing: Values | None = None,
+        n_components: NComponents = 1,
+        family: FamilyLike,
+        common: Values | None = None,
+        missing: Missing,
+        **inputs: Values | None,
+    ) -> None:
+        if isinstance(endog, _Prepared):
+            spec, latest = endog.spec, endog.latest
+        else:
+            chosen, candidates = self._family(family, inputs), _candidates(n_components)
+            recipe, design = build.from_arrays(
+                endog,
+                exog,
+                mixing=(f"exog_{self._mixing_argument}", mixing),
+                common=common,
+                inputs=inputs,
+                missing=missing,
+                binomial=Distribution(chosen).takes_trials,
+            )
+            spec, latest = Specification.of(self._kind, chosen, recipe, design, candidates), None
+            self._check(spec)
+        self._spec: Specification = spec
+        self._latest: R | None = latest
+        self.family: Family = spec.family
+
+    @classmethod
+    def _of(cls, spec: Specification, latest: R | None = None) -> Self:
+        """The model with this specification."""
+        return cast(Any, cls)(_Prepared(spec=spec, latest=latest), None, None)
+
+    @classmethod
+    def _restore(cls, spec: Specification, estimates: Estimates | None) -> Self | R:
+        return cls._of(spec) if estimates is None else cls._results_class(spec, estimates, cls._of)
+
+    @classmethod
+    def _from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        mixing: str | None = None,
+        n_components: NComponents = 1,
+        family: FamilyLike,
+        common: str | None = None,
+        subset: Values | None,
+        missing: Missing,
+        engine: Engine,
+        eval_env: Scope,
+        **inputs: Column | None,
+    ) -> Self:
+        chosen, candidates = cls._family(family, inputs), _candidates(n_components)
+        recipe, design = build.from_formula(
+            formula,
+            data,
+            mixing=(cls._mixing_argument, mixing),
+            common=common,
+            inputs=inputs,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            caller=_caller(eval_env),
+            binomial=Distribution(chosen).takes_trials,
+        )
+        spec = Specification.of(cls._kind, chosen, recipe, design, candidates)
+        cls._check(spec)
+        return cls._of(spec)
+
+    @classmethod
+    def _family(cls, family: FamilyLike, inputs: Mapping[str, object]) -> Family:
+        """The family, once it and the arguments beside the formula are known to suit."""
+        distribution = Distribution(as_family(family))
+        if cls._needs_groups and inputs["groups"] is None:
+            raise ValueError(
+                f"{cls.__name__} needs groups=, the column that names each row's cluster. "
+                "For data without clusters, use GlobalMixture."
+            )
+        if inputs.get("exposure") is not None and not distribution.takes_exposure:
+            raise ValueError(
+                "exposure multiplies the mean, which needs a log link, not "
+                f"{distribution.description}. Use offset= instead."
+            )
+        return distribution.family
+
+    @classmethod
+    def _check(cls, spec: Specification) -> None:
+        """Refuse data that this model cannot be fitted to."""
+        if spec.labels is not None and len(spec.labels) < 2:
+            raise ValueError(
+                f"groups: there is only one cluster ({spec.labels[0]!r}), so differences between "
+                "clusters cannot be estimated. Check the column, or use GlobalMixture without "
+                "groups."
+            )
+
+    def _finish(self, spec: Specification, estimates: Estimates) -> R:
+        """The results of a fit that has just ended, with its warnings."""
+        self._latest = results = self._results_class(spec, estimates, self._of)
+        results._warn()
+        return results
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return loading.reduce(self._spec, None)
+
+    def __repr__(self) -> str:
+        rows = self._spec.n_rows
+        return f"<{type(self).__name__}: {self.formula or self.endog_names}, {rows} rows>"
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was made from one."""
+        return self._spec.recipe.formulas.get("formula")
+
+    @property
+    def nobs(self) -> int:
+        """The sample size: the number of rows used."""
+        return self._spec.nobs
+
+    @property
+    def endog(self) -> Array | None:
+        """A copy of the response on the rows used."""
+        return None if self._spec.design is None else self._spec.design.response.y.copy()
+
+    @property
+    def exog(self) -> Array | None:
+        """A copy of the design on the rows used."""
+        return None if self._spec.design is None else self._spec.design.x.copy()
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self._spec.recipe.response_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the design's columns, shared ones last."""
+        return self._spec.exog_names
+
+    @property
+    @abstractmethod
+    def param_names(self) -> list[str]:
+        """The names of the parameters, in order."""
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels and table packages look for."""
+        names = self.param_names
+        return SimpleNamespace(
+            param_names=names, cov_names=names, xnames=self.exog_names, ynames=self.endog_names
+        )
+
+    @abstractmethod
+    def fit(self) -> R:
+        """Fit the model."""
+
+    def _fitted(self) -> R:
+        return self.fit() if self._latest is None else self._latest
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """The summary of the latest fit; the default fit is run if there is none.
+
+        Parameters
+        ----------
+        alpha, title
+            As in the results' ``summary``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return self._fitted().summary(alpha, title)
+
+    @property
+    def bic(self) -> float:
+        """The BIC of the latest fit; the default fit is run if there is none."""
+        return self._fitted().bic
+
+    def predict_density(
+        self,
+        y: ArrayLike,
+        newdata: NewRows | None = None,
+        marginal: bool = False,
+        **given: Column | None,
+    ) -> pd.DataFrame:
+        """``predict_density`` of the latest fit; the default fit is run if there is none.
+
+        Parameters
+        ----------
+        y, newdata, marginal, **given
+            As in the results' ``predict_density``.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return self._fitted().predict_density(y, newdata, marginal, **given)
+
+
+def refuse_single_rows(spec: Specification, consequence: str) -> None:
+    if spec.sizes is not None and spec.sizes.max() == 1:
+        raise ValueError(
+            f"groups: every cluster has only one row, so {consequence} is not identified. "
+            "Check that the column is not a row identifier, or use GlobalMixture without groups."
+        )

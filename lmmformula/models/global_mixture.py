@@ -1,0 +1,135 @@
+"""One mixture of regressions for all the data."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Never, Self
+
+from lmmformula._messages import refuse_unknown
+from lmmformula._typing import (
+    Column,
+    Data,
+    Engine,
+    Method,
+    Missing,
+    NComponents,
+    Scope,
+    Values,
+)
+from lmmformula.families.lookup import FamilyLike
+from lmmformula.models.mixture import Mixture
+from lmmformula.results.mixtures import GlobalMixtureResults
+
+
+class GlobalMixture(Mixture[GlobalMixtureResults]):
+    """A finite mixture of regressions, as in flexmix and Stata's fmm.
+
+    The weights are the same everywhere, or a multinomial logit of concomitant variables (a
+    mixture of experts). With `groups`, each cluster lies wholly in one component.
+
+    Parameters
+    ----------
+    endog, exog, n_components, family, exog_common, offset, exposure, missing
+        As in `LatentMixture`.
+    groups : array_like, optional
+        Each row's cluster.
+    exog_concomitant : array_like, optional
+        The weights' design, with no intercept added.
+
+    Examples
+    --------
+    >>> from lmmformula import GlobalMixture, datasets
+    >>> model = GlobalMixture.from_formula(
+    ...     "np.log(price) ~ np.log(sqft)", datasets.load_sacramento(), groups="zip", n_components=2
+    ... )
+    >>> round(model.fit().llf, 1)
+    -241.2
+    """
+
+    _kind = "GlobalMixture"
+    _results_class = GlobalMixtureResults
+    _needs_groups = False
+    _mixing_argument = "concomitant"
+    _methods: ClassVar[Mapping[str, Method]] = {"mcem": "em", "em": "em"}
+    _estimators = ("auto",)
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values,
+        groups: Values | None = None,
+        *,
+        exog_concomitant: Values | None = None,
+        n_components: NComponents = range(1, 9),
+        family: FamilyLike = "gaussian",
+        exog_common: Values | None = None,
+        offset: Values | None = None,
+        exposure: Values | None = None,
+        missing: Missing = "drop",
+        **unknown: Never,
+    ) -> None:
+        refuse_unknown(type(self), unknown)
+        super().__init__(
+            endog,
+            exog,
+            groups=groups,
+            mixing=exog_concomitant,
+            n_components=n_components,
+            family=family,
+            common=exog_common,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        groups: Column | None = None,
+        concomitant: str | None = "~ 1",
+        n_components: NComponents = range(1, 9),
+        family: FamilyLike = "gaussian",
+        common: str | None = None,
+        offset: Column | None = None,
+        exposure: Column | None = None,
+        subset: Values | None = None,
+        missing: Missing = "drop",
+        engine: Engine = "formulaic",
+        eval_env: Scope = 0,
+        **unknown: Never,
+    ) -> Self:
+        """Make the model from a formula.
+
+        Parameters
+        ----------
+        groups : optional
+            If given, all rows of a cluster come from one component.
+        concomitant : str
+            A one-sided formula for the weights' logits. With `groups`, its variables must be
+            constant within each cluster.
+        formula, data, n_components, family, common, offset, exposure
+            As in `LatentMixture.from_formula`.
+        subset, missing, engine, eval_env
+            Likewise.
+
+        Returns
+        -------
+        GlobalMixture
+        """
+        refuse_unknown(cls.from_formula, unknown)
+        return cls._from_formula(
+            formula,
+            data,
+            groups=groups,
+            mixing=concomitant,
+            n_components=n_components,
+            family=family,
+            common=common,
+            offset=offset,
+            exposure=exposure,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            eval_env=eval_env,
+        )

@@ -1,0 +1,177 @@
+"""The latent mixture model."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Never, Self
+
+from lmmformula._messages import refuse_unknown
+from lmmformula._typing import (
+    Column,
+    Data,
+    Engine,
+    Method,
+    Missing,
+    NComponents,
+    Scope,
+    Values,
+)
+from lmmformula.families.lookup import FamilyLike
+from lmmformula.fitting.specification import Specification
+from lmmformula.models.base import refuse_single_rows
+from lmmformula.models.mixture import Mixture
+from lmmformula.results.mixtures import LatentMixtureResults
+
+
+class LatentMixture(Mixture[LatentMixtureResults]):
+    """A mixture of K regressions, with each cluster's weights drawn from a Dirichlet.
+
+    Row j of cluster i has the density sum_k pi_ik h_k(y | x), where pi_i ~ Dir(alpha_i) and
+    log alpha_ik = w_i' gamma_k (Sugasawa, Kobayashi and Kawakubo). Most users want
+    `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response; for the binomial family it may be two columns, successes and failures.
+    exog : array_like
+        The design. No intercept is added.
+    groups : array_like
+        Each row's cluster.
+    exog_dirichlet : array_like, optional
+        The Dirichlet's design, with no intercept added: a row for each row of the data, or for
+        each cluster in sorted order. By default, an intercept alone.
+    n_components, family, offset, exposure, missing
+        As in `from_formula`.
+    exog_common : array_like, optional
+        Columns whose coefficients all components share.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lmmformula import LatentMixture, datasets
+    >>> data = datasets.load_sacramento()
+    >>> exog = np.column_stack([np.ones(len(data)), np.log(data.sqft)])
+    >>> model = LatentMixture(np.log(data.price), exog, data.zip, n_components=2)
+    >>> round(model.fit().llf, 2)
+    -237.8
+    """
+
+    _kind = "LatentMixture"
+    _results_class = LatentMixtureResults
+    _methods: ClassVar[Mapping[str, Method]] = {"mcem": "mcem", "mcem-classic": "mcem-classic"}
+    _estimators = ("auto", "prior")
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values,
+        groups: Values,
+        *,
+        exog_dirichlet: Values | None = None,
+        n_components: NComponents = range(1, 9),
+        family: FamilyLike = "gaussian",
+        exog_common: Values | None = None,
+        offset: Values | None = None,
+        exposure: Values | None = None,
+        missing: Missing = "drop",
+        **unknown: Never,
+    ) -> None:
+        refuse_unknown(type(self), unknown)
+        super().__init__(
+            endog,
+            exog,
+            groups=groups,
+            mixing=exog_dirichlet,
+            n_components=n_components,
+            family=family,
+            common=exog_common,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        groups: Column | None = None,
+        dirichlet: str = "~ 1",
+        n_components: NComponents = range(1, 9),
+        family: FamilyLike = "gaussian",
+        common: str | None = None,
+        offset: Column | None = None,
+        exposure: Column | None = None,
+        subset: Values | None = None,
+        missing: Missing = "drop",
+        engine: Engine = "formulaic",
+        eval_env: Scope = 0,
+        **unknown: Never,
+    ) -> Self:
+        """Make the model from a formula. Formulas run code, so they must be trusted.
+
+        Parameters
+        ----------
+        formula : str
+            Each component's regression, such as ``"price ~ far + walk"``.
+        data : DataFrame
+            pandas or polars, a pyarrow Table, or a dict of columns. It is never changed.
+        groups : str, list of str, array_like or Series
+            Required. A column or index level, several whose combination is the cluster, or the
+            labels themselves. A Series is matched by its index.
+        dirichlet : str
+            A one-sided formula of covariates that are constant within each cluster.
+        n_components : int or iterable of int
+            K, or the candidates to choose among.
+        family : str, statsmodels family or Family
+            ``"gaussian"``, ``"lognormal"``, ``"t"``, ``"gamma"``, ``"poisson"``, ``"negbin"``
+            or ``"binomial"``.
+        common : str, optional
+            A one-sided formula of terms whose coefficients all components share.
+        offset, exposure : str or array_like, optional
+            Added to the linear predictor: the offset as it is, the exposure as its log.
+        subset : array_like, optional
+            A boolean mask, or index labels, of the rows to use.
+        missing : {"drop", "raise"}
+            What to do about rows with a missing value in any variable that is used.
+        engine : {"formulaic", "patsy"}
+            The library that reads the formulas.
+        eval_env : int or mapping
+            Where to find names that are not columns: so many calls out, or in this mapping.
+
+        Returns
+        -------
+        LatentMixture
+
+        Examples
+        --------
+        >>> from lmmformula import LatentMixture, datasets
+        >>> model = LatentMixture.from_formula(
+        ...     "np.log(price) ~ np.log(sqft)", datasets.load_sacramento(), groups="zip",
+        ...     n_components=[1, 2, 3],
+        ... )
+        >>> model.fit().n_components
+        3
+        """
+        refuse_unknown(cls.from_formula, unknown)
+        return cls._from_formula(
+            formula,
+            data,
+            groups=groups,
+            mixing=dirichlet,
+            n_components=n_components,
+            family=family,
+            common=common,
+            offset=offset,
+            exposure=exposure,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            eval_env=eval_env,
+        )
+
+    @classmethod
+    def _check(cls, spec: Specification) -> None:
+        if spec.candidates != (1,):
+            refuse_single_rows(spec, "the total of alpha")
+        super()._check(spec)

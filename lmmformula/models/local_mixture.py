@@ -1,0 +1,163 @@
+"""A mixture of regressions for each cluster on its own."""
+
+from typing import Literal, Never, Self
+
+from lmmformula._messages import check_choice, check_count, refuse_unknown
+from lmmformula._random import as_seed
+from lmmformula._typing import (
+    Column,
+    Data,
+    Engine,
+    Missing,
+    NComponents,
+    Progress,
+    Scope,
+    Seed,
+    Values,
+)
+from lmmformula.families.lookup import FamilyLike
+from lmmformula.fitting.local import fit_local
+from lmmformula.fitting.specification import Specification
+from lmmformula.models.base import Model, refuse_single_rows
+from lmmformula.parallel.runner import Runner
+from lmmformula.results.local import LocalMixtureResults, local_names
+
+
+class LocalMixture(Model[LocalMixtureResults]):
+    """A separate mixture of regressions in each cluster, its K chosen by BIC.
+
+    A cluster is fitted at each K for which it has three rows a parameter. One that is too small
+    for any, and any new cluster, falls back on a `GlobalMixture` of all the rows.
+
+    Parameters
+    ----------
+    endog, exog, groups, n_components, family, offset, exposure, missing
+        As in `LatentMixture`.
+
+    Examples
+    --------
+    >>> from lmmformula import LocalMixture, datasets
+    >>> model = LocalMixture.from_formula(
+    ...     "np.log(price) ~ np.log(sqft)", datasets.load_sacramento(), groups="zip",
+    ...     n_components=[1, 2],
+    ... )
+    >>> int(model.fit().by_group["fallback"].sum())
+    30
+    """
+
+    _kind = "LocalMixture"
+    _results_class = LocalMixtureResults
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values,
+        groups: Values,
+        *,
+        n_components: NComponents = range(1, 9),
+        family: FamilyLike = "gaussian",
+        offset: Values | None = None,
+        exposure: Values | None = None,
+        missing: Missing = "drop",
+        **unknown: Never,
+    ) -> None:
+        refuse_unknown(type(self), unknown)
+        super().__init__(
+            endog,
+            exog,
+            groups=groups,
+            n_components=n_components,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        groups: Column | None = None,
+        n_components: NComponents = range(1, 9),
+        family: FamilyLike = "gaussian",
+        offset: Column | None = None,
+        exposure: Column | None = None,
+        subset: Values | None = None,
+        missing: Missing = "drop",
+        engine: Engine = "formulaic",
+        eval_env: Scope = 0,
+        **unknown: Never,
+    ) -> Self:
+        """Make the model from a formula.
+
+        Parameters
+        ----------
+        formula, data, groups, n_components, family, offset, exposure
+            As in `LatentMixture.from_formula`.
+        subset, missing, engine, eval_env
+            Likewise.
+
+        Returns
+        -------
+        LocalMixture
+        """
+        refuse_unknown(cls.from_formula, unknown)
+        return cls._from_formula(
+            formula,
+            data,
+            groups=groups,
+            n_components=n_components,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            eval_env=eval_env,
+        )
+
+    @property
+    def param_names(self) -> list[str]:
+        """The parameters that each component of each cluster has."""
+        return local_names(self._spec)
+
+    @classmethod
+    def _check(cls, spec: Specification) -> None:
+        refuse_single_rows(spec, "a cluster's own mixture")
+        super()._check(spec)
+
+    def fit(
+        self,
+        *,
+        criterion: Literal["bic", "aic"] = "bic",
+        n_starts: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = -1,
+        progress: Progress = "auto",
+        **unknown: Never,
+    ) -> LocalMixtureResults:
+        """Fit every cluster, and the fallback.
+
+        Parameters
+        ----------
+        criterion : {"bic", "aic"}
+            How each cluster's K is chosen.
+        n_starts : int, optional
+            Random starts for each cluster and K, by default 8.
+        rng, n_jobs, progress
+            As in `LatentMixture.fit`.
+
+        Returns
+        -------
+        LocalMixtureResults
+        """
+        refuse_unknown(self.fit, unknown)
+        check_choice("criterion", criterion, ("bic", "aic"))
+        n_starts = n_starts and check_count("n_starts", n_starts)
+        with Runner(n_jobs, progress) as runner:
+            estimates = fit_local(
+                self._spec, criterion=criterion, n_starts=n_starts, seed=as_seed(rng), runner=runner
+            )
+        return self._finish(self._spec, estimates)

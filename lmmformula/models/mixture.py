@@ -1,0 +1,252 @@
+"""What LatentMixture and GlobalMixture share: their likelihood, and the options of their fit."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Literal, Never, TypeVar, get_args, overload
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula._messages import check_choice, check_count, refuse_unknown, some
+from lmmformula._random import as_seed
+from lmmformula._typing import CovType, Criterion, Method, ParamsLike, Progress, Seed
+from lmmformula.estimation.classic import MCEMOptions
+from lmmformula.fitting import likelihood
+from lmmformula.fitting.estimates import FitOptions
+from lmmformula.fitting.mixture import fit_mixture
+from lmmformula.fitting.specification import Specification
+from lmmformula.models.base import Model
+from lmmformula.parallel.runner import Runner
+from lmmformula.parameters import Layout, Params
+from lmmformula.results.mixture import MixtureResults
+
+R = TypeVar("R", bound=MixtureResults)
+Estimator = Literal["auto", "prior"]
+
+
+class Mixture(Model[R]):
+    _methods: ClassVar[Mapping[str, Method]]  # each method that fit accepts, as it is reported
+    _estimators: ClassVar[tuple[Estimator, ...]]  # the methods of loglike
+
+    @classmethod
+    def _check(cls, spec: Specification) -> None:
+        super()._check(spec)
+        if not (spec.recipe.names["own"] or spec.family.shape_names or spec.candidates == (1,)):
+            raise ValueError(
+                "common: every term is shared, so components could not differ. Leave one out."
+            )
+        if all(spec.why_unfit(k) for k in spec.candidates):
+            k = spec.candidates[0]
+            clusters = "" if spec.labels is None else f" in {len(spec.labels)} clusters"
+            raise ValueError(
+                f"n_components={k} is {spec.why_unfit(k)}: it has {spec.layout(k).size} parameters "
+                f"for {spec.n_rows} rows{clusters}. Use fewer components or terms."
+            )
+
+    @property
+    def n_components(self) -> int | list[int]:
+        """K, or the candidates for it."""
+        candidates = self._spec.candidates
+        return candidates[0] if len(candidates) == 1 else list(candidates)
+
+    def _one_layout(self) -> Layout:
+        if len(self._spec.candidates) > 1:
+            raise ValueError(
+                "This needs one number of components. Pass n_components=K, or use results.model."
+            )
+        return self._spec.layout(self._spec.candidates[0])
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the parameters, in order. It needs a single `n_components`."""
+        return self._one_layout().names
+
+    @property
+    def posterior_pi(self) -> pd.DataFrame:
+        """The posterior weights of the latest fit; the default fit is run if there is none."""
+        return self._fitted().posterior_pi
+
+    def _read(self, values: ParamsLike, argument: str = "params") -> Params:
+        """A user's vector, checked. Labelled values are matched by name."""
+        layout = self._one_layout()
+        if isinstance(values, Mapping) or (
+            isinstance(values, pd.Series) and values.index.inferred_type == "string"
+        ):
+            if wrong := set(values.keys()) ^ set(layout.names):
+                raise ValueError(
+                    f"{argument} differs from model.param_names in {some(sorted(wrong))}."
+                )
+            values = [values[name] for name in layout.names]
+        vector = np.array(values, dtype=float)
+        if vector.shape != (layout.size,) or not np.isfinite(vector).all():
+            raise ValueError(
+                f"{argument} must hold {layout.size} finite numbers, in the order of "
+                "model.param_names."
+            )
+        if bad := [layout.names[j] for j in layout.shapes if vector[j] <= 0]:
+            raise ValueError(f"{argument}: {some(bad)} must be positive.")
+        return layout.unpack(vector)
+
+    @overload
+    def loglike(
+        self,
+        params: ParamsLike,
+        method: Estimator = ...,
+        draws: int = ...,
+        *,
+        rng: Seed = ...,
+        return_mcse: Literal[False] = ...,
+    ) -> float: ...
+
+    @overload
+    def loglike(
+        self,
+        params: ParamsLike,
+        method: Estimator = ...,
+        draws: int = ...,
+        *,
+        rng: Seed = ...,
+        return_mcse: Literal[True],
+    ) -> tuple[float, float]: ...
+
+    def loglike(
+        self,
+        params: ParamsLike,
+        method: Estimator = "auto",
+        draws: int = 1000,
+        *,
+        rng: Seed = 0,
+        return_mcse: bool = False,
+    ) -> float | tuple[float, float]:
+        """The marginal log-likelihood. It needs a single `n_components`.
+
+        Parameters
+        ----------
+        params : array_like, Series or mapping
+            In the order of `param_names`, or labelled.
+        method : {"auto", "prior"}
+            ``"auto"`` is exact where that is cheap. ``"prior"`` is the paper's estimate, which
+            averages over `draws` draws from the prior and is biased downward.
+        draws : int
+            For ``"prior"``.
+        rng : int, numpy.random.Generator or None
+            The seed of any Monte Carlo estimate.
+        return_mcse : bool
+            Return the Monte Carlo standard error too: 0 if exact, NaN for ``"prior"``.
+
+        Returns
+        -------
+        float, or (float, float)
+        """
+        check_choice("method", method, self._estimators)
+        where = self._spec.standardised, self._read(params)
+        if method == "prior":
+            value = likelihood.loglike_from_prior(*where, check_count("draws", draws), as_seed(rng))
+            mcse = np.nan
+        else:
+            value, mcse = likelihood.loglike(*where, as_seed(rng))
+        return (value, mcse) if return_mcse else value
+
+    def score(self, params: ParamsLike, *, rng: Seed = 0) -> Array:
+        """The gradient of `loglike`, by Fisher's identity.
+
+        Parameters
+        ----------
+        params, rng
+            As in `loglike`.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return likelihood.score(self._spec.standardised, self._read(params), as_seed(rng))
+
+    def hessian(self, params: ParamsLike, *, rng: Seed = 0) -> Array:
+        """The second derivatives of `loglike`, by differences of the score.
+
+        Parameters
+        ----------
+        params, rng
+            As in `loglike`.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return likelihood.hessian(self._spec.standardised, self._read(params), as_seed(rng))
+
+    def fit(
+        self,
+        method: Method = "mcem",
+        *,
+        criterion: Criterion = "bic",
+        n_starts: int | None = None,
+        start_params: ParamsLike | None = None,
+        maxiter: int = 1000,
+        rng: Seed = 0,
+        cov_type: CovType = "nonrobust",
+        n_jobs: int | None = -1,
+        progress: Progress = "auto",
+        options: MCEMOptions | None = None,
+        **unknown: Never,
+    ) -> R:
+        """Fit every candidate number of components, and return the best.
+
+        Parameters
+        ----------
+        method : {"mcem", "mcem-classic"}
+            ``"mcem"`` runs EM from many starts and finishes at the maximum. ``"mcem-classic"``,
+            for `LatentMixture`, is the paper's Algorithm 1, which can stop well short of it.
+        criterion : {"bic", "aic", "cv"}
+            How K is chosen. ``"cv"`` is the mean held-out log score over five folds of the rows.
+        n_starts : int, optional
+            Starts for each K. By default about 2 K + 11, and more while they keep helping.
+        start_params : array_like, Series or mapping, optional
+            The only start, for a single `n_components`.
+        maxiter : int
+            The most iterations of the finish, or of Algorithm 1.
+        rng : int, numpy.random.Generator or None
+            The same seed gives the same numbers, whatever `n_jobs` is. None is fresh entropy.
+        cov_type : {"nonrobust", "cluster"}
+            The inverse observed information, or the sandwich over clusters.
+        n_jobs : int or None
+            Workers; -1 is all cores, and None leaves it to ``joblib.parallel_config``.
+        progress : "auto" or bool
+            ``"auto"`` shows a bar in a terminal or notebook after about a second.
+        options : MCEMOptions, optional
+            For ``"mcem-classic"``.
+
+        Returns
+        -------
+        LatentMixtureResults or GlobalMixtureResults
+
+        Examples
+        --------
+        >>> from lmmformula import LatentMixture, datasets
+        >>> data = datasets.simulate_scenario(1)
+        >>> model = LatentMixture.from_formula("y ~ x", data, groups="group", n_components=[1, 2])
+        >>> model.fit().n_components
+        2
+        """
+        refuse_unknown(self.fit, unknown)
+        check_choice("method", method, self._methods)
+        check_choice("criterion", criterion, get_args(Criterion))
+        check_choice("cov_type", cov_type, get_args(CovType))
+        is_classic = isinstance(options, MCEMOptions) and method == "mcem-classic"
+        if options is not None and not is_classic:
+            raise ValueError("options must be an MCEMOptions, and goes with method='mcem-classic'.")
+        checked = FitOptions(
+            method=self._methods[method],
+            criterion=criterion,
+            cov_type=cov_type,
+            n_starts=None if n_starts is None else check_count("n_starts", n_starts),
+            maxiter=check_count("maxiter", maxiter, 0),
+            seed=as_seed(rng),
+        )
+        self._spec.require_data("fit")
+        start = None if start_params is None else self._read(start_params, "start_params")
+        with Runner(n_jobs, progress) as runner:
+            estimates = fit_mixture(
+                self._spec, checked, start=start, classic=options or MCEMOptions(), runner=runner
+            )
+        return self._finish(self._spec.at(estimates.chosen(self.nobs)), estimates)

@@ -1,0 +1,145 @@
+"""The linear model with a random intercept, fitted by statsmodels' MixedLM."""
+
+from collections.abc import Mapping
+from typing import Never, Self
+
+from lmmformula._messages import refuse_unknown
+from lmmformula._typing import (
+    Column,
+    Data,
+    Engine,
+    Missing,
+    Progress,
+    Scope,
+    Seed,
+    Values,
+)
+from lmmformula.families import Family
+from lmmformula.families.distribution import Distribution
+from lmmformula.families.lookup import FamilyLike
+from lmmformula.fitting.intercept import fit_intercept
+from lmmformula.fitting.specification import Specification
+from lmmformula.models.base import Model, refuse_single_rows
+from lmmformula.results.intercept import RandomInterceptResults, intercept_parameters
+
+
+class RandomIntercept(Model[RandomInterceptResults]):
+    """y = x'b + u_i + e, with normal u_i and e. It is Gaussian only.
+
+    It is fitted by maximum likelihood, not REML, so that its BIC compares with the mixtures'.
+
+    Parameters
+    ----------
+    endog, exog, groups, offset, missing
+        As in `LatentMixture`.
+    family : "gaussian"
+
+    Examples
+    --------
+    >>> from lmmformula import RandomIntercept, datasets
+    >>> model = RandomIntercept.from_formula(
+    ...     "np.log(price) ~ np.log(sqft)", datasets.load_sacramento(), groups="zip"
+    ... )
+    >>> model.fit().params.round(2).to_dict()
+    {'Intercept': 6.15, 'np.log(sqft)': 0.85, 'sigma': 0.29, 'sigma_group': 0.24}
+    """
+
+    _kind = "RandomIntercept"
+    _results_class = RandomInterceptResults
+
+    def __init__(
+        self,
+        endog: Values,
+        exog: Values,
+        groups: Values,
+        *,
+        family: FamilyLike = "gaussian",
+        offset: Values | None = None,
+        missing: Missing = "drop",
+        **unknown: Never,
+    ) -> None:
+        refuse_unknown(type(self), unknown)
+        super().__init__(endog, exog, groups=groups, family=family, offset=offset, missing=missing)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        groups: Column | None = None,
+        family: FamilyLike = "gaussian",
+        offset: Column | None = None,
+        subset: Values | None = None,
+        missing: Missing = "drop",
+        engine: Engine = "formulaic",
+        eval_env: Scope = 0,
+        **unknown: Never,
+    ) -> Self:
+        """Make the model from a formula.
+
+        Parameters
+        ----------
+        formula, data, groups, family, offset, subset
+            As in `LatentMixture.from_formula`.
+        missing, engine, eval_env
+            Likewise.
+
+        Returns
+        -------
+        RandomIntercept
+        """
+        refuse_unknown(cls.from_formula, unknown)
+        return cls._from_formula(
+            formula,
+            data,
+            groups=groups,
+            family=family,
+            offset=offset,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            eval_env=eval_env,
+        )
+
+    @classmethod
+    def _family(cls, family: FamilyLike, inputs: Mapping[str, object]) -> Family:
+        chosen = super()._family(family, inputs)
+        if (description := Distribution(chosen).description) != "gaussian":
+            raise ValueError(
+                f"RandomIntercept is Gaussian only, so it takes no family={description!r}. "
+                "Transform the response, or use one of the mixtures."
+            )
+        return chosen
+
+    @classmethod
+    def _check(cls, spec: Specification) -> None:
+        refuse_single_rows(spec, "the variance between clusters")
+        super()._check(spec)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The coefficients, then the standard deviations within and between clusters."""
+        return [parameter.name for parameter in intercept_parameters(self._spec)]
+
+    def fit(
+        self,
+        *,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: Progress = "auto",
+        **unknown: Never,
+    ) -> RandomInterceptResults:
+        """Fit by maximum likelihood.
+
+        Parameters
+        ----------
+        rng, n_jobs, progress
+            These have no effect. They are accepted so that one call can fit any of the four models.
+
+        Returns
+        -------
+        RandomInterceptResults
+        """
+        refuse_unknown(self.fit, unknown)
+        return self._finish(self._spec, fit_intercept(self._spec))

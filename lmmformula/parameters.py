@@ -1,0 +1,206 @@
+"""The parameters, and the one place that knows their order and names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Params:
+    """A parameter vector in blocks. Leading axes, if any, run over several vectors.
+
+    A component with fewer terms or shape parameters than another leaves the end of its row unused.
+    """
+
+    coef: Array  # components x terms
+    shape: Array  # components x shape parameters; logs, except on the user's scale
+    common: Array  # shared terms
+    gamma: Array  # components x terms of the mixing weights
+
+    @property
+    def n_components(self) -> int:
+        return self.coef.shape[-2]
+
+    @property
+    def all_coef(self) -> Array:
+        """Each component's own coefficients, then the shared ones."""
+        if not self.common.shape[-1]:
+            return self.coef
+        shared = np.repeat(self.common[..., None, :], self.n_components, axis=-2)
+        return np.concatenate([self.coef, shared], axis=-1)
+
+    def blocks(self) -> tuple[Array, Array, Array, Array]:
+        return self.coef, self.shape, self.common, self.gamma
+
+    @classmethod
+    def from_blocks(cls, blocks: Sequence[Array]) -> "Params":
+        coef, shape, common, gamma = blocks
+        return cls(coef=coef, shape=shape, common=common, gamma=gamma)
+
+    def __getitem__(self, index: int | Array | None) -> "Params":
+        return Params.from_blocks([block[index] for block in self.blocks()])
+
+    def reorder(self, order: Array) -> "Params":
+        return Params(
+            coef=self.coef[order],
+            shape=self.shape[order],
+            common=self.common,
+            gamma=self.gamma[order],
+        )
+
+    @staticmethod
+    def stack(many: Sequence["Params"]) -> "Params":
+        by_block = zip(*(params.blocks() for params in many), strict=True)
+        return Params.from_blocks([np.stack(parts) for parts in by_block])
+
+
+class Parameter(NamedTuple):
+    """What a parameter is. Its name is made from this, and is never taken apart again."""
+
+    role: Literal["own", "shape", "common", "mixing"]
+    prefix: str  # "comp", "common", "dirichlet" or "concomitant"; empty if the name has none
+    component: int | None  # numbered from 1
+    label: str  # the design's column, or the name of a shape parameter
+    term: str  # the formula's term that makes the column
+
+    @property
+    def block(self) -> str:
+        """Such as ``comp2``."""
+        return f"{self.prefix}{self.component or ''}"
+
+    def qualified(self, label: str) -> str:
+        return f"{self.block}.{label}" if self.prefix else f"{label}{self.component or ''}"
+
+    @property
+    def name(self) -> str:
+        """Such as ``comp2.far`` or ``sigma2``."""
+        return self.qualified(self.label)
+
+
+class Columns(NamedTuple):
+    """The names of some of the design's columns, and of the term that makes each."""
+
+    names: tuple[str, ...] = ()
+    terms: tuple[str, ...] = ()
+
+
+class Own(NamedTuple):
+    """The parameters that one component has to itself."""
+
+    columns: Columns
+    shapes: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """The order and names of the flat vector: components, shared terms, then mixing weights.
+
+    With `logit` weights only differences between components matter, so the first is left out.
+    """
+
+    own: tuple[Own, ...]  # by component
+    common: Columns
+    mixing: Columns
+    logit: bool
+
+    @property
+    def n_components(self) -> int:
+        return len(self.own)
+
+    @property
+    def _has_reference(self) -> bool:
+        return self.logit or self.n_components == 1
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        found = []
+        for k, own in enumerate(self.own, 1):
+            found += _coefficients("own", "comp", k, own.columns)
+            found += [shape_parameter(shape, k) for shape in own.shapes]
+        found += _coefficients("common", "common", None, self.common)
+        prefix = "concomitant" if self.logit else "dirichlet"
+        for k in range(1 + self._has_reference, self.n_components + 1):
+            found += _coefficients("mixing", prefix, k, self.mixing)
+        return found
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def size(self) -> int:
+        return len(self.parameters)
+
+    @cached_property
+    def n_regression(self) -> int:
+        """How many parameters come before the mixing weights'."""
+        return sum(parameter.role != "mixing" for parameter in self.parameters)
+
+    @cached_property
+    def shapes(self) -> Array:
+        """Where the shape parameters lie in the flat vector."""
+        return np.flatnonzero([parameter.role == "shape" for parameter in self.parameters])
+
+    @cached_property
+    def positions(self) -> Params:
+        """Where each entry of a Params lies in the flat vector; -1 if it is no parameter."""
+        k = self.n_components
+        blocks = {
+            "own": np.full((k, max(len(own.columns.names) for own in self.own)), -1),
+            "shape": np.full((k, max(len(own.shapes) for own in self.own)), -1),
+            "common": np.full((1, len(self.common.names)), -1),
+            "mixing": np.full((k, len(self.mixing.names)), -1),
+        }
+        for position, parameter in enumerate(self.parameters):
+            row = blocks[parameter.role][(parameter.component or 1) - 1]
+            row[row.argmin()] = position
+        return Params(
+            coef=blocks["own"],
+            shape=blocks["shape"],
+            common=blocks["common"][0],
+            gamma=blocks["mixing"],
+        )
+
+    def pack(self, params: Params, *, derivative: bool = False) -> Array:
+        """Flatten. A `derivative` drops the reference component instead of subtracting it."""
+        at, gamma = self.positions, params.gamma
+        if self._has_reference and not derivative:
+            gamma = gamma - gamma[..., :1, :]
+        vector = np.empty((*gamma.shape[:-2], self.size + 1))  # the last takes what is no parameter
+        vector[..., at.coef] = params.coef
+        vector[..., at.shape] = params.shape
+        vector[..., at.common] = params.common
+        vector[..., at.gamma] = gamma
+        return vector[..., :-1]
+
+    def unpack(self, vector: Array) -> Params:
+        padded = np.zeros((*vector.shape[:-1], self.size + 1))
+        padded[..., :-1] = vector
+        return Params.from_blocks([padded.take(at, axis=-1) for at in self.positions.blocks()])
+
+
+def _coefficients(
+    role: Literal["own", "common", "mixing"], prefix: str, component: int | None, columns: Columns
+) -> list[Parameter]:
+    return [
+        Parameter(role=role, prefix=prefix, component=component, label=name, term=term)
+        for name, term in zip(columns.names, columns.terms, strict=True)
+    ]
+
+
+def shape_parameter(name: str, component: int | None = None) -> Parameter:
+    return Parameter(role="shape", prefix="", component=component, label=name, term=name)
+
+
+def lone_coefficients(columns: Columns) -> list[Parameter]:
+    """The coefficients of a model with one regression, which are named as its columns are."""
+    return _coefficients("own", "", None, columns)
+
+
+def component_labels(n_components: int) -> list[str]:
+    return [f"comp{k + 1}" for k in range(n_components)]

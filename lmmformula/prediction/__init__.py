@@ -1,0 +1,1 @@
+"""The rows to predict for, and their predictive distributions."""

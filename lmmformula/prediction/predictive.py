@@ -1,0 +1,102 @@
+"""The predictive distribution of each of a set of rows: a mixture."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._random import draw_category
+from lmmformula._roots import first_root
+from lmmformula.design.response import Response
+from lmmformula.families.distribution import Distribution, Shape
+from lmmformula.mixing.base import log_mixture_density
+
+
+class Batch(NamedTuple):
+    """Components of one kind. The arrays are components x rows, or broadcast to that."""
+
+    distribution: Distribution
+    eta: Array
+    shape: Shape
+
+    def take(self, components: Array | slice, rows: Array) -> "Batch":
+        eta, *shape = (
+            np.broadcast_to(part, self.eta.shape)[components, rows]
+            for part in (self.eta, *self.shape)
+        )
+        return Batch(distribution=self.distribution, eta=eta, shape=tuple(shape))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Predictive:
+    """Values of y are rows, or values x rows, or broadcast to that; and so are the results."""
+
+    pi: Array  # components x rows
+    batches: tuple[Batch, ...]
+    response: Response  # for what goes with each row's value, such as its trials
+
+    @property
+    def discrete(self) -> bool:
+        return all(batch.distribution.family.discrete for batch in self.batches)
+
+    def take(self, rows: Array) -> "Predictive":
+        return Predictive(
+            pi=self.pi[:, rows],
+            batches=tuple(batch.take(slice(None), rows) for batch in self.batches),
+            response=self.response[rows],
+        )
+
+    def _each(self, method: Callable[..., Array], y: Array | None = None) -> Array:
+        """A method of Distribution, for every component: (values x) components x rows."""
+        response = self.response if y is None else replace(self.response, y=y[..., None, :])
+        parts = [
+            np.broadcast_arrays(method(distribution, response, eta, shape), eta)[0]
+            for distribution, eta, shape in self.batches
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-2)
+
+    def _mix(self, values: Array) -> Array:
+        return np.where(self.pi == 0, 0.0, self.pi * values).sum(axis=-2)
+
+    def mean(self) -> Array:
+        return self._mix(self._each(Distribution.mean))
+
+    def cdf(self, y: Array) -> Array:
+        return np.clip(self._mix(self._each(Distribution.cdf, y)), 0.0, 1.0)
+
+    def logpdf(self, y: Array) -> Array:
+        return log_mixture_density(self.pi, self._each(Distribution.logpdf, y))
+
+    def quantile(self, q: float) -> Array:
+        """The mixture's quantile lies between its components'; narrow that bracket."""
+        own = self._each(lambda distribution, *where: distribution.quantile(q, *where))
+        low, high = own.min(axis=0), own.max(axis=0)
+        if q in (0.0, 1.0):
+            return high if q else low
+        level = q * (1 - 1e-14) if self.discrete else q  # a sum of masses may round just below q
+
+        def miss(y: Array, rows: Array) -> Array:
+            return self.take(rows).cdf(y) - level
+
+        if self.discrete:
+            return first_root(miss, low, high, whole=True)
+        return first_root(
+            miss,
+            low,
+            high,
+            slope=lambda y, rows: np.exp(self.take(rows).logpdf(y)),
+            start=self._mix(own),
+            tolerance=1e-12 * min(q, 1 - q) + 2e-16 * q,
+        )
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        labels = draw_category(self.pi, rng)
+        y = np.empty(len(labels))
+        for batch in self.batches:
+            rows = np.flatnonzero((labels >= 0) & (labels < len(batch.eta)))
+            distribution, eta, shape = batch.take(labels[rows], rows)
+            y[rows] = distribution.draw(rng, self.response[rows], eta, shape)
+            labels = labels - len(batch.eta)
+        return y

@@ -1,0 +1,110 @@
+"""The rows to predict for, as arrays."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula.design.build import Design
+from lmmformula.design.groups import GAP, NEW
+from lmmformula.design.newdata import NewData
+from lmmformula.design.response import Response
+from lmmformula.fitting.specification import Specification
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    x: Array
+    offset: Array
+    codes: Array  # a known group's position, NEW or GAP
+    w: Array  # needed only where the group is NEW
+    response: Response  # its values are NaN unless they were asked for
+
+    def __getitem__(self, which: Array) -> "Rows":
+        return Rows(**{name: part[which] for name, part in vars(self).items()})
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def usable(self) -> Array:
+        has_pi = (self.codes >= 0) | ((self.codes == NEW) & ~np.isnan(self.w).any(axis=1))
+        return has_pi & ~np.isnan(self.x.sum(axis=1) + self.offset + self.response.trials)
+
+    def marginal(self) -> "Rows":
+        return replace(self, codes=np.full(len(self), NEW))
+
+    @classmethod
+    def of_fit(cls, design: Design) -> "Rows":
+        n, codes = len(design.response), design.codes
+        return cls(
+            x=design.x,
+            offset=np.zeros(n) if design.offset is None else design.offset,
+            codes=np.full(n, NEW) if codes is None else codes,
+            w=design.w if codes is None else design.w[codes],
+            response=design.response,
+        )
+
+    def map(self, function: Callable[["Rows"], Array], width: int, cost: int) -> Array:
+        """rows x `width` values, computed in parts; NaN where a row has a missing value.
+
+        `function` returns values x rows, and holds `cost` numbers for each while it works.
+        """
+        out, usable = np.full((len(self), width), np.nan), np.flatnonzero(self.usable)
+        span = max(400_000 // max(width * cost, 1), 1)
+        with np.errstate(all="ignore"):
+            for first in range(0, len(usable), span):
+                part = usable[first : first + span]
+                out[part] = np.reshape(function(self[part]), (width, len(part))).T
+        return out
+
+
+def read_rows(
+    spec: Specification,
+    newdata: Any,
+    marginal: bool,
+    given: Mapping[str, Any],
+    response: bool = False,
+) -> tuple[Rows, pd.Index]:
+    if not isinstance(marginal, bool | np.bool_):
+        raise TypeError(f"marginal must be True or False, not {type(marginal).__name__}.")
+    if newdata is None:
+        if given:
+            raise TypeError(f"{next(iter(given))}= is no option here without newdata.")
+        design = spec.require_data("Predicting without newdata")
+        return Rows.of_fit(design).marginal() if marginal else Rows.of_fit(design), design.index
+    new = NewData(spec.recipe, newdata, given)
+    n, labels = len(new.index), spec.labels
+    x, offset = new.matrix("own", "common"), new.offset()
+    codes = np.full(n, NEW) if marginal or labels is None else new.codes(labels)
+    rows = Rows(
+        x=x,
+        offset=np.zeros(n) if offset is None else offset,
+        codes=codes,
+        response=new.response()
+        if response
+        else Response(y=np.full(n, np.nan), trials=new.trials()),
+        w=_mixing_covariates(spec, new, codes == NEW),
+    )
+    return rows, new.index
+
+
+def _mixing_covariates(spec: Specification, new: NewData, wanted: Array) -> Array:
+    w = np.full((len(wanted), len(spec.recipe.names["mixing"])), np.nan)
+    if not wanted.any():
+        return w
+    absent, design = new.absent("mixing"), spec.design
+    if not absent:
+        return new.matrix("mixing", wanted=wanted)
+    if design is not None and design.labels is not None and not new.absent("groups"):
+        # The marginal model for a known group can use that group's covariates from the fit.
+        codes = new.codes(design.labels)
+        if not (codes[wanted] == NEW).any():
+            return np.where((codes == GAP)[:, None], w, design.w[np.maximum(codes, 0)])
+    raise ValueError(
+        f"newdata has no column {absent[0]!r}. Rows of a new group, and the marginal model, take "
+        f"their weights from the {spec.recipe.mixing_argument} covariates, so add it."
+    )

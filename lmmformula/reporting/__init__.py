@@ -1,0 +1,1 @@
+"""Summaries, notes and plots, made from plain records."""

@@ -1,0 +1,159 @@
+"""The plot of groups' densities."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lmmformula._arrays import Array
+from lmmformula._messages import suggest
+from lmmformula._typing import Labels
+from lmmformula.fitting.specification import Specification
+from lmmformula.prediction.predictive import Predictive
+from lmmformula.prediction.predictor import Predictor
+from lmmformula.prediction.rows import Rows
+from lmmformula.reporting.canvas import colour, lettering, panels
+from lmmformula.reporting.plots import group_positions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from lmmformula.reporting.canvas import AxesLike
+
+_STYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1))]
+
+
+def _density_groups(spec: Specification, groups: Labels | None) -> list[int] | list[None]:
+    """Positions of `groups`; by default, six that span the range of sizes; None for all rows."""
+    sizes = spec.sizes
+    if groups is not None:
+        if not 0 < len(chosen := group_positions(spec, groups)) <= 48:
+            raise ValueError(f"groups must name between 1 and 48 groups, not {len(chosen)}.")
+        return chosen
+    if sizes is None:
+        return [None]
+    order = np.argsort(sizes, kind="stable")
+    at = np.searchsorted(np.cumsum(sizes[order]), np.linspace(0.05, 1, 6) * sizes.sum())
+    return list(dict.fromkeys(order[np.minimum(at, len(order) - 1)].tolist()))
+
+
+def _rows_at(spec: Specification, at: Mapping[str, Any] | None) -> Rows:
+    """The rows of the fit, with the variables in `at` set to those values."""
+    design, recipe = spec.require_data("plot_density"), spec.recipe
+    if not at:
+        return Rows.of_fit(design)
+    for name in at:
+        if name not in design.table:
+            raise ValueError(
+                f"at: the model has no variable {name!r}.{suggest(name, design.table)}"
+            )
+    where = (design.table.assign(**at), design.keep, design.full_index)
+    x, w = recipe.matrix(*where, "own", "common"), recipe.matrix(*where, "mixing")
+    return replace(Rows.of_fit(design), x=x.values, w=w.values)
+
+
+def _grid(predictor: Predictor, rows: Rows, observed: Array) -> Array:
+    """A range that holds the data, most of the group's density, and the marginal's bulk."""
+    ends = list(np.quantile(observed, [0.01, 0.99])) if len(observed) else []
+    for part, tail in ((rows, 0.02), (rows.marginal(), 0.1)):
+        low, first, third, high = (
+            np.quantile(predictor.column(part, partial(Predictive.quantile, q=q)), q)
+            for q in (tail, 0.25, 0.75, 1 - tail)
+        )
+        # A wide component of small weight would otherwise squeeze the bulk into a spike.
+        ends += [max(low, first - 2 * (third - first)), min(high, third + 3 * (third - first))]
+    low, high = min(ends), max(ends)
+    if predictor.spec.family.discrete:
+        return np.unique(np.linspace(np.floor(low), np.ceil(high) + (high > 1), 400).round())
+    return np.linspace(low - 0.15 * (high - low), high + 0.15 * (high - low), 400)
+
+
+def _mean_density(predictor: Predictor, rows: Rows, grid: Array) -> Array:
+    return np.exp(predictor.table(rows, lambda p: p.logpdf(grid[:, None]), len(grid))).mean(axis=0)
+
+
+def _show_data(axis: Axes, observed: Array, grid: Array, discrete: bool) -> None:
+    if discrete or len(observed) >= 25:
+        count = int(np.clip(2 * np.sqrt(len(observed)), 10, 60))
+        edges = (
+            np.append(grid, grid[-1] + 1) - 0.5
+            if discrete
+            else np.linspace(grid[0], grid[-1], count)
+        )
+        heights = np.histogram(observed, edges)[0] / (len(observed) * np.diff(edges))
+        axis.stairs(heights, edges, fill=True, color="0.86", label="data", zorder=0)
+    else:
+        axis.plot(
+            observed,
+            np.full(len(observed), 0.03),
+            "|",
+            color="0.2",
+            markersize=9,
+            label="data",
+            transform=axis.get_xaxis_transform(),
+        )
+
+
+def plot(
+    predictor: Predictor,
+    groups: Labels | None,
+    *,
+    y: ArrayLike | None,
+    at: Mapping[str, object] | None,
+    others: Mapping[str, Predictor],
+    ax: AxesLike | None,
+    fig: Figure | None,
+) -> Figure:
+    spec = predictor.spec
+    chosen, rows, discrete = _density_groups(spec, groups), _rows_at(spec, at), spec.family.discrete
+    rivals = [_rows_at(other.spec, at) for other in others.values()]
+    labels: Any = spec.labels
+    if any(not np.array_equal(rival.response.y, rows.response.y) for rival in rivals):
+        raise ValueError("others must be fitted to the same response and rows.")
+    fig, axes = panels(len(chosen), ax, fig, (3.3, 2.6) if len(chosen) > 1 else (6.0, 4.0))
+    names = ["all rows" if group is None else labels[group] for group in chosen]
+    (response, *texts), style = lettering([spec.recipe.response_name, *names, *others])
+    shared, marker = len(axes) < len(chosen), {"marker": "o", "markersize": 3} if discrete else {}
+    for turn, group in enumerate(chosen):
+        axis = axes[turn % len(axes)]
+        own = np.arange(len(rows)) if group is None else np.flatnonzero(rows.codes == group)
+        observed, few = rows.response.y[own[:0] if at else own], own[:: len(own) // 300 + 1]
+        grid = _grid(predictor, rows[few], observed) if y is None else np.asarray(y, dtype=float)
+        title = f"{texts[turn]} (n = {len(own)})"
+        name = title if shared else "model" if group is None else "group"
+        tone = colour(turn * shared)
+        axis.plot(grid, _mean_density(predictor, rows[few], grid), color=tone, label=name, **marker)
+        if group is not None:
+            marginal = _mean_density(predictor, rows[few].marginal(), grid)
+            name = "" if shared and turn else "marginal model"
+            axis.plot(
+                grid, marginal, "--", color=tone if shared else colour(1), label=name, linewidth=1.1
+            )
+        for n, (other, rival) in enumerate(zip(others.values(), rivals, strict=True)):
+            density, name = _mean_density(other, rival[few], grid), texts[len(chosen) + n]
+            axis.plot(
+                grid, density, linestyle=_STYLES[(n + 1) % 4], color=colour(n + 2), label=name
+            )
+        if not shared:
+            axis.set_title(title, fontsize="medium", **style)
+            if len(observed):
+                _show_data(axis, observed, grid, discrete)
+        axis.set_xlabel(response, **style)
+    for axis in axes:
+        axis.set_ylim(bottom=0)
+    for axis in axes[::3]:
+        axis.set_ylabel("probability" if discrete else "density")
+    entries = axes[0].get_legend_handles_labels()
+    if len(axes) > 1 and ax is None and fig.get_constrained_layout():
+        legend = fig.legend(*entries, loc="outside upper center", ncols=4, frameon=False)
+    else:
+        legend = axes[0].legend(*entries, frameon=False, fontsize="small")
+    for text in legend.get_texts():
+        text.set(**style)
+    return fig

@@ -1,0 +1,136 @@
+"""What a summary must say beyond its tables."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._messages import some
+from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning
+from lmmformula.fitting.estimates import COLLAPSED, Candidate, MixtureEstimates
+from lmmformula.fitting.specification import Specification
+from lmmformula.inference.covariance import Covariance
+from lmmformula.parameters import Parameter
+
+_LIMITS = {
+    "zero": "each cluster lies wholly in one component, as in GlobalMixture with groups",
+    "infinity": "clusters do not differ in their weights, as in GlobalMixture without groups",
+}
+_SIMPLER = {("t", "df"): "gaussian", ("negbin", "dispersion"): "poisson"}  # at a shape's limit
+
+
+class Note(NamedTuple):
+    text: str
+    category: type[Warning] | None = None  # with one, the fit also warns
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureNotes:
+    """The notes on a mixture at the one K of `spec`."""
+
+    spec: Specification
+    estimates: MixtureEstimates
+    covariance: Covariance
+
+    def all(self) -> list[Note]:
+        return [
+            *self._on_convergence(),
+            *self._on_boundaries(),
+            *(Note(remark, DataWarning) for remark in self.estimates.remarks),
+            *self._on_selection(),
+            *self._on_errors(),
+        ]
+
+    @property
+    def _k(self) -> int:
+        return self.spec.candidates[0]
+
+    @property
+    def _candidate(self) -> Candidate:
+        return self.estimates.candidates[self._k]
+
+    @property
+    def _parameters(self) -> list[Parameter]:
+        return self.spec.layout(self._k).parameters
+
+    def _on_convergence(self) -> Iterator[Note]:
+        if self.estimates.applied:
+            yield Note("These parameters were estimated on other data, and applied to these rows.")
+        if not self._candidate.converged:
+            text = "The fit did not converge. Raise maxiter, or try fewer components."
+            yield Note(text, ConvergenceWarning)
+        elif not self.covariance.concave:
+            yield Note(
+                "The likelihood curves upward in some direction here, so this is not a maximum"
+                + ", or its Monte Carlo error is too large to tell" * (self.covariance.noise > 0.02)
+                + ". Do not rely on the standard errors: raise n_starts, or try fewer components.",
+                ConvergenceWarning,
+            )
+
+    def _on_boundaries(self) -> Iterator[Note]:
+        family, candidate = self.spec.family, self._candidate
+        errors = zip(self._parameters, self.covariance.errors, strict=True)
+        flat = [parameter for parameter, error in errors if np.isnan(error)]
+        if (limit := candidate.mixing.boundary) and candidate.mixing != self.spec.mixing:
+            flat = [parameter for parameter in flat if parameter.role != "mixing"]
+            yield Note(
+                f"The maximum is on the boundary where the total of alpha goes to {limit}: "
+                f"{_LIMITS[limit]}. Only differences between components' Dirichlet parameters are "
+                "identified, so those have no standard errors. The others' remain valid.",
+                BoundaryWarning,
+            )
+        if flat:
+            causes = "separation (a term predicts a component's response perfectly), "
+            yield Note(
+                "Not identified or on a boundary, so without standard errors: "
+                f"{some([parameter.name for parameter in flat], 8)}. The likelihood is flat in "
+                f"them. Usual causes are {causes * family.discrete}more components than the data "
+                "can tell apart, a level that a component never meets, or a shape or weight at its "
+                "limit. Try fewer components or terms.",
+                BoundaryWarning,
+            )
+        for shape in dict.fromkeys(p.label for p in flat if p.role == "shape"):
+            if simpler := _SIMPLER.get((family.name, shape)):
+                yield Note(
+                    f"Where {shape} has no standard error, family={simpler!r} may fit as well."
+                )
+        df = candidate.vector[[p.role == "shape" and p.label == "df" for p in self._parameters]]
+        if family.name == "t" and (df <= 1).any():
+            text = "A component has df <= 1 and so no mean; predict uses its centre."
+            yield Note(text, BoundaryWarning)
+
+    def _on_selection(self) -> Iterator[Note]:
+        fitted, skipped, k = self.estimates.candidates, self.estimates.skipped, self._k
+        for reason in dict.fromkeys(skipped.values()):
+            which = [n for n, why in skipped.items() if why == reason]
+            # A collapse matters where it, and not the criterion, kept K from rising.
+            decisive = reason == COLLAPSED and k == max(fitted) and max(which) > k
+            advice = " Look for outliers, heaping or top-coding in the response." * decisive
+            yield Note(
+                f"Skipped K = {', '.join(map(str, which))}: {reason}.{advice}",
+                DataWarning if decisive else None,
+            )
+        if len(fitted) > 1 and k == max(fitted):
+            yield Note(
+                f"K = {k} is the largest candidate fitted, so a larger one may be better still. "
+                "Widen n_components to see."
+            )
+        if (mcse := self._candidate.llf_mcse) > 0:
+            error = f"{mcse:.3f}" if mcse > 5e-4 else "below 0.001"
+            yield Note(
+                f"The log-likelihood is a Monte Carlo estimate, with standard error {error}."
+            )
+
+    def _on_errors(self) -> Iterator[Note]:
+        source = "come from the observed information"
+        if self.estimates.options.cov_type == "cluster":
+            source = "are robust, each row being its own cluster"
+            if self.spec.labels is not None:
+                source = "are robust to dependence within groups (sandwich)"
+                if (m := len(self.spec.labels)) < max(30, 2 * len(self._parameters)):
+                    yield Note(f"With {m} clusters, sandwich standard errors may be too small.")
+        text = f"Standard errors {source}, and take K as known."
+        if (noise := self.covariance.noise) >= 0.005:
+            text += f" Their own Monte Carlo error is up to about {noise:.0%}."
+        yield Note(text)

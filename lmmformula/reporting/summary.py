@@ -1,0 +1,78 @@
+"""The tables that summaries are made of."""
+
+from collections.abc import Iterable
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from lmmformula._arrays import Array
+from lmmformula._messages import check_alpha
+from lmmformula.parameters import Layout, Parameter
+from lmmformula.reporting.tables import Table, number
+
+Pairs = list[tuple[str, str]]
+
+
+def header_table(title: str, left: Pairs, right: Pairs) -> Table:
+    return Table([[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))], title=title)
+
+
+def estimates_frame(
+    values: Array, errors: Array, names: Iterable[Any], alpha: float
+) -> pd.DataFrame:
+    """Estimates with their z tests and normal intervals."""
+    check_alpha(alpha)
+    with np.errstate(all="ignore"):
+        z, margin = values / errors, stats.norm.isf(alpha / 2) * errors
+    columns = {"coef": values, "std err": errors, "z": z, "P>|z|": 2 * stats.norm.sf(np.abs(z))}
+    columns |= {f"[{alpha / 2:g}": values - margin, f"{1 - alpha / 2:g}]": values + margin}
+    return pd.DataFrame(columns, index=list(names))
+
+
+def estimates_table(frame: pd.DataFrame, title: str, untested: int = 0) -> Table:
+    """A test against zero is left out for the last `untested` rows, which cannot be zero."""
+    rows: list[list[str]] = []
+    for name, (value, error, z, p, low, high) in zip(frame.index, frame.to_numpy(), strict=True):
+        test = ["", ""] if len(frame) - len(rows) <= untested else [f"{z:.3f}", f"{p:.3f}"]
+        rows.append([name, number(value), number(error), *test, number(low), number(high)])
+    return Table(rows, ["", *frame.columns], title)
+
+
+def mixture_tables(frame: pd.DataFrame, layout: Layout, shares: Array) -> list[Table]:
+    """The estimates in `frame`, a table for each component, the shared terms and the weights."""
+    titles = [f"Component {k} ({share:.1%} of the rows)" for k, share in enumerate(shares, 1)]
+    others = {
+        "common": "Common to all components",
+        "dirichlet": "Dirichlet parameters (log alpha)",
+        "concomitant": "Weights: logits against component 1",
+    }
+    blocks: dict[str, dict[int, Parameter]] = {}
+    for at, parameter in enumerate(layout.parameters):
+        title = others.get(parameter.prefix) or titles[(parameter.component or 1) - 1]
+        blocks.setdefault(title, {})[at] = parameter
+    tables = []
+    for title, block in blocks.items():
+        names = [p.name if p.role == "mixing" else p.label for p in block.values()]
+        shapes = sum(p.role == "shape" for p in block.values())
+        tables.append(estimates_table(frame.iloc[list(block)].set_axis(names), title, shapes))
+    return tables
+
+
+def selection_table(selection: pd.DataFrame, chosen: int, criterion: str) -> Table:
+    formats = {
+        "llf": ".2f",
+        "llf_mcse": ".3f",
+        "n_params": "d",
+        "aic": ".2f",
+        "bic": ".2f",
+        "cv": ".4f",
+    }
+    cells = [
+        [format(v, formats.get(name, "")) for v in selection[name].tolist()] for name in selection
+    ]
+    labels = [f"{k}{' *' * (k == chosen)}" for k in selection.index]
+    title = f"Number of components, by {criterion.upper()} (* is the one shown)"
+    return Table(list(zip(labels, *cells, strict=True)), ["K", *selection.columns], title)

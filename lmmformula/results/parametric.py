@@ -1,0 +1,437 @@
+"""Results with one parameter vector: standard errors, tests and effects, as in statsmodels."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING, Literal, NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.multitest import multipletests
+
+from lmmformula._arrays import Array
+from lmmformula._messages import check_choice
+from lmmformula._typing import Column, Constraints, NewRows
+from lmmformula.inference import wald
+from lmmformula.inference.covariance import Covariance
+from lmmformula.parameters import Parameter
+from lmmformula.prediction.effects import average_effects
+from lmmformula.prediction.predictor import ParametricPredictor
+from lmmformula.prediction.rows import read_rows
+from lmmformula.reporting.summary import estimates_frame
+from lmmformula.results.base import E, Results
+from lmmformula.results.effects import MarginalEffects, PredictionResults
+
+if TYPE_CHECKING:
+    # statsmodels has no types, and a class derived from it would seem to have every attribute.
+    class _Statsmodels:
+        def f_test(
+            self,
+            r_matrix: Constraints,
+            cov_p: ArrayLike | None = None,
+            invcov: ArrayLike | None = None,
+        ) -> ContrastResults: ...
+
+else:
+
+    class _Statsmodels(LikelihoodModelResults, ResultsWrapper):
+        # These results carry their own labels. They derive from the wrapper only because table
+        # packages look for it, so its forwarding is switched off.
+        __getattribute__ = object.__getattribute__
+        __dir__ = object.__dir__
+        _use_t = False
+        _results = property(lambda self: self)
+
+
+class ParametricResults(Results[E], _Statsmodels):
+    """Results with one parameter vector and its covariance.
+
+    A parameter that is on a boundary or not identified has NaN for its standard error. Tests of
+    the other parameters, and of contrasts that are identified, are unaffected.
+    """
+
+    scale = 1.0
+    cov_type = "nonrobust"
+
+    @property
+    @abstractmethod
+    def _predictor(self) -> ParametricPredictor: ...
+
+    @property
+    @abstractmethod
+    def _covariance(self) -> Covariance: ...
+
+    @property
+    @abstractmethod
+    def _parameters(self) -> list[Parameter]: ...
+
+    @property
+    def _vector(self) -> Array:
+        return self._predictor.vector
+
+    @property
+    def _names(self) -> list[str]:
+        return [parameter.name for parameter in self._parameters]
+
+    def initialize(self, model: object, params: object, **kwargs: object) -> NoReturn:
+        """Not supported: results cannot be given other parameters.
+
+        Parameters
+        ----------
+        model, params, **kwargs
+            As in statsmodels.
+        """
+        raise NotImplementedError("Use model.fit(start_params=params, maxiter=0) instead.")
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters that AIC and BIC count."""
+        return len(self._vector)
+
+    @property
+    def df_model(self) -> int:
+        """The number of parameters."""
+        return self.n_params
+
+    @property
+    def df_resid(self) -> int:
+        """The sample size less the parameters. Tests use the normal distribution, not this."""
+        return self.nobs - self.n_params
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return pd.Series(self._vector, self._names, copy=True)
+
+    def _frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        return estimates_frame(self._vector, self._covariance.errors, self._names, alpha)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._frame()["std err"].rename(None)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self._frame()["z"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues`, from the normal distribution."""
+        return self._frame()["P>|z|"].rename(None)
+
+    @property
+    def use_t(self) -> bool:
+        """False: inference is by the normal distribution."""
+        return False
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower and upper ends, in the columns 0 and 1.
+        """
+        return self._frame(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as ``cov_params()``."""
+        root = self._covariance.of(np.eye(self.n_params))
+        return pd.DataFrame(root @ root.T, self._names, self._names)
+
+    def cov_params(
+        self,
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> pd.DataFrame | Array:
+        """The covariance of the estimates.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Give the covariance of ``r_matrix @ params`` instead.
+        column : name, position, or a list of them, optional
+            Give only these parameters' part.
+        scale : float, optional
+            Multiplies the covariance.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        other : array_like, optional
+            With `r_matrix`, give its covariance with ``other @ params``.
+
+        Returns
+        -------
+        pandas.DataFrame or numpy.ndarray
+        """
+        if cov_p is not None:
+            inherited = LikelihoodModelResults.cov_params
+            return inherited(self, r_matrix, column, scale, np.asarray(cov_p), other)
+        scale = 1.0 if scale is None else scale
+        if r_matrix is not None:
+            left, right = (
+                np.asarray(m, float) for m in (r_matrix, r_matrix if other is None else other)
+            )
+            return scale * self._covariance.of(left) @ self._covariance.of(right).T
+        full = scale * self.normalized_cov_params
+        if column is None:
+            return full
+        by_name = np.asarray(column).dtype.kind in "UO"
+        return (full.loc if by_name else full.iloc)[column, column]
+
+    def _hypothesis(self, r_matrix: Constraints, cov_p: ArrayLike | None) -> wald.Hypothesis:
+        matrix, target = wald.read_constraints(r_matrix, self._names)
+        if cov_p is None:
+            root = self._covariance.of(matrix)
+        else:
+            root = wald.root_of(matrix, np.asarray(cov_p))
+        return wald.Hypothesis(effect=matrix @ self._vector, target=target, root=root)
+
+    def t_test(
+        self, r_matrix: Constraints, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each linear constraint on its own.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like, DataFrame or (R, q)
+            The constraints, such as ``"comp1.far = comp2.far"``.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Use the t distribution, not the normal.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> from lmmformula import LatentMixture, datasets
+        >>> results = LatentMixture.from_formula(
+        ...     "y ~ x", datasets.simulate_scenario(1), groups="group", n_components=2
+        ... ).fit()
+        >>> bool(results.t_test("comp1.x = comp2.x").pvalue < 0.001)
+        True
+        """
+        hypothesis = self._hypothesis(r_matrix, cov_p)
+        hypothesis.warn_if_untestable()
+        sd = np.linalg.norm(hypothesis.root, axis=1)
+        statistic = (hypothesis.effect - hypothesis.target) / sd
+        shared = {"effect": hypothesis.effect, "sd": sd, "df_denom": self.df_resid}
+        if use_t:
+            return ContrastResults(t=statistic, **shared)
+        return ContrastResults(statistic=statistic, distribution="norm", **shared)
+
+    def wald_test(
+        self,
+        r_matrix: Constraints,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear constraints jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like, DataFrame or (R, q)
+            The constraints, such as ``"comp1.far = comp2.far = comp3.far"``.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        invcov : array_like, optional
+            The inverse covariance of the constraints, to use in place of the fit's.
+        use_f : bool, optional
+            Use the F distribution, not the chi-squared.
+        df_constraints : int, optional
+            By default, the number of constraints that are not redundant.
+        scalar : bool
+            If False, the statistic is a 1 x 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        hypothesis = self._hypothesis(r_matrix, cov_p)
+        if invcov is None:
+            hypothesis.warn_if_untestable()
+            statistic, df = hypothesis.wald()
+        else:
+            gap = hypothesis.effect - hypothesis.target
+            statistic, df = float(gap @ np.asarray(invcov) @ gap), len(gap)
+        df, value = df_constraints or df, statistic if scalar else np.array([[statistic]])
+        if use_f:
+            return ContrastResults(F=value / df, df_denom=self.df_resid, df_num=df)
+        return ContrastResults(
+            chi2=value, df_denom=df, statistic=value, distribution="chi2", distargs=(df,)
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Constraints]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test that each term's coefficients are all zero.
+
+        The row ``far`` tests that term in all components at once, and ``comp1.far`` in one.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the rows that test a single coefficient.
+        extra_constraints : list of (name, constraints), optional
+            Further rows.
+        combine_terms : list of str, optional
+            Adds a row for all the terms whose names contain each text.
+        scalar : bool
+            Accepted as in statsmodels; the table always holds numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        tests = wald.term_tests(self._parameters, skip_single, combine_terms or ())
+        identity = np.eye(self.n_params)
+        hypotheses = [(name, identity[columns]) for name, columns in tests.items()]
+        rows = {}
+        for name, constraint in [*hypotheses, *(extra_constraints or ())]:
+            statistic, df = self._hypothesis(constraint, None).wald()
+            test = ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+            rows[name] = (statistic, float(test.pvalue), df)
+        table = pd.DataFrame(rows.values(), list(rows), ["statistic", "pvalue", "df_constraint"])
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[object] | None = None,
+    ) -> MultiCompResult:
+        """Compare each pair of a factor's levels within one block.
+
+        Parameters
+        ----------
+        term_name : str
+            Such as ``"comp1.type"``.
+        method : str or list of str
+            The correction for multiple tests, as in statsmodels' ``multipletests``.
+        alpha : float
+            The level of the tests.
+        factor_labels : list, optional
+            Names to show for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+        """
+        recipe, design = self._spec.recipe, self._spec.require_data("t_test_pairwise")
+        levels = {name: f.levels for name, f in recipe.factors.items() if f.levels is not None}
+        factors = {
+            name: columns
+            for name, columns in wald.term_positions(self._parameters).items()
+            if (first := self._parameters[columns[0]]).term in levels and first.role != "mixing"
+        }
+        if not factors:
+            raise ValueError("t_test_pairwise needs a factor among the regressions' terms.")
+        check_choice("term_name", term_name, factors)
+        columns = factors[term_name]
+        term = self._parameters[columns[0]].term
+        coded = recipe.values([recipe.factors[term]], design.table, design.keep, design.full_index)
+        examples = np.unique(coded[term].values.cat.codes, return_index=True)[1]
+        if len(examples) < len(levels[term]):
+            raise ValueError(f"These rows lack some levels of {term!r}. Use the original results.")
+        in_term = np.array(recipe.column_terms["own"] + recipe.column_terms["common"]) == term
+        coding = np.zeros((len(examples), self.n_params))
+        coding[:, columns] = design.x[examples][:, in_term]
+        labels = list(levels[term] if factor_labels is None else factor_labels)
+        pairs = list(combinations(range(len(examples)), 2))
+        contrasts = np.array([coding[j] - coding[i] for i, j in pairs])
+        names, test = [f"{labels[j]}-{labels[i]}" for i, j in pairs], self.t_test(contrasts)
+        frame = test.summary_frame(xname=names, alpha=alpha)
+        for name in [method] if isinstance(method, str) else method:
+            reject, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
+            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=coding[:, columns],
+        )
+
+    def get_prediction(
+        self, newdata: NewRows | None = None, marginal: bool = False, **given: Column | None
+    ) -> PredictionResults:
+        """Predicted means, their standard errors, and prediction intervals.
+
+        The standard error reflects the uncertainty of the parameters. A known group's own weights,
+        or intercept, are held at their estimates. The prediction interval is two quantiles of the
+        predictive distribution at the estimates.
+
+        Parameters
+        ----------
+        newdata, marginal, **given
+            As in `predict`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        rows, index = read_rows(self._spec, newdata, marginal, given)
+        return PredictionResults(self._predictor, self._covariance, rows, index)
+
+    def get_margeff(
+        self,
+        at: Literal["overall"] = "overall",
+        method: Literal["dydx"] = "dydx",
+        *,
+        dummy: bool = False,
+    ) -> MarginalEffects:
+        """Average marginal effects of each variable on the marginal model's mean.
+
+        A variable acts through all its transforms and interactions, and through the weights if it
+        is one of their covariates. A factor or bool gets the change from its first level. For a
+        binomial response the effects are on the probability. Offsets and exposures are held fixed.
+
+        Parameters
+        ----------
+        at, method : str
+            As in statsmodels; only ``"overall"`` and ``"dydx"`` are offered.
+        dummy : bool
+            Also treat a numeric column of 0 and 1 as a change from 0 to 1.
+
+        Returns
+        -------
+        MarginalEffects
+
+        Examples
+        --------
+        >>> from lmmformula import RandomIntercept, datasets
+        >>> results = RandomIntercept.from_formula(
+        ...     "np.log(price) ~ np.log(sqft) + type", datasets.load_sacramento(), groups="zip"
+        ... ).fit()
+        >>> list(results.get_margeff().margeff.index)
+        ['sqft', 'type[T.Multi_Family]', 'type[T.Residential]']
+        """
+        check_choice("at", at, ["overall"])
+        check_choice("method", method, ["dydx"])
+        effects = average_effects(self._predictor, self._covariance, dummy=dummy)
+        return MarginalEffects(effects, self._spec.recipe.response_name)

@@ -1,0 +1,103 @@
+"""The file: a zip archive of one JSON record and its arrays."""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from lmmformula._typing import File
+from lmmformula.fitting.estimates import Estimates
+from lmmformula.fitting.specification import Specification
+from lmmformula.storage import fit_records, plain, schema
+
+FORMAT = 1
+
+Saved = tuple[Specification, Estimates | None]  # a model alone has no estimates
+
+
+def _write(file: IO[bytes], spec: Specification, estimates: Estimates | None) -> None:
+    writer = plain.Writer()
+    model = fit_records.write_specification(spec)
+    fit = estimates and fit_records.write_estimates(estimates)
+    record = json.dumps(writer.encode({"model": model, "fit": fit}))
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(
+            "lmmformula.json", json.dumps({"format": FORMAT, "arrays": len(writer.arrays)})
+        )
+        archive.writestr("record.json", record)
+        for number, array in enumerate(writer.arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def as_bytes(spec: Specification, estimates: Estimates | None) -> bytes:
+    _write(buffer := io.BytesIO(), spec, estimates)
+    return buffer.getvalue()
+
+
+def save(path: File, spec: Specification, estimates: Estimates) -> None:
+    """Write beside `path` and then rename, so that a failure leaves any old file whole."""
+    if not isinstance(path, str | os.PathLike):
+        return _write(path, spec, estimates)
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"path: the folder {str(path.parent)!r} does not exist.")
+    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with scratch.open("xb") as file:
+            _write(file, spec, estimates)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            scratch.chmod(path.stat().st_mode)
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _read(source: Any) -> dict[str, Any]:
+    with zipfile.ZipFile(source) as archive:
+        header = json.loads(archive.read("lmmformula.json"))
+        if header["format"] > FORMAT:
+            raise ValueError(
+                f"This file has format {header['format']}, which is newer than this lmmformula "
+                f"can read ({FORMAT}). Upgrade lmmformula to open it."
+            )
+        members = (io.BytesIO(archive.read(f"{n}.npy")) for n in range(header["arrays"]))
+        arrays = [np.lib.format.read_array(member, allow_pickle=False) for member in members]
+        record = json.loads(
+            archive.read("record.json"), object_hook=partial(plain.decode, arrays=arrays)
+        )
+    schema.check(record, header["format"])
+    return record
+
+
+def read(path: File | bytes, supplied: Mapping[str, Any]) -> Saved:
+    """`supplied` holds objects to use in place of the saved copies of the user's own."""
+    source: Any = io.BytesIO(path) if isinstance(path, bytes) else path
+    try:
+        record = _read(source if hasattr(source, "read") else Path(source).expanduser())
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        KeyError,
+        EOFError,
+        json.JSONDecodeError,
+        NotImplementedError,
+        schema.SchemaError,
+    ) as error:
+        name = repr(str(path)) if isinstance(path, str | os.PathLike) else "The input"
+        raise ValueError(
+            f"{name} is truncated or damaged, or was not written by results.save() ({error}). "
+            "A file from pickle or joblib opens with that library's own load."
+        ) from error
+    spec = fit_records.read_specification(record["model"], supplied)
+    return spec, record["fit"] and fit_records.read_estimates(record["fit"], spec.kind)

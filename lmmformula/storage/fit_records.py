@@ -1,0 +1,213 @@
+"""Specifications and estimates, to and from the records of the newest format."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lmmformula import mixing
+from lmmformula.families import Family
+from lmmformula.families.lookup import BY_NAME
+from lmmformula.fitting.estimates import (
+    Candidate,
+    ClusterMixture,
+    Estimates,
+    FitOptions,
+    InterceptEstimates,
+    LocalEstimates,
+    MixtureEstimates,
+)
+from lmmformula.fitting.specification import Kind, Specification
+from lmmformula.inference.covariance import Covariance
+from lmmformula.storage import plain
+from lmmformula.storage.design_records import (
+    Record,
+    read_design,
+    read_recipe,
+    write_design,
+    write_recipe,
+)
+
+
+def _write_family(family: Family) -> Record | Family:
+    built_in = type(family) is BY_NAME.get(family.name)
+    return {"name": family.name, "options": vars(family)} if built_in else family
+
+
+def _read_family(saved: Any, supplied: Mapping[str, Any]) -> Family:
+    if isinstance(saved, dict):
+        return BY_NAME[saved["name"]](**saved["options"])
+    family = supplied.get("family", saved)
+    return family() if isinstance(family, plain.Unavailable) else family
+
+
+def write_specification(spec: Specification) -> Record:
+    return {
+        "kind": spec.kind,
+        "family": _write_family(spec.family),
+        "recipe": write_recipe(spec.recipe),
+        "design": spec.design and write_design(spec.design),
+        "candidates": list(spec.candidates),
+        "labels": spec.labels,
+        "sizes": spec.sizes,
+        "nobs": spec.n_rows,
+        "n_dropped": spec.n_dropped,
+    }
+
+
+def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specification:
+    """`supplied` holds objects to use in place of the saved copies of the user's own."""
+    return Specification(
+        kind=record["kind"],
+        family=_read_family(record["family"], supplied),
+        recipe=read_recipe(record["recipe"], supplied),
+        design=record["design"] and read_design(record["design"]),
+        candidates=tuple(record["candidates"]),
+        labels=record["labels"],
+        sizes=record["sizes"],
+        n_rows=record["nobs"],
+        n_dropped=record["n_dropped"],
+    )
+
+
+def _write_covariance(covariance: Covariance) -> Record:
+    return {
+        "root": covariance.root,
+        "flat": covariance.flat,
+        "concave": covariance.concave,
+        "noise": covariance.noise,
+    }
+
+
+def _read_covariance(record: Record) -> Covariance:
+    return Covariance(
+        root=record["root"], flat=record["flat"], concave=record["concave"], noise=record["noise"]
+    )
+
+
+def _write_candidate(candidate: Candidate) -> Record:
+    return {
+        "vector": candidate.vector,
+        "mixing": candidate.mixing.name,
+        "llf": candidate.llf,
+        "llf_mcse": candidate.llf_mcse,
+        "converged": candidate.converged,
+        "starts": candidate.starts,
+        "history": candidate.history,
+        "shares": candidate.shares,
+        "log_alpha": candidate.log_alpha,
+        "posterior": candidate.posterior_pi,
+        "resp": candidate.resp,
+        "covariance": candidate.covariance and _write_covariance(candidate.covariance),
+    }
+
+
+def _read_candidate(record: Record) -> Candidate:
+    return Candidate(
+        vector=record["vector"],
+        mixing=mixing.BY_NAME[record["mixing"]],
+        llf=record["llf"],
+        llf_mcse=record["llf_mcse"],
+        converged=record["converged"],
+        starts=record["starts"],
+        history=record["history"],
+        shares=record["shares"],
+        log_alpha=record["log_alpha"],
+        posterior_pi=record["posterior"],
+        resp=record["resp"],
+        covariance=record["covariance"] and _read_covariance(record["covariance"]),
+    )
+
+
+def _write_mixture(estimates: MixtureEstimates) -> Record:
+    options = estimates.options
+    return {
+        "method": options.method,
+        "criterion": options.criterion,
+        "cov_type": options.cov_type,
+        "n_starts": options.n_starts,
+        "maxiter": options.maxiter,
+        "seed": options.seed,
+        "fits": {k: _write_candidate(found) for k, found in estimates.candidates.items()},
+        "skipped": dict(estimates.skipped),
+        "cv": dict(estimates.cv),
+        "remarks": list(estimates.remarks),
+        "applied": estimates.applied,
+    }
+
+
+def _read_mixture(record: Record) -> MixtureEstimates:
+    options = FitOptions(
+        method=record["method"],
+        criterion=record["criterion"],
+        cov_type=record["cov_type"],
+        n_starts=record["n_starts"],
+        maxiter=record["maxiter"],
+        seed=record["seed"],
+    )
+    return MixtureEstimates(
+        options=options,
+        candidates={k: _read_candidate(found) for k, found in record["fits"].items()},
+        skipped=record["skipped"],
+        cv=record["cv"],
+        remarks=tuple(record["remarks"]),
+        applied=record["applied"],
+    )
+
+
+def _write_cluster(mixture: ClusterMixture) -> Record:
+    return {
+        "coef": mixture.coef,
+        "shape": mixture.shape,
+        "weights": mixture.pi,
+        "llf": mixture.llf,
+        "n_params": mixture.n_params,
+        "converged": mixture.converged,
+    }
+
+
+def _read_cluster(record: Record) -> ClusterMixture:
+    return ClusterMixture(
+        coef=record["coef"],
+        shape=record["shape"],
+        pi=record["weights"],
+        llf=record["llf"],
+        n_params=record["n_params"],
+        converged=record["converged"],
+    )
+
+
+def write_estimates(estimates: Estimates) -> Record:
+    if isinstance(estimates, MixtureEstimates):
+        return _write_mixture(estimates)
+    if isinstance(estimates, LocalEstimates):
+        return {
+            "fits": [mixture and _write_cluster(mixture) for mixture in estimates.own],
+            "fallback": _write_cluster(estimates.fallback),
+            "llfs": estimates.llfs,
+        }
+    return {
+        "vector": estimates.vector,
+        "covariance": _write_covariance(estimates.covariance),
+        "llf": estimates.llf,
+        "converged": estimates.converged,
+        "effects": estimates.effects,
+        "variances": estimates.variances,
+    }
+
+
+def read_estimates(record: Record, kind: Kind) -> Estimates:
+    if kind == "LocalMixture":
+        return LocalEstimates(
+            own=tuple(mixture and _read_cluster(mixture) for mixture in record["fits"]),
+            fallback=_read_cluster(record["fallback"]),
+            llfs=record["llfs"],
+        )
+    if kind == "RandomIntercept":
+        return InterceptEstimates(
+            vector=record["vector"],
+            covariance=_read_covariance(record["covariance"]),
+            llf=record["llf"],
+            converged=record["converged"],
+            effects=record["effects"],
+            variances=record["variances"],
+        )
+    return _read_mixture(record)
