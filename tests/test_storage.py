@@ -117,9 +117,9 @@ def test_damaged_and_newer_files(results, tmp_path, monkeypatch):
         with pytest.raises(ValueError, match="truncated or damaged"):
             lmmformula.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT", 2)
+        patch.setattr(storage, "FORMAT", 3)
         results.save(path)
-    with pytest.raises(ValueError, match="format 2, which is newer"):
+    with pytest.raises(ValueError, match="format 3, which is newer"):
         lmmformula.load(path)
 
 

@@ -16,9 +16,9 @@ import numpy as np
 from lmmformula._typing import File
 from lmmformula.fitting.estimates import Estimates
 from lmmformula.fitting.specification import Specification
-from lmmformula.storage import fit_records, plain, schema
+from lmmformula.storage import fit_records, plain, schema, upgrades
 
-FORMAT = 1
+FORMAT = 2
 
 Saved = tuple[Specification, Estimates | None]  # a model alone has no estimates
 
@@ -76,7 +76,7 @@ def _read(source: Any) -> dict[str, Any]:
         record = json.loads(
             archive.read("record.json"), object_hook=partial(plain.decode, arrays=arrays)
         )
-    schema.check(record, header["format"])
+    upgrades.upgrade(record, header["format"])
     return record
 
 

@@ -11,10 +11,6 @@ from lmmformula.design.response import Response
 Record = dict[str, Any]
 
 
-def _renamed(blocks: Mapping[str, Any], old: str, new: str) -> Record:
-    return {new if block == old else block: value for block, value in blocks.items()}
-
-
 def _write_factor(factor: Factor) -> Record:
     return {
         "name": factor.name,
@@ -44,16 +40,16 @@ def write_recipe(recipe: Recipe) -> Record:
         "engine": recipe.engine,
         "formulas": recipe.formulas,
         "response": recipe.response,
-        "terms": _renamed(recipe.terms, "mixing", "weights"),
+        "terms": recipe.terms,
         "factors": [_write_factor(factor) for factor in recipe.factors.values()],
         "context": recipe.context,
         "inputs": recipe.inputs,
-        "weights_argument": recipe.mixing_argument,
+        "mixing_argument": recipe.mixing_argument,
         "series_names": recipe.series_names,
         "kinds": recipe.kinds,
         "types": recipe.types,
-        "names": _renamed(recipe.names, "mixing", "weights"),
-        "column_terms": _renamed(recipe.column_terms, "mixing", "weights"),
+        "names": recipe.names,
+        "column_terms": recipe.column_terms,
     }
 
 
@@ -63,16 +59,16 @@ def read_recipe(record: Record, supplied: Mapping[str, Any]) -> Recipe:
         engine=record["engine"],
         formulas=record["formulas"],
         response=record["response"],
-        terms=_renamed(record["terms"], "weights", "mixing"),
+        terms=record["terms"],
         factors={factor["name"]: _read_factor(factor) for factor in record["factors"]},
         context={name: supplied.get(name, kept) for name, kept in record["context"].items()},
         inputs=record["inputs"],
-        mixing_argument=record["weights_argument"],
+        mixing_argument=record["mixing_argument"],
         series_names=record["series_names"],
         kinds=record["kinds"],
         types=record["types"],
-        names=_renamed(record["names"], "weights", "mixing"),
-        column_terms=_renamed(record["column_terms"], "weights", "mixing"),
+        names=record["names"],
+        column_terms=record["column_terms"],
     )
 
 

@@ -1,6 +1,7 @@
 """What a saved record holds, key by key, in each format. A released format never changes."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,8 +23,16 @@ class Each:
     inner: "Schema"
 
 
+@dataclass(frozen=True)
+class Added:
+    """A key that older records lack, and the value that it is then given."""
+
+    inner: "Schema"
+    default: Any
+
+
 # A dict stands for a record with exactly those keys.
-Schema = type | tuple[type, ...] | Mapping[str, Any] | Maybe | Each
+Schema = type | tuple[type, ...] | Mapping[str, Any] | Maybe | Each | Added
 
 _ARRAY, _NUMBER = np.ndarray, (int, float)
 
@@ -121,12 +130,31 @@ _INTERCEPT_1 = {
     "variances": _ARRAY,  # by group
 }
 
+# Format 2. The block of the mixing weights' terms is called "mixing".
+_FACTOR_2 = _FACTOR_1
+_RECIPE_2 = {key: inner for key, inner in _RECIPE_1.items() if key != "weights_argument"} | {
+    "factors": Each(_FACTOR_2),
+    "mixing_argument": str,
+}
+_DESIGN_2 = _DESIGN_1
+_MODEL_2 = _MODEL_1 | {"recipe": _RECIPE_2, "design": Maybe(_DESIGN_2)}
+
+_CANDIDATE_2 = _CANDIDATE_1
+_MIXTURE_2 = _MIXTURE_1 | {"fits": Each(_CANDIDATE_2)}
+
 # By format: the record "model", and the record "fit" for each kind of model.
 FORMATS: dict[int, dict[str, Schema]] = {
     1: {
         "model": _MODEL_1,
         "LatentMixture": _MIXTURE_1,
         "GlobalMixture": _MIXTURE_1,
+        "LocalMixture": _LOCAL_1,
+        "RandomIntercept": _INTERCEPT_1,
+    },
+    2: {
+        "model": _MODEL_2,
+        "LatentMixture": _MIXTURE_2,
+        "GlobalMixture": _MIXTURE_2,
         "LocalMixture": _LOCAL_1,
         "RandomIntercept": _INTERCEPT_1,
     },
@@ -138,13 +166,15 @@ class SchemaError(ValueError):
 
 
 def check(record: dict[str, Any], version: int) -> None:
-    """Hold a whole record, of a model and perhaps its fit, to a format."""
+    """Hold a whole record, of a model and perhaps its fit, to a format. Fill in what is Added."""
     _check(record, {"model": FORMATS[version]["model"], "fit": object}, "record")
     _check(record["fit"], Maybe(FORMATS[version][record["model"]["kind"]]), "record.fit")
 
 
 def _check(value: Any, schema: Schema, path: str) -> None:
-    if isinstance(schema, Maybe):
+    if isinstance(schema, Added):
+        _check(value, schema.inner, path)
+    elif isinstance(schema, Maybe):
         if value is not None:
             _check(value, schema.inner, path)
     elif isinstance(schema, Each):
@@ -153,6 +183,9 @@ def _check(value: Any, schema: Schema, path: str) -> None:
             _check(item, schema.inner, f"{path}[{key!r}]")
     elif isinstance(schema, Mapping):
         _check(value, dict, path)
+        for key, inner in schema.items():
+            if isinstance(inner, Added):
+                value.setdefault(key, copy(inner.default))
         if wrong := set(value) ^ set(schema):
             raise SchemaError(f"{path} differs from its format in {sorted(wrong)}")
         for key, inner in schema.items():

@@ -1,0 +1,27 @@
+"""From each saved format to the next. Keys that are merely new get their defaults in `schema`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from lmmformula.storage import schema
+
+Record = dict[str, Any]
+
+
+def _from_1(record: Record) -> None:
+    recipe = record["model"]["recipe"]
+    recipe["mixing_argument"] = recipe.pop("weights_argument")
+    for key in ("terms", "names", "column_terms"):
+        recipe[key]["mixing"] = recipe[key].pop("weights")
+
+
+_STEPS: dict[int, Callable[[Record], None]] = {1: _from_1}
+
+
+def upgrade(record: Record, version: int) -> None:
+    """Bring a record to the newest format, in place, holding it to each format on the way."""
+    schema.check(record, version)
+    while version in _STEPS:
+        _STEPS[version](record)
+        version += 1
+        schema.check(record, version)
