@@ -41,7 +41,7 @@ Constraints: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, Arra
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
 Scope: TypeAlias = int | Mapping[str, object] | HasNamespace
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
-NComponents: TypeAlias = int | Iterable[int]
+NComponents: TypeAlias = int | Iterable[int] | Literal["auto"]
 
 FamilyName: TypeAlias = Literal[
     "gaussian", "lognormal", "t", "gamma", "poisson", "negbin", "binomial"
@@ -49,7 +49,8 @@ FamilyName: TypeAlias = Literal[
 Missing: TypeAlias = Literal["drop", "raise"]
 Engine: TypeAlias = Literal["formulaic", "patsy"]
 Method: TypeAlias = Literal["mcem", "mcem-classic", "em"]
-Criterion: TypeAlias = Literal["bic", "aic", "cv"]
+Criterion: TypeAlias = Literal["bic", "aic", "icl", "cv"]
+Prior: TypeAlias = Literal["weak"]
 CovType: TypeAlias = Literal["nonrobust", "cluster"]
 BootstrapKind: TypeAlias = Literal["cluster", "parametric"]
 Boundary: TypeAlias = Literal["zero", "infinity"]

@@ -118,7 +118,16 @@ def test_bic_finds_the_true_k(scenario, k):
     data = simulate_scenario(scenario)
     fit = LatentMixture.from_formula("y ~ x", data, groups="group", n_components=range(1, 5)).fit()
     assert fit.n_components == k == fit.selection["bic"].idxmin()
-    assert list(fit.selection) == ["llf", "llf_mcse", "n_params", "aic", "bic", "converged"]
+    assert list(fit.selection) == [
+        "llf",
+        "llf_mcse",
+        "n_params",
+        "aic",
+        "bic",
+        "converged",
+        "icl",
+        "effort",
+    ]
     assert {n: c.n_components for n, c in fit.candidates.items()} == {1: 1, 2: 2, 3: 3, 4: 4}
     assert "largest candidate" not in str(fit.summary())
 

@@ -24,6 +24,7 @@ LAYERS = [
     {"posterior"},
     {"parameters", "parallel"},
     {"families"},
+    {"lanes"},
     {"design"},
     {"datasets"},
     {"_arrays", "_linear", "_messages", "_random", "_roots", "_typing", "exceptions"},

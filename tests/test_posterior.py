@@ -10,7 +10,18 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from scipy.special import logsumexp
 
-from lmmformula.posterior import counts, extreme, gibbs, importance, intervals, lattice, partitions
+from lmmformula import lanes
+from lmmformula.mixing import ranking, sweeps
+from lmmformula.posterior import (
+    counts,
+    extreme,
+    gibbs,
+    importance,
+    intervals,
+    lattice,
+    partitions,
+    quadrature,
+)
 from lmmformula.posterior.common import Clusters, Posterior, relative, softmax
 from lmmformula.posterior.plan import measure
 
@@ -141,18 +152,79 @@ def test_a_fixed_sample_has_its_own_exact_score(step):
         assert_allclose((out.loglike - llf) / 1e-6, resp[k].sum(), atol=1e-3)
 
 
+@given(k=st.integers(2, 5), seed=st.integers(0, 999), level=st.floats(-8, 8))
+def test_quadrature_of_half_the_rows_order_is_exact(k, seed, level):
+    rng = np.random.default_rng(seed)
+    clusters, which = Clusters.of_sizes(np.array([5, 7, 1]), np.array([0, 1, 0])), np.arange(3)
+    h, alpha = rng.random((k, 13)) ** 3, np.exp(level + 2 * rng.normal(size=(k, 2)))
+    exact, found = Posterior.empty(k, clusters), Posterior.empty(k, clusters)
+    counts.e_step(clusters, which, h, alpha, exact)
+    rule = quadrature.Quadrature(
+        clusters=clusters, which=which, components=rng.permutation(k), order=4
+    )
+    rule(h, alpha, found)
+    for a, b in zip(found, exact, strict=True):
+        assert_allclose(a, b, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "apart"), [(60, 4, 1.0), (40, 5, 0.3), (60, 4, 4.0), (250, 3, 1.0)]
+)
+def test_quadrature_states_its_error_and_needs_no_seed(n, k, apart):
+    logh, log_alpha = apart * mixture_rows(n, k, 10), np.log([0.3, 1.2, 0.05, 0.7, 2.0][:k])
+    llf, resp, score = run(counts.e_step, logh, log_alpha)
+    (found, error), (again, _) = (
+        measure(logh, log_alpha[:, None], one_cluster(n), np.random.default_rng(seed))
+        for seed in (0, 1)
+    )
+    assert found.loglike[0] == again.loglike[0]
+    assert abs(found.loglike[0] - llf) < 3 * error + 1e-6 < 0.01
+    assert_allclose(found.resp, resp, atol=3e-3)
+    assert_allclose(found.score[:, 0], score, atol=0.02)
+
+
+def in_lanes(values):
+    out = lanes.empty(*values.shape)
+    out[:] = values[..., None]
+    return out
+
+
 @pytest.mark.parametrize(
     ("n", "alpha"), [(6, [0.5, 1.0, 0.3]), (6, [0.004, 0.01, 0.002]), (50, [0.5, 1.0, 0.8])]
 )
 def test_gibbs_agrees_with_the_exact_e_step(n, alpha):
     logh, alpha, rng = mixture_rows(n, 3, 6) / 3, np.array(alpha), np.random.default_rng(0)
     _, resp, score = run(counts.e_step, logh, np.log(alpha))
-    h, alphas = np.tile(relative(logh)[0], (400, 1, 1)), np.tile(alpha[:, None], (400, 1, 1))
-    labels = np.zeros((400, n), np.uint8)
-    draws = [gibbs.e_step(h, alphas, one_cluster(n), labels, rng) for _ in range(400)][100:]
-    assert_allclose(np.mean([d[0] for d in draws], (0, 1)), resp, atol=0.01)
-    tables = np.mean([d[1] for d in draws], (0, 1))[:, 0]
-    assert_allclose(tables - alpha * np.sum(1 / (alpha.sum() + np.arange(n))), score, atol=0.03)
+    labels, state, out, moments = (
+        lanes.empty(n),
+        lanes.empty(1),
+        lanes.empty(3, n),
+        lanes.empty(2, 4, 1),
+    )
+    labels[:], state[:] = -1, rng.integers(1, 2**32, lanes.WIDTH, np.uint32).view(np.float32)
+    given = (in_lanes(logh), in_lanes(np.log(alpha)[:, None]), np.array([0, n]))
+    arguments = (*given, labels, state, out, moments, lanes.empty(4, 3))
+    sweep, draws = lanes.address(sweeps.dirichlet, *arguments), []
+    for _ in range(8000):
+        lanes.call(sweep, arguments)
+        draws.append(np.append(out.mean(axis=-1), moments[0, :3].mean(axis=-1), axis=1))
+    found = np.mean(draws[100:], axis=0)
+    assert_allclose(found[:, :n], resp, atol=0.01)
+    assert_allclose(found[:, n], score, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "apart"), [(1, 3, 1), (8, 8, 1), (12, 8, 3), (30, 4, 20), (60, 3, 1)]
+)
+@pytest.mark.parametrize("level", [-6.0, -2.0, 2.0])
+def test_the_searchs_ranking_is_close_to_the_exact_likelihood(n, k, apart, level):
+    logh, log_alpha = apart * mixture_rows(n, k, 11), level + np.linspace(-1, 1, k)
+    given, out = (in_lanes(logh), in_lanes(log_alpha[:, None]), np.array([0, n])), lanes.empty(1)
+    arguments = (*given, lanes.empty(k, n), lanes.empty(*ranking.TABLES), lanes.empty(4, k), out)
+    lanes.call(lanes.address(ranking.dirichlet, *arguments), arguments)
+    assert_allclose(
+        out, run(counts.e_step, logh, log_alpha)[0], atol=1e-4 if n <= ranking.EXACT_ROWS else 0.2
+    )
 
 
 def test_the_papers_sampler_agrees_with_the_exact_e_step():

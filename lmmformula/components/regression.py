@@ -105,21 +105,20 @@ class Regression:
         """Each component's spread on the scale of eta: sigma, for a Gaussian one."""
         return np.sqrt(resp.sum(axis=-1) / (resp * self.curvature(eta, log_shape)).sum(axis=-1))
 
-    def collapsed(self, resp: Array, widths: Array, typical: float | None) -> bool:
-        """Whether a component has emptied, or closed in on a few rows or on tied values.
+    def tied(self, resp: Array) -> Array:
+        """The most rows that each component holds of any one tied value."""
+        return np.array([np.bincount(self.ties, own)[1:].max(initial=0.0) for own in resp])
 
-        `typical` is the width at the median row, over all components; None if there is only one.
+    def collapsed(self, rows: Array, widths: Array, tied: Array, typical: Array) -> Array:
+        """Whether each component has emptied, or closed in on a few rows or on tied values.
+
+        The arguments are those of `Components.collapsed`. `typical` is the width at the median
+        row, over all components; NaN if there is only one.
         """
-        rows, needs = resp.sum(axis=1), self.n_own + self.n_shapes
         if self.distribution.family.discrete:
-            return bool(rows.min() < 0.5)
-        if not widths.min() > 1e-5 * self.spread:
-            return True
-        for k in np.flatnonzero(widths < 0.2 * self.spread):
-            if np.bincount(self.ties, resp[k])[1:].max(initial=0.0) > 0.5 * rows[k]:
-                return True
-        if typical is None:
-            return False
+            return ~(rows >= 0.5)
+        needs = self.n_own + self.n_shapes
+        spike = ~(widths > 1e-5 * self.spread) | (widths < 0.2 * self.spread) & (tied > 0.5 * rows)
         # A handful of rows can always be found that lie close to some plane.
         narrow = (rows < 5 * needs) & (widths < 0.1 * typical)
-        return bool((narrow | (rows < needs + 0.5)).any())
+        return spike | narrow | (rows < needs + 0.5) & ~np.isnan(typical)

@@ -104,19 +104,21 @@ class Components:
         """The spread of each component on the scale of eta."""
         return self.each(Regression.widths, self.eta(params), params.shape, resp, axis=-1)
 
-    def collapsed(self, params: Params, resp: Array) -> bool:
-        """Whether any component fails its own test."""
-        rows = resp.sum(axis=1)
-        if not all(np.isfinite(block).all() for block in (rows, *params.blocks())):
-            return True
-        widths = self.widths(params, resp)
-        order = np.argsort(widths)
-        median = order[np.searchsorted(np.cumsum(rows[order]), rows.sum() / 2)]
-        typical = widths[median] if len(rows) > 1 else None
-        return any(
-            kind.collapsed(resp[own], widths[own], typical)
-            for kind, own in batches(self.kinds, len(rows))
-        )
+    def collapsed(self, rows: Array, widths: Array, tied: Array) -> Array:
+        """Whether any component fails its own test, for each fit along the leading axes.
+
+        The arguments are by component: its rows, its width, and its most rows of one tied value.
+        """
+        order = np.argsort(widths, axis=-1)
+        reached = np.take_along_axis(rows, order, -1).cumsum(axis=-1)
+        median = (reached < reached[..., -1:] / 2).sum(axis=-1, keepdims=True)
+        typical = np.take_along_axis(widths, np.take_along_axis(order, median, -1), -1)
+        typical = typical if rows.shape[-1] > 1 else typical * np.nan
+        failed = [
+            kind.collapsed(rows[..., own], widths[..., own], tied[..., own], typical).any(axis=-1)
+            for kind, own in batches(self.kinds, rows.shape[-1])
+        ]
+        return np.any(failed, axis=0)
 
     def order(self, params: Params) -> Array:
         """How to number the components: identical ones by rising mean linear predictor."""

@@ -16,7 +16,7 @@ from lmmformula.estimation.problem import Problem
 from lmmformula.mixing.base import EStep
 from lmmformula.parallel.runner import Check
 from lmmformula.parameters import Layout, Params
-from lmmformula.posterior.common import Posterior, bounded_alpha
+from lmmformula.posterior.common import Posterior
 
 MAX_LOG_STEP = 2.0  # in any log shape or standardised gamma
 _CELLS_AT_ONCE = 1 << 20
@@ -26,7 +26,7 @@ _REMEMBERED = 40  # steps whose curvature is kept when the first guess is renewe
 class Point(NamedTuple):
     theta: Array
     params: Params
-    llf: float
+    llf: float  # with the log prior, if there is one; and so is the score
     score: Array
     posterior: Posterior
 
@@ -49,8 +49,9 @@ class Surface:
         params = self.layout.unpack(theta)
         eta = self.problem.components.eta(params)
         posterior = self.problem.posterior(params, self.e_step, eta)
-        score = self.problem.score(params, posterior, eta)
-        llf = self.problem.loglike(posterior) if np.isfinite(score).all() else -np.inf
+        log_prior, pull = self.problem.log_prior(params)
+        score = self.problem.score(params, posterior, eta) + pull
+        llf = self.problem.loglike(posterior) + log_prior if np.isfinite(score).all() else -np.inf
         return Point(theta=theta, params=params, llf=llf, score=score, posterior=posterior)
 
 
@@ -69,14 +70,14 @@ def rough_information(problem: Problem, params: Params, posterior: Posterior) ->
     precision = rows * np.nan_to_num(components.widths(params, posterior.resp)[:, None] ** -2.0)
     floor = Params(coef=precision, shape=rows, common=precision.sum(axis=0), gamma=0 * params.gamma)
     ridge = 1e-3 * layout.pack(floor) + 1e-8 * np.diag(information) + 1e-100
+    if problem.prior is not None:
+        ridge += layout.pack(problem.prior.precision_at(params.n_components), derivative=True)
     information += np.diag(ridge)
     if layout.size > r:
-        counts, alpha = (
-            problem.clusters.sum(posterior.resp),
-            bounded_alpha(problem.log_alpha(params)),
+        complete = problem.mixing.information(
+            problem.log_alpha(params), problem.clusters, problem.w
         )
-        complete = problem.mixing.information(counts, alpha, problem.clusters, problem.w)
-        information[r:, r:] = 0.5 * complete[r - layout.size :, r - layout.size :]
+        information[r:, r:] += 0.5 * complete[r - layout.size :, r - layout.size :]
     return information
 
 

@@ -11,15 +11,14 @@ from lmmformula._arrays import Array
 from lmmformula._messages import check_count
 from lmmformula._random import stream
 from lmmformula.components.msteps import maximise_components
-from lmmformula.estimation import mcem, starts
+from lmmformula.estimation import starts
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.search import Search
-from lmmformula.estimation.solution import Solution, conclude
-from lmmformula.estimation.starts import Start
+from lmmformula.estimation.solution import Evidence, Solution, Trace, measured
 from lmmformula.parameters import Params
 from lmmformula.posterior.common import bounded_alpha, relative
 from lmmformula.posterior.gibbs import paper_e_step
-from lmmformula.posterior.plan import RANKING
+from lmmformula.posterior.plan import TRACING
 
 
 @dataclass(frozen=True)
@@ -105,54 +104,50 @@ class Classic:
     options: MCEMOptions
     as_theta: Callable[[Params], Array]
 
-    def run(self, candidates: list[int]) -> dict[int, Solution | None]:
+    def run(self, candidates: list[int], *ignored: object) -> dict[int, Solution | None]:
+        """Every K gets the same effort, so what else `Search.run` takes is ignored."""
         order = sorted(candidates, reverse=True)
+        self.search.engine.compile()
         return dict(zip(order, self.search.runner.map(self._solve, zip(order)), strict=True))
 
     def run_from(self, params: Params) -> Solution | None:
-        start = Start("given", params, None, [])
-        return self._conclude(start, [start])
+        return self._from(params, "given")
 
     def _solve(self, k: int) -> Solution | None:
         """The paper leaves the initial values open; these are the best of a few short runs."""
         search = self.search
         if k == 1:
-            return self.run_from(search.base)
+            return self.run_from(search.engine.pooled)
         rng, count = stream(search.seed, "classic starts", k), search.n_starts or 5
-        tried = [starts.random_start(search.sample, search.base, k, i, rng) for i in range(count)]
-        mcem.advance(search.sample, tried, 10, rng, search.runner.check)
-        for start in tried:
-            start.status = start.status.replace("running", "dropped")
-        return next(filter(None, (self._conclude(s, tried) for s in mcem.ranked(tried))), None)
+        tried = starts.random_fits(search.engine, k, count, rng, search.runner.check)
+        return next(filter(None, (self._from(params, "random") for params in tried)), None)
 
-    def _conclude(self, start: Start, tried: list[Start]) -> Solution | None:
-        search = self.search
-        if start.params.n_components == 1:
-            return search.run_from(start.params)
-        self._algorithm_1(
-            search.problem, start, stream(search.seed, "classic", len(start.params.coef))
-        )
-        if start.status == "collapsed":
+    def _from(self, params: Params, kind: str) -> Solution | None:
+        if params.n_components == 1:
+            return self.search.run_from(params)
+        rng = stream(self.search.seed, "classic", params.n_components)
+        ended = self._algorithm_1(self.search.problem, params, rng)
+        if ended is None:
             return None
-        return conclude(search.problem, start, tried, search.seed)
+        params, trace, converged = ended
+        found = measured(self.search.problem, params, self.search.seed, converged=converged)
+        return replace(found, evidence=Evidence.of_one(kind, found.llf, trace))
 
-    def _algorithm_1(self, problem: Problem, start: Start, rng: np.random.Generator) -> None:
-        params, clusters, path = start.params, problem.clusters, []
+    def _algorithm_1(
+        self, problem: Problem, params: Params, rng: np.random.Generator
+    ) -> tuple[Params, Trace, bool] | None:
+        """Where it ends, its trace, and whether it converged; None if a component collapses."""
+        clusters, path, trace = problem.clusters, list[Array](), Trace()
         pi = np.full((params.n_components, len(clusters.pattern)), 1 / params.n_components)
-        start.status, start.trace = "stopped", []
-        for iteration in range(1, self.search.maxiter + 1):
+        while len(path) < self.search.maxiter and not has_converged(path, self.options):
             self.search.runner.check()
             h, alpha = relative(problem.logh(params))[0], bounded_alpha(problem.log_alpha(params))
             resp, mean_log_pi = paper_e_step(h, alpha, clusters, pi, self.options.draws, rng)
             gamma = maximise_dirichlet(params.gamma, problem.w_of_cluster.T, mean_log_pi)
             params = replace(maximise_components(problem.components, params, resp), gamma=gamma)
-            if problem.components.collapsed(params, resp):
-                start.status = "collapsed"
-                return
-            rough = problem.posterior(params, problem.e_step(params, RANKING, rng))
-            start.trace.append((iteration, "mcem", problem.loglike(rough)))
+            if problem.collapsed(params, resp):
+                return None
             path.append(self.as_theta(params))
-            if has_converged(path, self.options):
-                start.status = "converged"
-                break
-        start.params = params
+            rough = problem.posterior(params, problem.e_step(params, TRACING, rng))
+            trace.append((len(path), "mcem", problem.loglike(rough)))
+        return params, trace, has_converged(path, self.options)

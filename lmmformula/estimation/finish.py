@@ -50,7 +50,7 @@ def _ended(problem: Problem, here: Point, trace: list[float], converged: bool) -
         resp=resp,
         trace=trace,
         converged=converged,
-        collapsed=not np.isfinite(here.llf) or problem.components.collapsed(here.params, resp),
+        collapsed=not np.isfinite(here.llf) or problem.collapsed(here.params, resp),
     )
 
 
@@ -59,9 +59,7 @@ def trial(
 ) -> LocalMaximum:
     """A short climb, to see which maximum a start is heading for."""
     # With many components the maxima lie far apart, and a rougher surface tells them apart.
-    surface, here = surface_at(
-        problem, params, CLIMBING if params.n_components < 5 else TRYING, rng
-    )
+    surface, here = surface_at(problem, params, TRYING, rng)
     if not np.isfinite(here.llf):
         return _ended(problem, here, [], False)
     iterations = min(maxiter, _TRIAL)
@@ -70,7 +68,13 @@ def trial(
 
 
 def climb(
-    problem: Problem, params: Params, maxiter: int, rng: np.random.Generator, check: Check
+    problem: Problem,
+    params: Params,
+    maxiter: int,
+    rng: np.random.Generator,
+    check: Check,
+    *,
+    brief: bool = False,
 ) -> LocalMaximum:
     """Maximise in rounds. This is the default fit's stopping rule.
 
@@ -79,7 +83,8 @@ def climb(
     Once fresh choices stop confirming the gains, the rounds' ends are averaged, until what is left
     to gain is too small to matter or enough have been averaged.
     """
-    surface, here = surface_at(problem, params, CLIMBING, rng)
+    effort = TRYING if brief and not problem.is_exact(params.n_components, CLIMBING) else CLIMBING
+    surface, here = surface_at(problem, params, effort, rng)
     exact, curvature = surface.e_step.exact, Curvature()
     found, noisy = _ended(problem, here, [], False), 0
     while not (found.converged or found.collapsed) and (left := maxiter - len(found.trace)):
@@ -89,7 +94,11 @@ def climb(
             here,
             curvature,
             iterations=min(left, _ROUND // 2 if noisy else _ROUND),
-            tolerance=max(1e-7, 1e-12 * problem.n_rows) if exact else 1e-3,
+            tolerance=max(1e-7, 1e-12 * problem.n_rows)
+            if exact
+            else 1e-3
+            if surface.e_step.random
+            else 1e-5,
             step_limit=np.inf if exact else MAX_LOG_STEP,
             check=check,
         )
@@ -103,7 +112,7 @@ def climb(
             if converged:
                 here = surface(theta)
             else:
-                surface, here = surface_at(problem, surface.layout.unpack(theta), CLIMBING, rng)
+                surface, here = surface_at(problem, surface.layout.unpack(theta), effort, rng)
             noisy += here.llf - origin.llf < 0.5 * gain
             trace[-1:] = [here.llf] if trace else []
         found = _ended(problem, here, found.trace + trace, converged)
@@ -114,7 +123,7 @@ def climb(
 
 def polish(problem: Problem, params: Params) -> Params:
     """The last digits of a single regression, which lie below the likelihood's rounding error."""
-    if problem.components.repeated.normal_gram is not None:
+    if problem.components.repeated.normal_gram is not None and problem.prior is None:
         return params
     surface, here = surface_at(problem, params, CLIMBING, np.random.default_rng(0))
     curvature = Curvature()

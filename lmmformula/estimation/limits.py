@@ -16,8 +16,12 @@ _FAR = 1e12
 
 
 def reachable(problem: Problem, n_components: int) -> tuple[Mixing, ...]:
-    """Without an intercept, or its equivalent, alpha's total cannot move to a limit."""
-    return problem.mixing.limits if problem.level is not None and n_components > 1 else ()
+    """Without an intercept, or its equivalent, alpha's total cannot move to a limit.
+
+    A prior keeps it from both.
+    """
+    is_free = problem.level is not None and problem.prior is None and n_components > 1
+    return problem.mixing.limits if is_free else ()
 
 
 def _with_total(

@@ -1,92 +1,381 @@
-"""Monte Carlo EM on many starts, dropping the poor ones early."""
+"""Monte Carlo EM on many starts: from a Problem to the compiled loop in `chains`, and back."""
 
-from dataclasses import replace
-from math import ceil
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from lmmformula import lanes
 from lmmformula._arrays import Array
-from lmmformula._random import draw_category
-from lmmformula.components.msteps import update_components
+from lmmformula.components.regression import Regression
+from lmmformula.components.stack import Components
+from lmmformula.estimation import chains as loop
 from lmmformula.estimation.problem import Problem
-from lmmformula.estimation.starts import Start
+from lmmformula.families import compiled
+from lmmformula.families.compiled import Compiled
+from lmmformula.lanes import WIDTH
+from lmmformula.mixing.ranking import EXACT_ROWS, TABLES
 from lmmformula.parallel.runner import Check
 from lmmformula.parameters import Params
-from lmmformula.posterior.common import bounded_alpha
-from lmmformula.posterior.plan import RANKING
+from lmmformula.posterior.common import Clusters, softmax
 
-_BATCH_CELLS = 50_000  # starts x components x rows that stay in a core's cache
-_HEATS = ((12, 0.4), (24, 0.5))  # iterations, and the share of the starts that then go on
+_BLOCK = 48  # rows whose arrays stay near the processor
+_NUMPY_BLOCK = 512  # rows that repay the overhead of a call to NumPy
+
+_PARTS = 64  # of the data. Two fits are told apart by their log-likelihoods on each
 
 
-def iterate(
-    problem: Problem,
-    params: Params,
-    resp: Array,
-    iterations: int,
-    rng: np.random.Generator,
-    check: Check,
-) -> Params:
-    """Alternate M-steps and E-steps on a batch of starts, beginning from `resp`.
+class Fits(NamedTuple):
+    """Several fits with the same K, in the coordinates of an `Engine`."""
 
-    The result averages the last iterations, to take out most of the Monte Carlo noise.
+    theta: Array  # fits x components x (coefficients, log shapes, gammas)
+    value: Array  # the log-likelihood, plus any log prior; -inf if a component collapsed
+    rows: Array  # fits x components
+    widths: Array  # fits x components
+    parts: Array  # fits x parts of the data: the log-likelihood of each, up to a constant
+
+    def take(self, which: Array | slice) -> "Fits":
+        return Fits(*(part[which] for part in self))
+
+    @staticmethod
+    def join(many: list["Fits"]) -> "Fits":
+        return Fits(*map(np.concatenate, zip(*many, strict=True)))
+
+
+class Schedule(NamedTuple):
+    iterations: int = 0
+    averaged: int = 0  # the last ones, whose mean is the result
+    momentum: float = 0.0
+
+
+def _single(values: Array, padded: bool = False) -> Array:
+    """In single precision, perhaps with the rows of zeros that a design needs under it."""
+    if padded:
+        values = np.concatenate(
+            [values, np.zeros((*values.shape[:-2], loop.PADDING, values.shape[-1]))], axis=-2
+        )
+    return np.array(values, np.float32, order="C")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Engine:
+    """MCEM for one problem.
+
+    Its coordinates suit single precision: coefficients are measured from `anchor` in steps of
+    `unit`, and so is a location family's scale.
     """
-    mixing, clusters = problem.mixing, problem.clusters
-    labels = np.empty(0) if mixing.logit else draw_category(resp, rng).astype(np.uint8)
-    eta, tail = problem.components.eta(params), []
-    for iteration in range(iterations):
-        check()
-        params, eta = update_components(problem.components, params, resp, eta)
-        log_alpha = problem.log_alpha(params)
-        resp, tables = mixing.sweep(problem.logh(params, eta), log_alpha, clusters, labels, rng)
-        gamma = mixing.m_step(params.gamma, tables, bounded_alpha(log_alpha), clusters, problem.w)
-        params = replace(params, gamma=gamma)
-        if iteration >= (iterations - 1 if mixing.logit else iterations * 2 // 3):
-            tail.append(params)
-    return Params.from_blocks([block.mean(axis=0) for block in Params.stack(tail).blocks()])
+
+    problem: Problem
+    pooled: Params  # one component of each kind, fitted to all the rows
+
+    @cached_property
+    def _form(self) -> Compiled | None:
+        components = self.problem.components
+        if len(components.kinds) > 1:
+            return None
+        return components.repeated.distribution.compiled(components.response)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._form is not None
+
+    @cached_property
+    def anchor(self) -> Array:
+        """The pooled fit, unless outliers have pulled it further from the rows than 0 is."""
+        kind, coef = self.problem.components.repeated, self.pooled.all_coef[-1]
+        if self._form is None or not self._form.location:
+            return 0 * coef
+        y = kind.less_offset(kind.working)
+        return coef * (np.median(np.abs(y - coef @ kind.x)) < np.median(np.abs(y)))
+
+    @cached_property
+    def working(self) -> Array:
+        """What the coefficients are to fit, in these coordinates."""
+        kind = self.problem.components.repeated
+        return (kind.less_offset(kind.working) - self.anchor @ kind.x) / self.unit
+
+    @cached_property
+    def unit(self) -> float:
+        kind = self.problem.components.repeated
+        if not kind.distribution.family.location and not (self._form and self._form.location):
+            return 1.0
+        gaps = np.abs(kind.less_offset(kind.working) - self.anchor @ kind.x)
+        return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+
+    @cached_property
+    def intercept(self) -> Array:
+        """The coefficients that raise the linear predictor by 1, or come nearest to that."""
+        return self.problem.components.repeated.x.mean(axis=1)
+
+    @cached_property
+    def misfit(self) -> Array:
+        """The running share of the rows' squared residuals from the pooled regression."""
+        x = self.problem.components.repeated.x
+        squares = (self.working - self.to_theta(self.pooled)[-1, : len(x)] @ x) ** 2 + 1e-12
+        running = np.cumsum(np.minimum(squares, 50 * np.median(squares)))
+        return running / running[-1]
+
+    @cached_property
+    def sizes(self) -> tuple[int, int, int]:
+        """How many own coefficients, coefficients in all, and shapes a component has."""
+        return self.pooled.coef.shape[1], len(self.anchor), self.pooled.shape.shape[1]
+
+    @cached_property
+    def _scaling(self) -> tuple[Array, Array]:
+        """The problem's parameters are these times `theta`, plus these."""
+        _, p, n_shapes = self.sizes
+        factor, shift = (
+            np.ones(p + n_shapes + len(self.problem.w)),
+            np.zeros(p + n_shapes + len(self.problem.w)),
+        )
+        factor[:p], shift[:p] = self.unit, self.anchor
+        if self._form is not None and self._form.location:
+            shift[p] = np.log(self.unit)
+        return factor, shift
+
+    def to_theta(self, params: Params) -> Array:
+        factor, shift = self._scaling
+        return (np.concatenate([params.all_coef, params.shape, params.gamma], -1) - shift) / factor
+
+    def to_params(self, theta: Array) -> Params:
+        (own, p, n_shapes), (factor, shift) = self.sizes, self._scaling
+        values = theta * factor + shift
+        return Params(
+            coef=values[..., :own],
+            shape=values[..., p : p + n_shapes],
+            common=values[..., 0, own:p],
+            gamma=values[..., p + n_shapes :],
+        )
+
+    @cached_property
+    def _clusters(self) -> Clusters:
+        """Those of the problem, cut to the size of a block where the mixing allows it."""
+        clusters = self.problem.clusters
+        if not self.problem.mixing.rows_independent:
+            return clusters
+        firsts = np.flatnonzero(
+            clusters.place % np.clip(self.problem.n_rows // _PARTS, 1, _BLOCK) == 0
+        )
+        bounds = np.append(firsts, self.problem.n_rows)
+        return Clusters(bounds=bounds, pattern=clusters.pattern[clusters.of_row[firsts]])
+
+    @cached_property
+    def _data(self) -> loop.Data:
+        problem, form, bounds = self.problem, self._form, self._clusters.bounds
+        kinds, kind = problem.components.kinds, problem.components.repeated
+        blocks = np.flatnonzero(
+            np.diff(bounds[:-1] // (_BLOCK if form else _NUMPY_BLOCK), prepend=-1)
+        )
+        blocks = np.append(blocks, len(bounds) - 1)
+        offset = np.zeros(problem.n_rows) if kind.offset is None else kind.offset / self.unit
+        y = np.arange(problem.n_rows) if form is None else form.y  # NumPy is told which rows
+        if form is not None and form.location:
+            y, offset = self.working, 0 * offset
+        power = kind.distribution.spread_power if len(kinds) == 1 else 0
+        return loop.Data(
+            y=_single(y),
+            extra=_single(form.extra if form and not form.location else y),
+            x=_single(np.array([kind.x for kind in kinds]), padded=True),
+            offset=_single(offset),
+            w=_single(problem.w[:, self._clusters.pattern], padded=True),
+            ties=kind.ties,
+            blocks=blocks,
+            bounds=bounds,
+            local_bounds=np.concatenate(
+                [bounds[a : b + 1] - bounds[a] for a, b in pairwise(blocks)]
+            ),
+            n_own=self.sizes[0],
+            n_shapes=self.sizes[2],
+            spread_power=float(power),
+            max_step=1e18 if self.unit != 1.0 else max(kind.spread, 1.0),
+            prior=self._normal_prior(),
+            spread_prior=2 * problem.prior.strength if problem.prior else 0.0,
+        )
+
+    def _normal_prior(self) -> Array:
+        factor, prior = self._scaling[0], self.problem.prior
+        if prior is None:
+            return _single(np.zeros((2, len(factor))))
+        firmness = prior.precision
+        precision = np.concatenate([firmness.all_coef, firmness.shape, firmness.gamma], -1)[-1]
+        return _single(np.array([precision * factor**2, self.to_theta(prior.centre)[-1]]))
+
+    def _room(self, n_components: int) -> loop.Work:
+        data, (_, p, n_shapes), k, empty = self._data, self.sizes, n_components, lanes.empty
+        # An odd length keeps the components' rows from competing for the same lines of the cache.
+        rows, clusters = np.diff(data.bounds[data.blocks]).max() | 1, np.diff(data.blocks).max() | 1
+        size, q = len(self._scaling[0]), len(self.problem.w)
+        return loop.Work(
+            theta=empty(k, size),
+            velocity=empty(k, size),
+            mean=empty(k, size),
+            labels=empty(self.problem.n_rows),
+            state=empty(1),
+            heat=empty(1),
+            eta=empty(k, rows),
+            log_shape=empty(k, n_shapes),
+            log_alpha=empty(k, clusters),
+            terms=empty(compiled.SHAPE_SLOPE + n_shapes, k, rows),
+            resp=empty(k, rows),
+            moments=empty(2, k + 1, clusters),
+            scratch=empty(4, k),
+            tables=empty(*TABLES),
+            system=empty(k, p + 1, p + loop.PADDING),
+            weight_system=empty(k + 1, q + 1, q + loop.PADDING),
+            totals=empty(k, 2 + 2 * n_shapes),
+            tied=empty(k, data.ties.max() + 1),
+            loglike=empty(-(1 - len(data.bounds)) + (1 - len(data.bounds)) % _PARTS),
+        )
+
+    @cached_property
+    def _steps(self) -> loop.Steps:
+        data, work, mixing = self._data, self._room(1), type(self.problem.mixing)
+        three, two, address = work.eta, work.labels, lanes.address  # arrays with so many axes
+        where, start = (data, work, 0, 0, 0, 0), (three, three, data.bounds)
+        density: object = self._by_numpy
+        if self._form is not None:
+            density = address(self._form.function, data.y, data.y, three, three, work.terms)
+        return loop.Steps(
+            predict=address(loop.predict, *where),
+            density=density,
+            sweep=address(mixing.sweep, *start, two, two, three, work.moments, three),
+            gather=address(loop.gather, *where),
+            count_ties=address(loop.count_ties, *where),
+            m_step=address(loop.m_step, data, work, 0.0, 0.0, 0.0, False),
+            loglike=address(mixing.rank, *start, three, three, three, two),
+        )
+
+    @cached_property
+    def _by_block(self) -> dict[int, Components]:
+        firsts = self._data.bounds[self._data.blocks]
+        return {a: self.problem.components.take(np.arange(a, b)) for a, b in pairwise(firsts)}
+
+    def _by_numpy(self, rows: Array, _: Array, eta: Array, log_shape: Array, out: Array) -> None:
+        """What a function of `families.compiled` does, through a family's own methods."""
+        components, n, unit = self._by_block[int(rows[0])], len(rows), self.unit
+        eta = unit * np.array(eta[:, :n].transpose(2, 0, 1), float, order="C")
+        log_shape = np.array(log_shape.transpose(2, 0, 1), float)
+        params = replace(self.pooled, coef=eta, shape=log_shape)
+        logh = components.logh(params, eta)
+        in_eta, *in_shape = components.slopes(params, np.ones(eta.shape), eta)
+        curvature = components.each(_curvature, eta, log_shape) * unit**2
+        level = components.repeated.constant + np.log(unit)  # keeps the logs near 0
+        for at, term in enumerate([logh + level, in_eta * unit, curvature, *in_shape]):
+            out[at, :, :n] = np.clip(term, -1e30, 1e30).transpose(1, 2, 0)
+
+    @cached_property
+    def _constant(self) -> float:
+        """What the loop's log-likelihood leaves out: found where both are known."""
+        if self._form is None:
+            return -self.problem.n_rows * float(np.log(self.unit))
+        exact = self.problem.logh(self.pooled).sum() + self.problem.components.constant
+        work = self._room(1)
+        work.theta[:] = self.to_theta(self.pooled)[..., None]
+        loop.run(self._data, work, self._steps, *Schedule())
+        return float(exact - work.loglike[:, 0].sum(dtype=float))
+
+    @property
+    def ranks_exactly(self) -> bool:
+        return self.problem.mixing.logit or self.problem.clusters.sizes.max() <= EXACT_ROWS
+
+    def is_at_zero(self, theta: Array) -> bool:
+        """Whether alpha is so small that no cluster is expected to mix two components."""
+        log_total = softmax(self.problem.log_alpha(self.to_params(theta)))[1]
+        clusters = self.problem.clusters
+        return bool(np.exp(log_total[clusters.pattern]) @ np.log(clusters.sizes) < 0.5)
+
+    def no_fits(self, n_components: int) -> Fits:
+        by_component = np.empty((0, n_components))
+        return Fits(
+            theta=np.empty((0, n_components, len(self._scaling[0]))),
+            value=np.empty(0),
+            rows=by_component,
+            widths=by_component,
+            parts=np.empty((0, _PARTS)),
+        )
+
+    def compile(self) -> None:
+        """Prepare everything now, so that threads need not each do it."""
+        _ = self._steps, self._constant, self.misfit
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"problem": self.problem, "pooled": self.pooled}  # addresses are this process's
+
+    def chains(self, n_components: int, rng: np.random.Generator, check: Check) -> "Chains":
+        work = self._room(n_components)
+        work.state[:] = rng.integers(1, 2**32, WIDTH, np.uint32).view(np.float32)
+        return Chains(
+            engine=self,
+            data=self._data,
+            work=work,
+            steps=self._steps,
+            constant=self._constant,
+            check=check,
+        )
 
 
-def advance(
-    problem: Problem, starts: list[Start], iterations: int, rng: np.random.Generator, check: Check
-) -> None:
-    """Run each start further, then score it, or mark it as collapsed."""
-    size = max(_BATCH_CELLS // (starts[0].params.n_components * problem.n_rows), 1)
-    for at in range(0, len(starts), size):
-        batch = starts[at : at + size]
-        resp = np.stack([start.resp for start in batch if start.resp is not None])
-        params = Params.stack([start.params for start in batch])
-        params = iterate(problem, params, resp, iterations, rng, check)
-        for b, start in enumerate(batch):
-            start.params, start.resp, start.status = params[b], None, "collapsed"
-            if np.isfinite(problem.logh(start.params)).all() and np.isfinite(params.gamma[b]).all():
-                posterior = problem.posterior(
-                    start.params, problem.e_step(start.params, RANKING, rng)
-                )
-                if not problem.components.collapsed(start.params, posterior.resp):
-                    llf = problem.loglike(posterior)
-                    start.trace.append((start.iterations + iterations, "mcem", llf))
-                    start.resp, start.status = posterior.resp, "running"
+def _curvature(kind: Regression, eta: Array, log_shape: Array) -> Array:
+    return np.broadcast_to(kind.curvature(eta, log_shape), eta.shape)
 
 
-def ranked(starts: list[Start]) -> list[Start]:
-    """The starts that have not collapsed, best first, and finished ones before the rest."""
-    alive = (start for start in starts if start.status != "collapsed")
-    return sorted(alive, key=lambda s: (not s.finished, -s.llf))
+@dataclass(frozen=True, kw_only=True)
+class Chains:
+    """An engine's loop with room for one K, and a random stream. It serves one thread."""
 
+    engine: Engine
+    data: loop.Data
+    work: loop.Work
+    steps: loop.Steps
+    constant: float
+    check: Check
 
-def best(starts: list[Start]) -> Start | None:
-    return next(iter(ranked(starts)), None)
+    def __call__(self, theta: Array, schedule: Schedule, heat: Array | None = None) -> Fits:
+        """Run each start, disturbed at first by its `heat`, and score where it ends."""
+        problem = self.engine.problem
+        theta, totals, tied, parts = self._run(theta, schedule, heat)
+        rows, widths = totals[..., 0], np.sqrt(totals[..., 0] / totals[..., 1])
+        value = self._value(theta, parts)
+        sound = np.isfinite(value + theta.sum(axis=(1, 2)) + widths.sum(axis=1))
+        if problem.prior is None:
+            sound &= ~problem.components.collapsed(rows, widths * self.engine.unit, tied)
+        value = np.where(sound, value, -np.inf)
+        return Fits(theta=theta, value=value, rows=rows, widths=widths, parts=parts)
 
+    def score(self, params: Params) -> Fits:
+        """One fit as it is, of which the rows and widths are then not known."""
+        theta = self.engine.to_theta(params)[None]
+        parts, unknown = self._run(theta, Schedule(), None)[3], np.full(theta.shape[:2], np.nan)
+        value = self._value(theta, parts)
+        return Fits(theta=theta, value=value, rows=unknown, widths=unknown, parts=parts)
 
-def race(
-    problem: Problem, starts: list[Start], stretch: int, rng: np.random.Generator, check: Check
-) -> None:
-    """Run the starts in heats, `stretch` times their usual length, each among the last's best."""
-    running = starts
-    for iterations, share in _HEATS:
-        if running:
-            advance(problem, running, stretch * iterations, rng, check)
-        order, keep = ranked(running), ceil(share * len(running))
-        for start in order[keep:]:
-            start.status = "dropped"
-        running = order[:keep]
+    def _value(self, theta: Array, parts: Array) -> Array:
+        log_prior = self.engine.problem.log_prior(self.engine.to_params(theta))[0]
+        return parts.sum(axis=1) + self.constant + log_prior
+
+    def _run(self, theta: Array, schedule: Schedule, heat: Array | None) -> list[Array]:
+        by_batch = zip(*self._batches(theta, schedule, heat), strict=True)
+        return [np.moveaxis(np.concatenate(part, -1), -1, 0)[: len(theta)] for part in by_batch]
+
+    def _batches(
+        self, theta: Array, schedule: Schedule, heat: Array | None
+    ) -> Iterator[tuple[Array, ...]]:
+        work, (own, p, _) = self.work, self.engine.sizes
+        run = loop.run if self.engine.is_compiled else loop.run.py_func  # type: ignore[attr-defined]
+        for first in range(0, len(theta), WIDTH):
+            self.check()
+            batch = np.minimum(np.arange(first, first + WIDTH), len(theta) - 1)
+            work.theta[:] = theta[batch].transpose(1, 2, 0)
+            work.heat[:] = 0.0 if heat is None else heat[batch]
+            work.theta[1:, own:p] = work.theta[0, own:p]
+            work.labels[:, 0], work.totals[:], work.tied[:] = -1.0, 0.0, 0.0
+            run(self.data, work, self.steps, *schedule)
+            value = work.loglike.reshape(-1, _PARTS, WIDTH).sum(axis=0, dtype=float)
+            yield (
+                work.theta.astype(float),
+                work.totals.astype(float),
+                work.tied[:, 1:].max(axis=1, initial=0.0),
+                value,
+            )

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.components.spec import kind_of_each
 from lmmformula.components.stack import Components
+from lmmformula.estimation.prior import WeakPrior
 from lmmformula.mixing.base import EStep, Mixing, log_alpha_of
 from lmmformula.parameters import Columns, Layout, Own, Params
 from lmmformula.posterior.common import Clusters, Posterior
@@ -34,6 +36,7 @@ class Problem:
     level: Array | None  # the gamma that raises log alpha by 1 everywhere, if there is one
     common_columns: Columns
     mixing_columns: Columns
+    prior: WeakPrior | None = None
 
     @property
     def n_rows(self) -> int:
@@ -42,7 +45,7 @@ class Problem:
     @property
     def is_light(self) -> bool:
         """Whether an iteration spends more time in Python than in compiled code."""
-        return self.n_rows < (7000 if self.mixing.logit else 500)
+        return self.n_rows < 300
 
     @cached_property
     def w_of_cluster(self) -> Array:
@@ -90,9 +93,13 @@ class Problem:
     def is_exact(self, n_components: int, effort: Effort) -> bool:
         return self.mixing.is_exact(n_components, self.clusters, effort)
 
-    def measure(self, params: Params, rng: np.random.Generator) -> tuple[Posterior, float]:
+    def measure(
+        self, params: Params, rng: np.random.Generator, roughly: bool = False
+    ) -> tuple[Posterior, float]:
         """The posterior to report, and the Monte Carlo error of its log-likelihood."""
-        return self.mixing.measure(self.logh(params), self.log_alpha(params), self.clusters, rng)
+        return self.mixing.measure(
+            self.logh(params), self.log_alpha(params), self.clusters, rng, roughly
+        )
 
     def loglike(self, posterior: Posterior) -> float:
         value = float(posterior.loglike.sum()) + self.components.constant
@@ -103,6 +110,23 @@ class Problem:
         slopes = self.components.slopes(params, posterior.resp, eta)
         score = self.components.score(slopes, gamma=posterior.score @ self.w_of_cluster)
         return self.layout(params.n_components).pack(score, derivative=True)
+
+    def log_prior(self, params: Params) -> tuple[Any, Array | float]:
+        """The log density of the prior, and its gradient as `score` has it; 0 without a prior."""
+        if self.prior is None:
+            return 0.0, 0.0
+        value, gradient = self.prior.at(params, self.mixing.logit)
+        return value, self.layout(params.n_components).pack(gradient, derivative=True)
+
+    def collapsed(self, params: Params, resp: Array) -> bool:
+        """Whether a component has emptied or become a spike, which a prior rules out."""
+        rows, components = resp.sum(axis=1), self.components
+        if not all(np.isfinite(block).all() for block in (rows, *params.blocks())):
+            return True
+        widths = components.widths(params, resp)
+        return not self.prior and bool(
+            components.collapsed(rows, widths, components.repeated.tied(resp))
+        )
 
     def draw(self, params: Params, rng: np.random.Generator) -> Array:
         """A response from the paper's equation (5): weights, then labels, then values."""

@@ -1,209 +1,253 @@
-"""The default fit: starts, MCEM, the finish, and the limits of alpha, for each candidate K."""
+"""The default fit's search: which K to search, for how long, and when to stop.
 
+1. Two searches each take a brief look at every K, building on the K before.
+2. A K that could win gets further independent searches, until enough of them agree. The leader's
+   neighbours are then searched from its fits, and may come to lead in turn.
+3. The best fit at each K is climbed to its maximum, and set against the limits of alpha.
+4. A K that ends below a smaller one starts again from that.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from math import ceil
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from lmmformula._random import stream
-from lmmformula.estimation import finish, mcem, starts
-from lmmformula.estimation.contest import SHAKEN, Contest
-from lmmformula.estimation.limits import inside, reachable
+from lmmformula.estimation import evidence, limits, starts
+from lmmformula.estimation.maximise import Maximiser
+from lmmformula.estimation.mcem import Engine
+from lmmformula.estimation.population import Outcome, Population
 from lmmformula.estimation.problem import Problem
-from lmmformula.estimation.solution import Solution, conclude
-from lmmformula.estimation.starts import Start
+from lmmformula.estimation.solution import Evidence, Solution
 from lmmformula.mixing import Mixing
 from lmmformula.parallel.runner import Runner
 from lmmformula.parameters import Params
-from lmmformula.posterior.common import Clusters
-from lmmformula.posterior.plan import CLIMBING
 
-_SEARCH_ROWS = 30_000  # starts are compared on a sample of about this many rows
-_RANDOM_STARTS = 8
+Searches = dict[int, list[Outcome]]  # by K
+Solutions = dict[int, Solution | None]  # by K; None where every start collapsed
+Contenders = Callable[[Searches], list[int]]  # the K that could win, the leader first
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Search:
-    """The settings of a fit, and the steps that use them."""
+    """The options of a fit, and the steps that use them."""
 
     problem: Problem
-    sample: Problem
-    base: Params  # the pooled regression
-    n_starts: int | None
+    engine: Engine  # on a sample of the rows, if they are many
+    n_starts: int | None  # searches of each K that could win; None leaves it to the evidence
     maxiter: int
     seed: int
     runner: Runner
-    thorough: bool = False  # the time that other candidates would take goes on longer heats
 
     @classmethod
     def of(
-        cls, problem: Problem, n_starts: int | None, maxiter: int, seed: int, runner: Runner
+        cls, problem: Problem, *, n_starts: int | None, maxiter: int, seed: int, runner: Runner
     ) -> "Search":
-        sample = _subsample(problem, stream(seed, "sample"))
-        return cls(problem, sample, starts.pooled(problem), n_starts, maxiter, seed, runner)
+        sample = starts.subsample(problem, stream(seed, "sample"))
+        return cls(
+            problem=problem,
+            engine=Engine(problem=sample, pooled=starts.pooled(problem)),
+            n_starts=n_starts,
+            maxiter=maxiter,
+            seed=seed,
+            runner=runner,
+        )
 
     def on(self, problem: Problem, rng: np.random.Generator) -> "Search":
-        """The same search of other data."""
-        return self.of(problem, self.n_starts, self.maxiter, int(rng.integers(2**62)), self.runner)
-
-    def run(self, candidates: list[int]) -> dict[int, Solution | None]:
-        """Each K's best fit, or None if every start collapsed."""
-        needed = sorted({k - less for k in candidates for less in (0, 1)} - {0, 1}, reverse=True)
-        self.runner.expect(len(needed) + len(candidates))
-        light = self.problem.is_light
-        found = dict(zip(needed, self.runner.map(self._explore, zip(needed), light), strict=True))
-        # The K that looks best so far is likely to be the one reported, so it is searched longer.
-        leader = max(candidates, key=lambda k: self._promise(k, found.get(k, [])))
-        slowest_first = sorted(
-            candidates, key=lambda k: (k != leader, -k * (2.2 if k <= SHAKEN else 1))
+        """One of many refits to other data, which makes two searches unless told otherwise."""
+        seed, n_starts = int(rng.integers(2**62)), self.n_starts or 2
+        return self.of(
+            problem, n_starts=n_starts, maxiter=self.maxiter, seed=seed, runner=self.runner
         )
-        tasks = [
-            (k, found.get(k, []), found.get(k - 1, []), 3 if k == leader else 1)
-            for k in slowest_first
-        ]
-        return dict(zip(slowest_first, self.runner.map(self._solve, tasks, light), strict=True))
+
+    def run(
+        self,
+        candidates: list[int],
+        cost: float | None = None,
+        known: Mapping[int, Solution | None] | None = None,
+    ) -> Solutions:
+        """The best fit at each K.
+
+        `cost` is what the criterion charges for a parameter, in log-likelihood; without one,
+        every K is searched in full. `known` holds fits at smaller K, which these compete with.
+        """
+        solutions: Solutions = dict(known or {})
+        if 1 in candidates:
+            solutions[1] = self.run_from(self.engine.pooled, "pooled")
+        rivals = {k: found.objective for k, found in solutions.items() if found}
+        contenders = partial(evidence.contenders, self.problem, self.engine.problem, cost, rivals)
+        wanted = [k for k in candidates if k > 1]
+
+        searches = self._survey(wanted, contenders)
+        self._deepen(searches, contenders)
+        in_full = contenders(searches)
+        solutions |= self._solve_all(searches, in_full)
+        for k in wanted:
+            solutions[k] = self._against_limits(solutions[k])
+        solutions = dict(sorted(solutions.items()))
+        promising = [k for k in wanted if any(len(o.members.value) for o in searches[k])]
+        return self._maximiser.nested(solutions, promising)
+
+    def run_from(self, params: Params, kind: str = "given") -> Solution | None:
+        """The maximum nearest to `params`."""
+        found = self._maximiser.maximise(params, brief=False)
+        return found and replace(found, evidence=Evidence.of_climb(kind, found))
 
     def run_plain(self, k: int) -> Solution | None:
         """From random starts alone, for where there are very many small fits to make."""
         if k == 1:
-            return self.run_from(self.base)
-        contest = self._contest("plain", k)
-        contest.at_random(self.base, k, self.n_starts or _RANDOM_STARTS)
-        return None if contest.best is None else self._conclude(contest.best, contest.tried)
+            return self.run_from(self.engine.pooled, "pooled")
+        rng, count = self._rng("plain", k), self.n_starts or 8
+        fits = starts.random_fits(self.engine, k, count, rng, self.runner.check)
+        return next(filter(None, map(self.run_from, fits[:3])), None)
 
-    def run_from(self, params: Params) -> Solution | None:
-        """The maximum nearest to `params`."""
-        start = Start("given", params, None, [])
-        return self._conclude(start, [start])
-
-    def _rng(self, purpose: str, k: int) -> np.random.Generator:
-        return stream(self.seed, f"{purpose} {self.problem.mixing.name}", k)
-
-    def _contest(self, purpose: str, k: int) -> Contest:
-        # Longer heats pay where summits are many, and cost little where the design is small.
-        longer = self.thorough and k > SHAKEN and self.sample.components.repeated.x.size <= 100_000
-        rng = self._rng(purpose, k)
-        return Contest(self.sample, self.maxiter, 3 if longer else 1, rng, self.runner.check)
-
-    def _explore(self, k: int) -> list[Start]:
-        contest = self._contest("explore", k)
-        contest.at_random(
-            self.base, k, _RANDOM_STARTS if self.n_starts is None else ceil(self.n_starts / 3)
+    @property
+    def _maximiser(self) -> Maximiser:
+        return Maximiser(
+            problem=self.problem, maxiter=self.maxiter, seed=self.seed, check=self.runner.check
         )
-        return contest.tried
 
-    def _promise(self, k: int, explored: list[Start]) -> float:
-        """Halfway between AIC and BIC, since larger K have more still to gain."""
-        llf = max((start.llf for start in mcem.ranked(explored)), default=-np.inf)
-        return llf - self.sample.layout(k).size * (1 + np.log(self.sample.n_rows) / 2) / 2
+    def _rng(self, purpose: str, *numbers: int) -> np.random.Generator:
+        return stream(self.seed, f"{purpose} {self.problem.mixing.name}", *numbers)
+
+    def _map(self, function: Callable[..., Any], tasks: list[Any]) -> list[Any]:
+        if tasks:
+            self.engine.compile()
+        return self.runner.map(function, tasks, self.problem.is_light)
+
+    def _population(self, purpose: str, k: int, number: int, begun: Outcome | None) -> Population:
+        rng = self._rng(purpose, k, number)
+        return Population(self.engine, k, rng, self.runner.check, begun)
+
+    # Step 1.
+
+    def _survey(self, wanted: list[int], contenders: Contenders) -> Searches:
+        numbers = range(min(self.n_starts or 2, 2) if wanted else 0)
+        ladders = self._map(self._ladder, [(wanted, contenders, number) for number in numbers])
+        return {k: [ladder[k][0] for ladder in ladders] for k in wanted}
+
+    def _ladder(self, wanted: list[int], contenders: Contenders, number: int) -> Searches:
+        """A brief search of each K in turn, and a briefer one once K has stopped paying."""
+        found: Searches = {}
+        for k in wanted:
+            population = self._population("survey", k, number, None)
+            if k - 1 in found and len(found[k - 1][0].members.value):
+                population.from_neighbour(found[k - 1][0].members)
+            else:
+                population.from_random()
+            population.breed(patience=int(k - 1 not in found or k - 1 in contenders(found)))
+            found[k] = [population.standing()]
+        return found
+
+    # Step 2.
+
+    def _deepen(self, searches: Searches, contenders: Contenders) -> None:
+        """Add to `searches` until the evidence calls for no more."""
+        shared: set[int] = set()  # the K whose neighbours have had their fits
+        while leading := contenders(searches):
+            tasks = [task for k in leading for task in self._due(searches[k], k, k == leading[0])]
+            if leading[0] not in shared and searches[leading[0]][0].end is not None:
+                shared.add(leading[0])
+                tasks += self._beside(searches, leading)
+            if not tasks:
+                break
+            tasks.sort(key=lambda task: -task[0])
+            for (k, number, *_), outcome in zip(tasks, self._map(self._search, tasks), strict=True):
+                searches[k][number : number + 1] = [outcome]
+
+    def _due(self, made: list[Outcome], k: int, leads: bool) -> list[tuple[Any, ...]]:
+        """The arguments of `_search` for each further search of a K that could win."""
+        begun = [(k, number, outcome) for number, outcome in enumerate(made) if outcome.end is None]
+        if self.n_starts is not None:
+            more = self.n_starts - len(made)
+        else:
+            more = 0 if begun else evidence.searches_needed(self.engine, made, leads)
+        return [*begun, *((k, number, None) for number in range(len(made), len(made) + more))]
+
+    def _beside(self, searches: Searches, leading: list[int]) -> list[tuple[Any, ...]]:
+        """Likewise for the leader's neighbours. Each takes from one search, to stay independent."""
+        leader = leading[0]
+        return [
+            (k, number, outcome, searches[leader][number])
+            for k in (leader + 1, leader - 1)
+            if k in searches and k not in leading
+            for number, outcome in enumerate(searches[k][:2])
+            if outcome.end is None
+        ]
+
+    def _search(
+        self, k: int, number: int, begun: Outcome | None, leader: Outcome | None = None
+    ) -> Outcome:
+        population = self._population("beside" if leader else "search", k, number, begun)
+        if begun is None:
+            population.from_random(batches=2)
+        if leader is None:
+            population.breed()
+            return population.conclude(self.maxiter)
+        # A rare component can lift the next K by any amount, so it is searched in earnest. The K
+        # before could only have missed what the leader has.
+        population.from_neighbour(leader.members)
+        population.breed(None if k > leader.members.rows.shape[1] else 0, hard=True)
+        return population.standing()
+
+    # Step 3.
+
+    def _solve_all(self, searches: Searches, in_full: list[int]) -> Solutions:
+        order = sorted(searches, key=lambda k: (k not in in_full, -k))
+        best = {k: max(made, key=lambda outcome: outcome.value) for k, made in searches.items()}
+        tasks = [
+            (k, searches[k], [best[n] for n in (k - 1, k + 1) if n in best], k not in in_full)
+            for k in order
+        ]
+        return dict(zip(order, self._map(self._solve, tasks), strict=True))
+
+    def _pooled(self, k: int, made: list[Outcome], neighbours: list[Outcome]) -> Outcome:
+        """The best search goes on, with the fits of all the others to breed from."""
+        population = self._population("pool", k, 0, made[0])
+        for other in made[1:]:
+            population.admit(other.members)
+        for neighbour in neighbours:
+            population.from_neighbour(neighbour.members)
+        population.breed()
+        return max(made[0], population.conclude(self.maxiter), key=lambda outcome: outcome.value)
 
     def _solve(
-        self, k: int, own: list[Start], smaller: list[Start], patience: int
+        self, k: int, made: list[Outcome], neighbours: list[Outcome], brief: bool
     ) -> Solution | None:
-        if k == 1:
-            return self.run_from(self.base)
-        contest = self._contest("solve", k)
-        contest.tried = [replace(start) for start in own]
-        parent = mcem.best(smaller)
-        contest.improve(self.base, k, parent, self.n_starts, patience)
-        if self.sample is not self.problem:
-            return self._from_sample(mcem.ranked(contest.tried))
-        for start in mcem.ranked(contest.tried)[:2]:
-            if solution := self._conclude(start, contest.tried):
-                return solution
-        return self._without_a_summit(k, contest.tried, parent.llf if parent else -np.inf)
-
-    def _without_a_summit(self, k: int, tried: list[Start], smaller: float) -> Solution | None:
-        """With too many components, every climb may end in a spike. `smaller` is K - 1's llf.
-
-        A limit of alpha serves if it is as high as that. Otherwise a start that was left on the
-        way is reported as not converged, provided that no criterion could prefer it.
-        """
-        limits = filter(
-            None, (self._limited(mixing).run([k])[k] for mixing in reachable(self.problem, k))
-        )
-        if higher := [limit for limit in limits if limit.llf > smaller > -np.inf]:
-            return max(higher, key=lambda limit: limit.llf)
-        for start in mcem.ranked(tried):
-            if start.llf < smaller + self.problem.components.n_own:
-                start.status = "stopped"
-                return conclude(self.problem, start, tried, self.seed)
-        return None
-
-    def _limited(self, mixing: Mixing) -> "Search":
-        problem, sample = self.problem.with_mixing(mixing), self.sample.with_mixing(mixing)
-        sample = problem if self.sample is self.problem else sample
-        return replace(self, problem=problem, sample=sample, runner=self.runner.serial())
-
-    def _from_sample(self, ranked: list[Start]) -> Solution | None:
-        """Likelihoods on the sample do not compare with those on all rows, so they are not kept."""
-        others = [replace(start, trace=[(start.iterations, "mcem", np.nan)]) for start in ranked]
-        for start in others[:2]:
-            start.trace = []
-            if solution := self._conclude(start, others):
-                return solution
-        return None
-
-    def _finish(self, start: Start, tried: list[Start]) -> Solution | None:
-        k = start.params.n_components
-        start.take(
-            finish.climb(
-                self.problem, start.params, self.maxiter, self._rng("finish", k), self.runner.check
-            )
-        )
-        if start.status == "collapsed":
+        """Climb from the best fit, and from any other too close to it for the ranking to tell."""
+        made, best = sorted(made, key=lambda outcome: -outcome.value), None
+        if not brief and evidence.is_open(self.engine, made):
+            made[0] = self._pooled(k, made, neighbours)
+        for theta, is_rival in evidence.finalists(self.engine, made):
+            if best and (brief or not is_rival):
+                break
+            found = self._maximiser.maximise(self.engine.to_params(theta), brief=brief)
+            if found and (best is None or found.objective > best.objective):
+                best = found
+        if best is None:
             return None
-        if k == 1:
-            start.params = finish.polish(self.problem, start.params)
-        return conclude(self.problem, start, tried, self.seed)
+        params = best.params
+        if best.mixing != self.problem.mixing:
+            params = limits.stand_in(self.problem, params, best.mixing)
+        chains = self.engine.chains(k, self._rng("evidence"), self.runner.check)
+        reported = None if self.engine.problem is not self.problem else chains.score(params)
+        return replace(best, evidence=evidence.summarise(self.engine, best, reported, made, brief))
 
-    def _conclude(self, start: Start, tried: list[Start]) -> Solution | None:
-        """Climb to the top; then see whether a limit of alpha, where it is near, lies higher."""
-        best, problem = self._finish(start, tried), self.problem
-        for mixing in reachable(self.problem, start.params.n_components):
-            if best is None or not (limit := self._at_limit(mixing, best, start)):
-                continue
-            rivals = [best]
-            if limit.llf > best.llf + 0.01 + 2 * best.llf_mcse:
-                # The limit found another summit, and the interior beside it may be higher still.
-                again = replace(start, params=inside(problem, limit.params, mixing))
-                rivals += filter(None, [self._finish(again, [again])])
-            interior = max(rivals, key=lambda s: s.llf)
-            at_limit = limit.llf > interior.llf - 1e-4 - min(2 * interior.llf_mcse, 0.05)
-            winner = limit if at_limit else interior
-            best = replace(winner, starts=_with_winner(best.starts, winner.llf))
-        return best
+    def _against_limits(self, found: Solution | None) -> Solution | None:
+        """Where a limit of alpha came close, its own search, which is GlobalMixture's, is made."""
+        for mixing in found.close_limits if found else ():
+            assert found is not None
+            k, brief, search = found.params.n_components, found.evidence.brief, self._under(mixing)
+            limit = search.run([k], cost=np.inf if brief else None, known={1: None})[k]
+            if limit and limit.llf > found.llf - 1e-4:
+                higher = self._maximiser.with_limit(found, limit, brief)
+                found = replace(higher, evidence=limit.evidence)
+        return found
 
-    def _at_limit(self, mixing: Mixing, interior: Solution, start: Start) -> Solution | None:
-        search, params = self._limited(mixing), interior.params
-        problem = search.problem
-        plan = problem.e_step(params, CLIMBING, self._rng("limit", 0))
-        if problem.loglike(problem.posterior(params, plan)) < interior.llf - 10 - params.coef.size:
-            return None
-        near = replace(start, params=params)
-        limit = search._finish(near, [near])
-        if start.kind != "given":
-            own = search.run([params.n_components])[params.n_components]
-            if own and (limit is None or own.llf > limit.llf + 1e-4):
-                return own
-        return limit
-
-
-def _with_winner(table: dict[str, list], llf: float) -> dict[str, list]:
-    pairs = zip(table["llf"], table["status"], strict=True)
-    return table | {"llf": [llf if status == "chosen" else old for old, status in pairs]}
-
-
-def _subsample(problem: Problem, rng: np.random.Generator) -> Problem:
-    """Whole clusters at random, each cut short if clusters are few and large."""
-    clusters, target = problem.clusters, max(_SEARCH_ROWS, 400 * len(problem.components.repeated.x))
-    if problem.n_rows <= 1.3 * target:
-        return problem
-    sizes = np.minimum(clusters.sizes, max(target // len(clusters.sizes), 200))
-    shuffled = rng.permutation(len(sizes))
-    which = np.sort(shuffled[np.cumsum(sizes[shuffled]) <= target])
-    patterns, pattern = np.unique(clusters.pattern[which], return_inverse=True)
-    kept = Clusters(np.append(0, np.cumsum(sizes[which])), pattern)
-    # Rows are in random order within a cluster, so the first few are a fair sample.
-    rows = np.arange(kept.bounds[-1]) + (clusters.bounds[which] - kept.bounds[:-1])[kept.of_row]
-    return replace(problem.take(rows, kept), w=np.ascontiguousarray(problem.w[:, patterns]))
+    def _under(self, mixing: Mixing) -> "Search":
+        problem = self.problem.with_mixing(mixing)
+        is_whole = self.engine.problem is self.problem
+        sample = problem if is_whole else self.engine.problem.with_mixing(mixing)
+        return replace(self, problem=problem, engine=replace(self.engine, problem=sample))

@@ -1,18 +1,47 @@
 """What a fit at one K leaves behind."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula._random import stream
 from lmmformula.estimation.problem import Problem
-from lmmformula.estimation.starts import Start
 from lmmformula.mixing import Mixing
 from lmmformula.parameters import Params
 
-_TRACE = ("iteration", "stage", "llf")
+Trace = list[tuple[int, str, float]]  # (iteration, stage, log-likelihood)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """How a maximum was found."""
+
+    starts: dict[str, list[Any]] = field(default_factory=dict)  # by column; a row for each search
+    history: dict[str, list[Any]] = field(default_factory=dict)  # by column
+    n_reached: int | None = None  # of the searches; None where none was made
+    brief: bool = False  # the K could not win, and was given less effort
+
+    @classmethod
+    def of_one(cls, kind: str, llf: float, trace: Trace) -> "Evidence":
+        """Of a single run, with no search."""
+        row = {
+            "kind": kind,
+            "llf": llf,
+            "iterations": trace[-1][0] if trace else 0,
+            "status": "chosen",
+        }
+        return cls(starts={key: [value] for key, value in row.items()}, history=history_of(trace))
+
+    @classmethod
+    def of_climb(cls, kind: str, found: "Solution") -> "Evidence":
+        trace = [(at, "finish", llf) for at, llf in enumerate(found.trace, 1)]
+        return replace(cls.of_one(kind, found.llf, trace), n_reached=None if kind == "given" else 1)
+
+
+def history_of(trace: Trace) -> dict[str, list[Any]]:
+    return {
+        key: [step[at] for step in trace] for at, key in enumerate(("iteration", "stage", "llf"))
+    }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,32 +54,29 @@ class Solution:
     llf_mcse: float
     resp: Array
     converged: bool
-    starts: dict[str, list[Any]]
-    history: dict[str, list[Any]]
+    log_prior: float = 0.0
+    trace: tuple[float, ...] = ()  # the log-likelihood after each step of the finish
+    close_limits: tuple[Mixing, ...] = ()  # of alpha: near enough to have a higher maximum
+    evidence: Evidence = field(default_factory=Evidence)
+
+    @property
+    def objective(self) -> float:
+        """What was maximised."""
+        return self.llf + self.log_prior
 
 
-def conclude(problem: Problem, chosen: Start, starts: list[Start], seed: int) -> Solution:
-    """Order the components, and measure the likelihood afresh, free of the climb's optimism."""
-    params = chosen.params.reorder(problem.components.order(chosen.params))
-    posterior, mcse = problem.measure(params, stream(seed, "measure"))
-    llf = problem.loglike(posterior)
-    table: dict[str, list[Any]] = {
-        "kind": [s.kind for s in starts],
-        "llf": [
-            llf if s is chosen else np.nan if s.status == "collapsed" else s.llf for s in starts
-        ],
-        "iterations": [s.iterations for s in starts],
-        "status": ["chosen" if s is chosen else s.status for s in starts],
-    }
-    history = {key: [step[at] for step in chosen.trace] for at, key in enumerate(_TRACE)}
-    converged = chosen.status == "converged"
+def measured(
+    problem: Problem, params: Params, seed: int, *, converged: bool, roughly: bool = False
+) -> Solution:
+    """Order the components, and measure the likelihood afresh, free of a climb's optimism."""
+    params = params.reorder(problem.components.order(params))
+    posterior, mcse = problem.measure(params, stream(seed, "measure"), roughly)
     return Solution(
         params=params,
         mixing=problem.mixing,
-        llf=llf,
+        llf=problem.loglike(posterior),
         llf_mcse=mcse,
         resp=posterior.resp,
         converged=converged,
-        starts=table,
-        history=history,
+        log_prior=problem.log_prior(params)[0],
     )

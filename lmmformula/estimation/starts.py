@@ -1,48 +1,20 @@
-"""Starting points: random partitions of the rows, and changes to a fit already made."""
+"""Starting points that need no search, and the sample that large data are searched on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.components.msteps import maximise_components
 from lmmformula.components.regression import Regression
-from lmmformula.estimation.finish import LocalMaximum
+from lmmformula.components.spec import kind_of_each
+from lmmformula.estimation.mcem import Engine, Schedule
+from lmmformula.estimation.moves import Moves
 from lmmformula.estimation.problem import Problem
+from lmmformula.estimation.settings import SETTINGS
+from lmmformula.parallel.runner import Check
 from lmmformula.parameters import Params
-from lmmformula.posterior.plan import RANKING
-
-
-@dataclass
-class Start:
-    """A start, as far as it has been run."""
-
-    kind: str
-    params: Params
-    resp: Array | None  # components x rows; released once the start is out of the running
-    trace: list[tuple[int, str, float]]  # (iteration, stage, log-likelihood)
-    status: str = "running"
-
-    @property
-    def llf(self) -> float:
-        return self.trace[-1][2] if self.trace else -np.inf
-
-    @property
-    def iterations(self) -> int:
-        return self.trace[-1][0] if self.trace else 0
-
-    @property
-    def finished(self) -> bool:
-        return self.status in ("converged", "stopped")
-
-    def take(self, summit: LocalMaximum) -> None:
-        """Move to where a climb ended."""
-        steps = enumerate(summit.trace or [summit.llf], self.iterations + bool(summit.trace))
-        self.trace = self.trace + [(at, "finish", llf) for at, llf in steps]
-        self.params, self.resp = summit.params, summit.resp
-        self.status = (
-            "collapsed" if summit.collapsed else "converged" if summit.converged else "stopped"
-        )
+from lmmformula.posterior.common import Clusters
 
 
 def _rough(kind: Regression, n_shapes: int) -> tuple[Array, Array]:
@@ -68,136 +40,76 @@ def pooled(problem: Problem) -> Params:
     return maximise_components(components, params, np.ones((len(kinds), problem.n_rows)))
 
 
-def _units(problem: Problem, by_cluster: bool) -> Array:
-    """The unit that each row moves with: its cluster, or itself."""
-    by_cluster = problem.mixing.shares_label or (not problem.mixing.logit and by_cluster)
-    return problem.clusters.of_row if by_cluster else np.arange(problem.n_rows)
+def _gamma(problem: Problem, alpha: Array) -> Array:
+    """The gamma that gives every cluster this alpha, if there is one."""
+    level = np.zeros(len(problem.w)) if problem.level is None else problem.level
+    return np.outer(np.log(alpha), level)
 
 
-def _feature(
-    problem: Problem, residual: Array, weight: Array, style: int, rng: np.random.Generator
-) -> Array:
-    """A number for each row by which to cut the rows into bands: level, tilt, spread or chance."""
-    units = _units(problem, by_cluster=style % 5 < 3 or rng.random() < 0.3)
-    if style % 5 in (0, 4):
-        value = residual
-    elif style % 5 == 1:
-        value = residual * (
-            rng.standard_normal(len(problem.components.repeated.x)) @ problem.components.repeated.x
-        )
-    elif style % 5 == 2:
-        value = rng.random(units[-1] + 1)[units]
-    else:
-        value = np.abs(residual)
-    means = np.bincount(units, weight * value) / (np.bincount(units, weight) + 1e-12)
-    return means[units]
+def from_labels(problem: Problem, labels: Array, n_components: int) -> Params:
+    """The M-step for rows whose components are given, from 0."""
+    # A trace of every row keeps a component defined in the directions that its own rows miss.
+    resp = (labels == np.arange(n_components)[:, None]) + 1e-3 / problem.n_rows
+    kinds = np.array(kind_of_each(len(problem.components.kinds), n_components))
+    params = maximise_components(problem.components, pooled(problem).reorder(kinds), resp)
+    return replace(params, gamma=_gamma(problem, resp.mean(axis=1)))
 
 
-def _bands(feature: Array, weight: Array, shares: Array, rng: np.random.Generator) -> Array:
-    """Cut the rows, in order of `feature`, into bands that hold these shares of the weight."""
-    order = np.argsort(feature + 1e-6 * feature.std() * rng.random(len(feature)))
-    band = np.empty(len(feature), np.intp)
-    reached = np.cumsum(weight[order])
-    band[order] = np.searchsorted(np.cumsum(shares[:-1]) / shares.sum() * reached[-1], reached)
-    return band == np.arange(len(shares))[:, None]
+def random_fits(
+    engine: Engine, n_components: int, n: int, rng: np.random.Generator, check: Check
+) -> list[Params]:
+    """Short runs of MCEM from n random starts, best first, without those that collapsed."""
+    theta = Moves(engine=engine, rng=rng).at_random(n, n_components)
+    chains = engine.chains(n_components, rng, check)
+    fits = chains(
+        theta,
+        Schedule(
+            iterations=SETTINGS.iterations, averaged=SETTINGS.averaged, momentum=SETTINGS.momentum
+        ),
+    )
+    order = np.argsort(-fits.value, kind="stable")[: np.isfinite(fits.value).sum()]
+    return [engine.to_params(fits.theta[at]) for at in order]
 
 
-def _tail_share(rng: np.random.Generator) -> float:
-    """Rows with the largest residuals often want a small, wide component of their own."""
-    return float(np.exp(rng.uniform(np.log(0.02), np.log(0.4))))
+def with_twins(
+    problem: Problem, params: Params, resp: Array, n_components: int
+) -> tuple[Params, Array]:
+    """The same distribution with more components: the largest repeated, its alpha shared out."""
+    first, more = len(problem.components.kinds) - 1, n_components - params.n_components
+    largest = first + resp[first:].sum(axis=1).argmax()
+    order = np.append(np.arange(params.n_components), np.full(more, largest))
+    params = params.reorder(order)
+    shares = np.where(order == largest, 1 / (more + 1), 1.0)
+    return replace(params, gamma=params.gamma + _gamma(problem, shares)), resp[order] * shares[
+        :, None
+    ]
 
 
-def _gamma(problem: Problem, shares: Array) -> Array:
-    """Alpha at `shares`, in every cluster."""
-    return np.outer(
-        np.log(shares), np.zeros(len(problem.w)) if problem.level is None else problem.level
+def nudged(problem: Problem, twins: Params, resp: Array, rng: np.random.Generator) -> Params:
+    """`twins` with the new components moved by a fraction of the narrowest one's width."""
+    known = len(resp)
+    width = problem.components.widths(twins.reorder(np.arange(known)), resp).min()
+    noise = (
+        rng.standard_normal(twins.coef.shape) * (np.arange(twins.n_components) >= known)[:, None]
+    )
+    return replace(
+        twins, coef=twins.coef + 0.3 * min(width, problem.components.repeated.spread) * noise
     )
 
 
-def random_start(
-    problem: Problem, base: Params, n_components: int, style: int, rng: np.random.Generator
-) -> Start:
-    """Bands of clusters or rows about the pooled fit `base`."""
-    weight = np.ones(problem.n_rows)
-    feature = _feature(
-        problem,
-        problem.components.repeated.working - problem.components.eta(base)[0],
-        weight,
-        style,
-        rng,
+def subsample(problem: Problem, rng: np.random.Generator) -> Problem:
+    """Whole clusters at random, each cut short if clusters are few and large."""
+    clusters, target = (
+        problem.clusters,
+        max(SETTINGS.rows, 400 * len(problem.components.repeated.x)),
     )
-    shares = rng.dirichlet(np.full(n_components, 3.0)) * 0.9 + 0.1 / n_components
-    if style % 5 == 3:
-        shares[-1] = _tail_share(rng) / n_components
-    resp = _bands(feature, weight, shares, rng) * (1 - 1e-3) + 1e-3 / n_components
-    params = base.reorder(np.zeros(n_components, np.intp))
-    gamma = _gamma(problem, 0.5 * shares / shares.mean())
-    return Start("random", replace(params, gamma=gamma), resp, [])
-
-
-def split(problem: Problem, parent: Start, number: int, rng: np.random.Generator) -> Start:
-    """`parent` with one component cut in two. Successive numbers take them in turn, by size."""
-    assert parent.resp is not None
-    last = parent.params.n_components
-    k = np.argsort(-parent.resp.sum(axis=1))[number % last]
-    weight, style = parent.resp[k], 0 if number < last else int(rng.integers(5))
-    feature = _feature(
-        problem,
-        problem.components.repeated.working - problem.components.eta(parent.params)[k],
-        weight,
-        style,
-        rng,
-    )
-    share = 1 - _tail_share(rng) / 2 if style == 3 else rng.uniform(0.3, 0.7)
-    halves = weight * (_bands(feature, weight, np.array([share, 1 - share]), rng) * 0.98 + 0.01)
-    resp = np.vstack([parent.resp, halves[1]])
-    resp[k] = halves[0]
-    params = parent.params.reorder(np.append(np.arange(last), k))
-    params.gamma[[k, last]] += _gamma(problem, np.array([share, 1 - share]))
-    return Start("split", params, resp, [])
-
-
-def swap(problem: Problem, parent: Start, number: int, rng: np.random.Generator) -> Start:
-    """`parent` with two overlapping components joined, and one component then cut in two."""
-    assert parent.resp is not None
-    cosines, k = _cosines(parent.resp, parent.resp), len(parent.resp)
-    left, right = np.triu_indices(k, 1)
-    order = np.argsort(-cosines[left, right])
-    pair = order[min(rng.geometric(2 / max(k, 3)), len(order)) - 1]
-    gone, stays = sorted((left[pair], right[pair]), key=parent.resp.sum(axis=1).__getitem__)
-    resp, others = parent.resp.copy(), np.delete(np.arange(k), gone)
-    resp[stays] += resp[gone]
-    smaller = Start("swap", parent.params.reorder(others), resp[others], [])
-    return replace(split(problem, smaller, number, rng), kind="swap")
-
-
-def shake(problem: Problem, parent: Start, rng: np.random.Generator) -> Start:
-    """`parent` with each regression moved by about half its spread.
-
-    Whole clusters can change sides, so a summit often has others close beside it.
-    """
-    assert parent.resp is not None
-    params = parent.params
-    reach = np.minimum(
-        0.5 * problem.components.widths(params, parent.resp), problem.components.repeated.spread
-    )[:, None]
-    moves = (
-        rng.standard_normal(params.coef.shape)
-        * reach
-        * np.sqrt(3 / max(problem.components.n_own, 3))
-    )
-    params = replace(params, coef=params.coef + moves)
-    resp = problem.posterior(params, problem.e_step(params, RANKING, rng)).resp
-    return Start("shake", params, resp if np.isfinite(resp).all() else parent.resp, [])
-
-
-def _cosines(first: Array, second: Array) -> Array:
-    norms = np.outer(np.linalg.norm(first, axis=1), np.linalg.norm(second, axis=1))
-    return first @ second.T / norms
-
-
-def alike(first: Start, second: Start, cosine: float = 0.99) -> bool:
-    """Whether two starts divide the rows in the same way."""
-    assert first.resp is not None and second.resp is not None
-    cosines = _cosines(first.resp, second.resp)
-    return bool(min(cosines.max(axis=0).min(), cosines.max(axis=1).min()) > cosine)
+    if problem.n_rows <= 1.3 * target:
+        return problem
+    sizes = np.minimum(clusters.sizes, max(target // len(clusters.sizes), 200))
+    shuffled = rng.permutation(len(sizes))
+    which = np.sort(shuffled[np.cumsum(sizes[shuffled]) <= target])
+    patterns, pattern = np.unique(clusters.pattern[which], return_inverse=True)
+    kept = Clusters.of_sizes(sizes[which], pattern)
+    # Rows are in random order within a cluster, so the first few are a fair sample.
+    rows = clusters.bounds[which][kept.of_row] + kept.place
+    return replace(problem.take(rows, kept), w=np.ascontiguousarray(problem.w[:, patterns]))

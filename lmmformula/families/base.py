@@ -8,6 +8,7 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula._roots import first_root
+from lmmformula.families.compiled import Compiled
 
 
 class Shortcuts(NamedTuple):
@@ -20,6 +21,8 @@ class Shortcuts(NamedTuple):
     normal_response: Callable[[Array], Array | None]
     log_constant: Callable[..., Array]
     log_kernel: Callable[..., Array]
+    compiled: Callable[..., Compiled | None]
+    spread_power: int
 
 
 class Family(ABC):
@@ -236,6 +239,7 @@ class Family(ABC):
 
     _support = "the values that its in_support method accepts"
     _takes_trials = False  # if so, the trials follow the shape parameters in every call
+    _spread_power = 0  # the first shape parameter to this power is a variance; 0 if it is not
 
     def _unit(self, shape: tuple[Array, ...]) -> Array | float:
         return shape[0] if self.location and shape else 1.0
@@ -250,6 +254,10 @@ class Family(ABC):
 
     def _normal_response(self, y: Array) -> Array | None:
         """The transform of y that follows a normal linear regression, if there is one."""
+        return None
+
+    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
+        """The density for the search's compiled loop, if there is one."""
         return None
 
     def _start(self, y: Array, *trials: Array) -> Array:
@@ -267,6 +275,8 @@ class Family(ABC):
             normal_response=self._normal_response,
             log_constant=self._log_constant,
             log_kernel=self._log_kernel,
+            compiled=self._compiled,
+            spread_power=self._spread_power or 2 * (self.location and bool(self.shape_names)),
         )
 
 

@@ -7,6 +7,8 @@ from scipy import special
 
 from lmmformula._arrays import Array, kernel
 from lmmformula._messages import check_choice
+from lmmformula.families import compiled
+from lmmformula.families.compiled import Compiled
 from lmmformula.families.links import BuiltIn, PositiveMean
 from lmmformula.families.special import (
     digamma_difference,
@@ -65,6 +67,7 @@ class Gaussian(BuiltIn):
     """
 
     name, shape_names, _support = "gaussian", ("sigma",), "finite numbers"
+    _spread_power = 2
 
     def __init__(self, link: Literal["identity", "log"] = "identity") -> None:
         check_choice("link", link, ("identity", "log"))
@@ -88,6 +91,10 @@ class Gaussian(BuiltIn):
 
     def _normal_response(self, y: Array) -> Array | None:
         return y if self.location else None
+
+    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
+        form = Compiled(function=compiled.normal, y=y, extra=y, location=True)
+        return form if self.location else None
 
     def score(self, y: Array, eta: Array, *shape: Array) -> tuple[Array, ...]:
         mean = self.mean(eta)
@@ -115,6 +122,7 @@ class Lognormal(BuiltIn):
     """
 
     name, shape_names, _support = "lognormal", ("sigma",), "positive numbers"
+    _spread_power = 2
 
     def in_support(self, y: Array) -> Array:
         return y > 0
@@ -133,6 +141,9 @@ class Lognormal(BuiltIn):
 
     def _normal_response(self, y: Array) -> Array | None:
         return np.log(y)
+
+    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
+        return Compiled(function=compiled.normal, y=np.log(y), extra=y, location=True)
 
     def score(self, y: Array, eta: Array, *shape: Array) -> tuple[Array, ...]:
         return _normal_score(np.log(y) - eta, shape[0])
@@ -164,6 +175,9 @@ class StudentT(BuiltIn):
 
     def mean(self, eta: Array, *shape: Array) -> Array:
         return eta
+
+    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
+        return Compiled(function=compiled.student, y=y, extra=y, location=True)
 
     def start_shape(self, residual: Array) -> tuple[float, ...]:
         return float(np.abs(residual).mean()), 8.0
@@ -209,9 +223,14 @@ class Gamma(PositiveMean):
     """
 
     name, shape_names, _support = "gamma", ("dispersion",), "positive numbers"
+    _spread_power = 1
 
     def in_support(self, y: Array) -> Array:
         return y > 0
+
+    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
+        form = Compiled(function=compiled.gamma, y=np.log(y), extra=y)
+        return form if self.link == "log" else None
 
     def _deviance(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """y / mean - 1, and half the unit deviance."""

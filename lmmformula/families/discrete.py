@@ -8,15 +8,22 @@ from scipy import special, stats
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice
+from lmmformula.families import compiled
+from lmmformula.families.compiled import Compiled
 from lmmformula.families.links import BuiltIn, PositiveMean
 from lmmformula.families.special import digamma_difference, log_gamma_ratio
 
 
 class _Count(PositiveMean):
     discrete, _support = True, "the whole numbers 0, 1, 2, ..."
+    _function: Callable[..., None]  # from `compiled`
 
     def _log_constant(self, y: Array, *trials: Array) -> Array:
         return -special.gammaln(y + 1)
+
+    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
+        form = Compiled(function=self._function, y=y, extra=np.log(np.maximum(y, 1.0)))
+        return form if self.link == "log" else None
 
 
 class Poisson(_Count):
@@ -34,6 +41,7 @@ class Poisson(_Count):
     """
 
     name = "poisson"
+    _function = staticmethod(compiled.poisson)
 
     def _log_kernel(self, y: Array, eta: Array, *shape: Array) -> Array:
         log_mean = self._log_mean(eta)
@@ -79,6 +87,7 @@ class NegativeBinomial(_Count):
     """
 
     name, shape_names = "negbin", ("dispersion",)
+    _function = staticmethod(compiled.negative_binomial)
 
     def start_shape(self, residual: Array) -> tuple[float, ...]:
         return (0.5,)
@@ -158,6 +167,10 @@ class Binomial(BuiltIn):
 
     def mean(self, eta: Array, *shape: Array) -> Array:
         return shape[0] * self._probability(eta)
+
+    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
+        form = Compiled(function=compiled.logit, y=y, extra=trials[0])
+        return form if self.link == "logit" else None
 
     def _start(self, y: Array, *trials: Array) -> Array:
         p = (y + 0.5) / (trials[0] + 1)

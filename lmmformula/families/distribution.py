@@ -8,6 +8,7 @@ from lmmformula._arrays import Array
 from lmmformula._messages import some
 from lmmformula.design.response import Response
 from lmmformula.families.base import Family, Shortcuts
+from lmmformula.families.compiled import Compiled
 
 Shape = tuple[Array, ...]  # the value of each shape parameter; they broadcast against eta
 
@@ -63,6 +64,15 @@ class Distribution:
     def normal_response(self, response: Response) -> Array | None:
         """The transform of the response that follows a normal linear regression, if any."""
         return self._shortcuts.normal_response(response.y)
+
+    @property
+    def spread_power(self) -> int:
+        """The first shape parameter to this power is a variance; 0 if it is not."""
+        return self._shortcuts.spread_power
+
+    def compiled(self, response: Response) -> Compiled | None:
+        """The density for the search's compiled loop, if there is one."""
+        return self._shortcuts.compiled(response.y, *self._extra(response))
 
     def log_constant(self, response: Response) -> Array:
         """The terms of the log density that hold no parameter."""

@@ -46,7 +46,7 @@ class BuiltIn(Family):
         if type(self).__module__.startswith(__package__):
             return shortcuts
         # A user's subclass may replace any public method, which these shortcuts would bypass.
-        return shortcuts._replace(normal_response=lambda y: None)
+        return shortcuts._replace(normal_response=lambda y: None, compiled=lambda *y: None)
 
     def _describe(self) -> str:
         return self.name if self.link == "identity" else f"{self.name} ({self.link})"

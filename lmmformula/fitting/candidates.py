@@ -1,7 +1,13 @@
 """Between a mixture's fit at one K as the user sees it, and as the estimation does."""
 
+from dataclasses import replace
+
+from scipy.special import entr
+
 from lmmformula._arrays import Array
+from lmmformula.estimation import starts
 from lmmformula.estimation.limits import stand_in
+from lmmformula.estimation.prior import WeakPrior
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.search import Search
 from lmmformula.estimation.solution import Solution
@@ -13,8 +19,17 @@ from lmmformula.parallel.runner import Runner
 from lmmformula.parameters import Params
 
 
+def problem_of(spec: Specification, options: FitOptions) -> Problem:
+    """The standardised problem, with the prior if one was asked for."""
+    problem = spec.standardised.problem
+    if options.prior is None:
+        return problem
+    return replace(problem, prior=WeakPrior.of(problem.components, starts.pooled(problem)))
+
+
 def search_of(spec: Specification, options: FitOptions, seed: int, runner: Runner) -> Search:
-    return Search.of(spec.standardised.problem, options.n_starts, options.maxiter, seed, runner)
+    problem, n_starts = problem_of(spec, options), options.n_starts
+    return Search.of(problem, n_starts=n_starts, maxiter=options.maxiter, seed=seed, runner=runner)
 
 
 def as_vector(spec: Specification, solution: Solution) -> Array:
@@ -38,13 +53,18 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
         llf=solution.llf,
         llf_mcse=solution.llf_mcse,
         converged=solution.converged,
-        starts=solution.starts,
-        history=solution.history,
+        evidence=solution.evidence,
+        uncertainty=label_entropy(spec, solution.resp, posterior_pi),
         shares=solution.resp.mean(axis=1),
         log_alpha=log_alpha,
         posterior_pi=posterior_pi,
         resp=scaled.user_rows(solution.resp),
     )
+
+
+def label_entropy(spec: Specification, resp: Array, posterior_pi: Array | None) -> float:
+    """The entropy of each row's label, or each cluster's if its rows share one, summed."""
+    return float(entr(posterior_pi if spec.mixing.shares_label else resp).sum())
 
 
 def user_params(spec: Specification, candidate: Candidate) -> Params:
@@ -62,6 +82,7 @@ def covariance(
     spec: Specification, options: FitOptions, candidate: Candidate, runner: Runner
 ) -> covariances.Covariance:
     problem, params = standardised(spec, candidate)
+    problem = replace(problem, prior=problem_of(spec, options).prior)
     sandwich = options.cov_type == "cluster"
     if sandwich and spec.labels is None:
         problem = problem.by_row()

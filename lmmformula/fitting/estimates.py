@@ -1,15 +1,16 @@
 """What each model's fit leaves behind, on the user's scale and in the user's order."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula._typing import CovType, Criterion, Method
+from lmmformula._typing import CovType, Criterion, Method, Prior
 from lmmformula.estimation import criteria
+from lmmformula.estimation.solution import Evidence
 from lmmformula.inference.covariance import Covariance
 from lmmformula.mixing import Mixing
 
@@ -26,6 +27,7 @@ class FitOptions:
     n_starts: int | None
     maxiter: int
     seed: int
+    prior: Prior | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +39,8 @@ class Candidate:
     llf: float
     llf_mcse: float
     converged: bool
-    starts: dict[str, list[Any]]
-    history: dict[str, list[Any]]
+    evidence: Evidence
+    uncertainty: float  # the entropy of the labels, summed over the units that have one
     shares: Array  # of the rows, by component
     log_alpha: Array | None  # components x groups
     posterior_pi: Array | None  # components x groups
@@ -70,12 +72,27 @@ class MixtureEstimates:
             for fit in self.candidates.values()
         ]
         table = pd.DataFrame(rows, pd.Index(list(self.candidates), name="K"))
-        return table.assign(cv=pd.Series(self.cv)) if self.cv else table
+        fits = self.candidates.values()
+        return (table.assign(cv=pd.Series(self.cv)) if self.cv else table).assign(
+            icl=[criteria.icl(fit.llf, len(fit.vector), nobs, fit.uncertainty) for fit in fits],
+            effort=["brief" if fit.evidence.brief else "full" for fit in fits],
+        )
+
+    def badness(self, nobs: int) -> pd.Series:
+        """The criterion by K, with the sign that makes lower better."""
+        values = self.selection(nobs)[self.options.criterion]
+        return -values.fillna(-np.inf) if self.cv else values
 
     def chosen(self, nobs: int) -> int:
-        """The K that the criterion prefers."""
-        values = self.selection(nobs)[self.options.criterion]
-        return int((-values.fillna(-np.inf) if self.cv else values).idxmin())
+        return int(self.badness(nobs).idxmin())
+
+    def up_to(self, last: int) -> "MixtureEstimates":
+        return replace(
+            self,
+            candidates={k: fit for k, fit in self.candidates.items() if k <= last},
+            skipped={k: why for k, why in self.skipped.items() if k <= last},
+            cv={k: score for k, score in self.cv.items() if k <= last},
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -120,9 +120,13 @@ class _Fitter:
         if not (free and sizes and np.ptp(design.response.y)):
             return None
         scaled = self._standardise(design, free, fixed)
-        search = Search.of(scaled.problem, self.n_starts, 500, self.seed, self.runner)
+        search = Search.of(
+            scaled.problem, n_starts=self.n_starts, maxiter=500, seed=self.seed, runner=self.runner
+        )
         fits = (
-            search.run(list(sizes)) if pooled is None else {k: search.run_plain(k) for k in sizes}
+            search.run(list(sizes), criteria.cost_of_parameter(self.criterion, n_rows))
+            if pooled is None
+            else {k: search.run_plain(k) for k in sizes}
         )
         criterion = criteria.BY_NAME[self.criterion]
         found = {k: fit for k, fit in sorted(fits.items()) if fit}

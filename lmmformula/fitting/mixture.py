@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.estimation import criteria
 from lmmformula.estimation.classic import Classic, MCEMOptions
-from lmmformula.estimation.search import Search
-from lmmformula.estimation.solution import Solution
+from lmmformula.estimation.search import Search, Solutions
 from lmmformula.estimation.standardise import Standardised
 from lmmformula.exceptions import EstimationError
 from lmmformula.fitting import candidates
@@ -19,6 +19,8 @@ from lmmformula.inference.resampling import cross_validate
 from lmmformula.parallel.runner import Runner
 from lmmformula.parameters import Params
 
+_AUTO_STEP = 4  # K that n_components="auto" fits at a time, so that they can share their effort
+
 
 def fit_mixture(
     spec: Specification,
@@ -28,41 +30,77 @@ def fit_mixture(
     classic: MCEMOptions,
     runner: Runner,
 ) -> MixtureEstimates:
-    """Maximise the likelihood at each K, choose one, and give it standard errors."""
-    scaled = spec.standardised
-    too_large = {k: why for k in spec.candidates if (why := spec.why_unfit(k))}
+    """Maximise the likelihood at each K, choose one, and give it standard errors.
+
+    `start`, if there is one, is in standardised coordinates.
+    """
     search = candidates.search_of(spec, options, options.seed, runner)
-    engine: Search | Classic = replace(search, thorough=len(spec.candidates) == 1)
+    engine: Search | Classic = search
     if options.method == "mcem-classic":
-        engine = Classic(search=search, options=classic, as_theta=partial(_paper_theta, scaled))
+        engine = Classic(
+            search=search, options=classic, as_theta=partial(_paper_theta, spec.standardised)
+        )
+    cost = criteria.cost_of_parameter(options.criterion, spec.nobs)
 
-    solutions: dict[int, Solution | None]
-    if start is None:
-        solutions = engine.run([k for k in spec.candidates if k not in too_large])
-    else:
-        solutions = {start.n_components: engine.run_from(scaled.from_user(start))}
-    found = {k: solution for k, solution in sorted(solutions.items()) if solution}
-    if not found:
-        raise _all_collapsed(spec)
+    solutions: Solutions = {}
+    cv: dict[int, float] = {}
+    wanted = _first_candidates(spec) if start is None else [start.n_components]
+    while wanted:
+        if start is None:
+            solutions |= engine.run(wanted, cost, solutions)
+        else:
+            solutions[start.n_components] = engine.run_from(start)
+        if options.criterion == "cv":
+            cv |= cross_validate(search, [k for k in wanted if solutions[k]])
+        estimates = _estimates(spec, options, solutions, cv)
+        estimates, wanted = _go_on(spec, estimates) if spec.auto and not start else (estimates, [])
 
-    estimates = MixtureEstimates(
-        options=options,
-        candidates={k: candidates.from_solution(spec, found[k]) for k in found},
-        skipped=too_large | {k: COLLAPSED for k in sorted(solutions) if k not in found},
-        cv=cross_validate(search, list(found)) if options.criterion == "cv" else {},
-        remarks=on_response(spec),
-    )
     k = estimates.chosen(spec.nobs)
     chosen = estimates.candidates[k]
     chosen = replace(chosen, covariance=candidates.covariance(spec, options, chosen, runner))
     return replace(estimates, candidates={**estimates.candidates, k: chosen})
 
 
+def _first_candidates(spec: Specification) -> list[int]:
+    possible = [k for k in spec.candidates if not spec.why_unfit(k)]
+    return possible[:_AUTO_STEP] if spec.auto else possible
+
+
+def _estimates(
+    spec: Specification, options: FitOptions, solutions: Solutions, cv: dict[int, float]
+) -> MixtureEstimates:
+    if not any(solutions.values()):
+        raise _all_collapsed(spec)
+    asked = spec.candidates[: max(solutions) + 1] if spec.auto else spec.candidates
+    too_large = {k: why for k in asked if (why := spec.why_unfit(k))}
+    return MixtureEstimates(
+        options=options,
+        candidates={
+            k: candidates.from_solution(spec, s) for k, s in sorted(solutions.items()) if s
+        },
+        skipped=too_large | {k: COLLAPSED for k, s in sorted(solutions.items()) if not s},
+        cv=dict(cv),
+        remarks=on_response(spec),
+    )
+
+
+def _go_on(spec: Specification, estimates: MixtureEstimates) -> tuple[MixtureEstimates, list[int]]:
+    """For n_components="auto": the fits up to the criterion's second failure, or the next K."""
+    badness = estimates.badness(spec.nobs)
+    tried = sorted({*badness.index, *(k for k in estimates.skipped if not spec.why_unfit(k))})
+    for k in tried:
+        so_far = badness.loc[:k]
+        if len(so_far) and k - so_far.idxmin() >= 2:
+            return estimates.up_to(k), []
+    following = spec.candidates[tried[-1] : tried[-1] + max(_AUTO_STEP, tried[-1] // 2)]
+    return estimates, [k for k in following if not spec.why_unfit(k)]
+
+
 def _all_collapsed(spec: Specification) -> EstimationError:
-    asked = list(spec.candidates) if len(spec.candidates) > 1 else spec.candidates[0]
+    asked = spec.n_components
     return EstimationError(
-        f"At n_components={asked}, {COLLAPSED}. Look for outliers, heaping or an exact fit in "
-        f"{spec.recipe.response_name!r}, or try fewer components."
+        f"At n_components={asked!r}, {COLLAPSED}. Look for outliers, heaping or an exact fit in "
+        f"{spec.recipe.response_name!r}, or try fewer components or prior='weak'."
         + "".join(f" {remark}" for remark in on_response(spec))
     )
 

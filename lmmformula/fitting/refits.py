@@ -48,8 +48,7 @@ class Refits:
                 llf_mcse=mcse,
                 resp=posterior.resp,
                 converged=candidate.converged,
-                starts=candidate.starts,
-                history=candidate.history,
+                evidence=candidate.evidence,
             )
             found = candidates.from_solution(other, solution)
         return replace(
@@ -86,6 +85,7 @@ class Refits:
     def likelihood_ratios(self, k: int, n_boot: int, seed: int, runner: Runner) -> list[float]:
         """The statistic for K against K + 1 on the data, and then on each draw under K."""
         on_data = self._search("test_components", self._seed, runner)
+        on_data = replace(on_data, n_starts=on_data.n_starts or 2)  # as on each draw
         if why := self.spec.why_unfit(k + 1):
             raise ValueError(
                 f"test_components needs a fit with {k + 1} components, which is {why}."

@@ -36,19 +36,28 @@ class Specification:
     sizes: Array | None  # of the groups
     n_rows: int
     n_dropped: int
+    auto: bool = False  # the candidates are tried in turn, only while they pay
     # Holds `standardised` once it is made, for this and every copy with the same data.
     memo: dict[str, Standardised] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
-        cls, kind: Kind, family: Family, recipe: Recipe, design: Design, candidates: Iterable[int]
+        cls,
+        kind: Kind,
+        family: Family,
+        recipe: Recipe,
+        design: Design,
+        candidates: Iterable[int] | Literal["auto"],
     ) -> Self:
         Distribution(family).check(design.response, recipe.response_name)
         return cls(
             kind=kind,
             family=family,
             recipe=recipe,
-            candidates=tuple(candidates),
+            candidates=tuple(
+                range(1, limits.MAX_COMPONENTS + 1) if isinstance(candidates, str) else candidates
+            ),
+            auto=candidates == "auto",
             design=design,
             labels=design.labels,
             sizes=None if design.codes is None else np.bincount(design.codes),
@@ -57,7 +66,7 @@ class Specification:
         )
 
     def at(self, n_components: int) -> Self:
-        return replace(self, candidates=(n_components,))
+        return replace(self, candidates=(n_components,), auto=False)
 
     def on(self, design: Design) -> Self:
         return self.of(self.kind, self.family, self.recipe, design, self.candidates)
@@ -77,6 +86,13 @@ class Specification:
     def nobs(self) -> int:
         """The sample size, as BIC counts it. `n_rows` is the length of the arrays."""
         return self.n_rows
+
+    @property
+    def n_components(self) -> int | list[int] | Literal["auto"]:
+        """As the user gave it."""
+        if self.auto:
+            return "auto"
+        return self.candidates[0] if len(self.candidates) == 1 else list(self.candidates)
 
     @property
     def exog_names(self) -> list[str]:

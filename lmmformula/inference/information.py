@@ -37,7 +37,7 @@ def _differences(
 def _estimate(
     problem: Problem, params: Params, rng: np.random.Generator, runner: Runner
 ) -> Information:
-    """The information with one set of random choices, held fixed."""
+    """The information with one set of random choices, held fixed, whose error is not known."""
     surface, here = surface_at(problem, params, CURVATURE, rng)
     steps = 1e-5 / np.sqrt(np.diag(rough_information(problem, params, here.posterior)))
     parts = np.array_split(np.arange(len(steps)), 4)
@@ -47,7 +47,11 @@ def _estimate(
         problem.is_light,
     )
     matrix = np.array([row for part in found for row in part])
-    return Information(matrix=(matrix + matrix.T) / 2, posterior=here.posterior, noise=0.0)
+    return Information(
+        matrix=(matrix + matrix.T) / 2,
+        posterior=here.posterior,
+        noise=np.inf if surface.e_step.random else 0.0,
+    )
 
 
 def _noise(matrices: list[Array]) -> Array:
@@ -72,13 +76,14 @@ def _noise(matrices: list[Array]) -> Array:
 def observed_information(
     problem: Problem, params: Params, seed: int, runner: Runner
 ) -> Information:
-    """Minus the Hessian. Where it is not exact, a mean of two estimates, or more if they differ."""
-    if problem.is_exact(params.n_components, CURVATURE):
-        return _estimate(problem, params, stream(seed, "information"), runner)
-    found: list[Information] = []
-    for count in (2, 4):
+    """Minus the Hessian. Where it is random, a mean of two estimates, or more if they differ."""
+    found = [_estimate(problem, params, stream(seed, "information", 0), runner)]
+    if not found[0].noise:
+        return found[0]
+    for count in (1, 4):
         streams = [stream(seed, "information", len(found) + n) for n in range(count)]
-        found += runner.map(_estimate, [(problem, params, rng, runner.serial()) for rng in streams])
+        inner = runner if count == 1 else runner.serial()
+        found += runner.map(_estimate, [(problem, params, rng, inner) for rng in streams])
         noise = _noise([estimate.matrix for estimate in found])
         if noise.max() < 0.02:
             break

@@ -1,15 +1,15 @@
 """The interface between the mixing weights and the rest of the package."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from lmmformula._arrays import Array
-from lmmformula._linear import solve
 from lmmformula._typing import Boundary
-from lmmformula.mixing.moments import gamma_moments
 from lmmformula.posterior.common import Clusters, Posterior, softmax
 from lmmformula.posterior.plan import Effort
 
@@ -37,6 +37,10 @@ class EStep(Protocol):
     @property
     def exact(self) -> bool: ...
 
+    @property
+    def random(self) -> bool:
+        """Whether it made random choices. A quadrature rule is neither this nor exact."""
+
     def __call__(self, logh: Array, log_alpha: Array) -> Posterior: ...
 
 
@@ -47,6 +51,11 @@ class Mixing(ABC):
     name: ClassVar[str]  # in saved files
     boundary: ClassVar[Boundary | None]  # the limit of the Dirichlet's total that this is
     shares_label: ClassVar[bool] = False  # all rows of a cluster come from one component
+    rows_independent: ClassVar[bool] = False  # so a cluster may be cut up
+
+    # The kernels of the search: its E-step, from `sweeps`, and its likelihood, from `ranking`.
+    sweep: ClassVar[Callable[..., None]]
+    rank: ClassVar[Callable[..., None]]
 
     @property
     def logit(self) -> bool:
@@ -71,38 +80,38 @@ class Mixing(ABC):
 
     @abstractmethod
     def is_exact(self, n_components: int, clusters: Clusters, effort: Effort) -> bool:
-        """Whether `e_step` needs no random choices."""
+        """Whether `e_step` is exact, at any parameters."""
 
     @abstractmethod
     def measure(
-        self, logh: Array, log_alpha: Array, clusters: Clusters, rng: np.random.Generator
-    ) -> tuple[Posterior, float]:
-        """The E-step to report, and the Monte Carlo error of its total log-likelihood."""
-
-    @abstractmethod
-    def sweep(
         self,
         logh: Array,
         log_alpha: Array,
         clusters: Clusters,
-        labels: Array,
         rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        """MCEM's E-step for a batch of starts: responsibilities, and the tables for `m_step`."""
+        roughly: bool = False,
+    ) -> tuple[Posterior, float]:
+        """The E-step to report, and the Monte Carlo error of its total log-likelihood."""
 
-    def m_step(
-        self, gamma: Array, tables: Array, alpha: Array, clusters: Clusters, w: Array
-    ) -> Array:
-        """One Newton step on the likelihood of the label counts, for a batch of gammas."""
-        score, information = gamma_moments(tables, alpha, clusters, w, self.logit)
-        step = solve(information, score)
-        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1.0)
-        return gamma + step.reshape(gamma.shape)
+    def information(self, log_alpha: Array, clusters: Clusters, w: Array) -> Array:
+        """The information in gamma if the labels were known.
 
-    def information(self, counts: Array, alpha: Array, clusters: Clusters, w: Array) -> Array:
-        """The complete-data information in gamma, given each cluster's expected label counts."""
-        tables = counts / clusters.sizes if self.shares_label else counts
-        return gamma_moments(tables[None], alpha[None], clusters, w, self.logit)[1][0]
+        `w` is terms x patterns. The result is slightly ridged, so that it can be inverted.
+        """
+        (k, patterns), q = log_alpha.shape, len(w)
+        draws, crossed = self._prior_draws(log_alpha, clusters)
+        lever = prior_pi(log_alpha)[:, None, :] * w
+        flat = lever.reshape(k * q, patterns)
+        information = (
+            0.05 * np.eye(k * q)
+            - (flat * np.bincount(clusters.pattern, crossed, patterns)) @ flat.T
+        )
+        own = (lever * np.bincount(clusters.pattern, draws, patterns)) @ w.T
+        return information + block_diag(*own)
+
+    @abstractmethod
+    def _prior_draws(self, log_alpha: Array, clusters: Clusters) -> tuple[Array, Array]:
+        """For each cluster, the sums over its rows of P(a label is drawn afresh), and squared."""
 
     @abstractmethod
     def draw_labels(self, log_alpha: Array, clusters: Clusters, rng: np.random.Generator) -> Array:

@@ -4,10 +4,11 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula._random import draw_category
+from lmmformula.mixing import ranking, sweeps
 from lmmformula.mixing.base import EStep, Mixing, prior_pi
 from lmmformula.mixing.limits import Grouped, Independent
-from lmmformula.posterior import gibbs, intervals, plan
-from lmmformula.posterior.common import Clusters, Posterior, bounded_alpha, relative
+from lmmformula.posterior import intervals, plan
+from lmmformula.posterior.common import Clusters, Posterior, bounded_alpha
 from lmmformula.posterior.importance import log_dirichlet
 from lmmformula.posterior.plan import Effort
 
@@ -19,6 +20,8 @@ class Dirichlet(Mixing):
 
     name = "dirichlet"
     boundary = None
+    sweep = staticmethod(sweeps.dirichlet)
+    rank = staticmethod(ranking.dirichlet)
 
     @property
     def limits(self) -> tuple[Mixing, ...]:
@@ -40,23 +43,22 @@ class Dirichlet(Mixing):
         return n_components == 1 or plan.is_exact(n_components, clusters, effort)
 
     def measure(
-        self, logh: Array, log_alpha: Array, clusters: Clusters, rng: np.random.Generator
-    ) -> tuple[Posterior, float]:
-        """The paper's equation (8), the integral over pi of a cluster's likelihood."""
-        if len(logh) == 1:
-            return _ONE_COMPONENT.measure(logh, log_alpha, clusters, rng)
-        return plan.measure(logh, log_alpha, clusters, rng)
-
-    def sweep(
         self,
         logh: Array,
         log_alpha: Array,
         clusters: Clusters,
-        labels: Array,
         rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        h = relative(logh, overwrite=True)[0]
-        return gibbs.e_step(h, bounded_alpha(log_alpha), clusters, labels, rng)
+        roughly: bool = False,
+    ) -> tuple[Posterior, float]:
+        """The paper's equation (8), the integral over pi of a cluster's likelihood."""
+        if len(logh) == 1:
+            return _ONE_COMPONENT.measure(logh, log_alpha, clusters, rng)
+        return plan.measure(logh, log_alpha, clusters, rng, roughly)
+
+    def _prior_draws(self, log_alpha: Array, clusters: Clusters) -> tuple[Array, Array]:
+        total = bounded_alpha(log_alpha).sum(axis=0)[clusters.pattern][clusters.of_row]
+        fresh = total / (total + clusters.place)
+        return clusters.sum(fresh), clusters.sum(fresh**2)
 
     def draw_labels(self, log_alpha: Array, clusters: Clusters, rng: np.random.Generator) -> Array:
         """The second and third stages of the paper's equation (5)."""

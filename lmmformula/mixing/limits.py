@@ -7,6 +7,7 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula._random import draw_category
+from lmmformula.mixing import ranking, sweeps
 from lmmformula.mixing.base import EStep, Mixing, prior_pi
 from lmmformula.posterior.common import Clusters, Posterior, softmax
 from lmmformula.posterior.plan import Effort
@@ -44,19 +45,18 @@ class Limit(Mixing):
         return True
 
     def measure(
-        self, logh: Array, log_alpha: Array, clusters: Clusters, rng: np.random.Generator
-    ) -> tuple[Posterior, float]:
-        return self.posterior(logh, log_alpha, clusters), 0.0
-
-    def sweep(
         self,
         logh: Array,
         log_alpha: Array,
         clusters: Clusters,
-        labels: Array,
         rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        return self.closed_form(logh, log_alpha, clusters)[1:]
+        roughly: bool = False,
+    ) -> tuple[Posterior, float]:
+        return self.posterior(logh, log_alpha, clusters), 0.0
+
+    def _prior_draws(self, log_alpha: Array, clusters: Clusters) -> tuple[Array, Array]:
+        draws = np.ones(len(clusters.sizes)) if self.shares_label else clusters.sizes
+        return draws, draws
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +64,7 @@ class _ClosedForm:
     mixing: Limit
     clusters: Clusters
     exact: bool = True
+    random: bool = False
 
     def __call__(self, logh: Array, log_alpha: Array) -> Posterior:
         return self.mixing.posterior(logh, log_alpha, self.clusters)
@@ -74,6 +75,9 @@ class Independent(Limit):
 
     name = "independent"
     boundary = "infinity"
+    rows_independent = True
+    sweep = staticmethod(sweeps.independent)
+    rank = staticmethod(ranking.independent)
 
     def closed_form(
         self, logh: Array, log_alpha: Array, clusters: Clusters
@@ -109,6 +113,8 @@ class Grouped(Limit):
     name = "grouped"
     boundary = "zero"
     shares_label = True
+    sweep = staticmethod(sweeps.grouped)
+    rank = staticmethod(ranking.grouped)
 
     def closed_form(
         self, logh: Array, log_alpha: Array, clusters: Clusters

@@ -6,7 +6,7 @@ from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from itertools import islice
 from types import SimpleNamespace
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -49,7 +49,9 @@ def _caller(eval_env: Scope) -> Mapping[str, Any]:
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-def _candidates(n_components: NComponents) -> list[int]:
+def _candidates(n_components: NComponents) -> list[int] | Literal["auto"]:
+    if isinstance(n_components, str) and n_components == "auto":
+        return "auto"
     asked: Iterable[object] = [n_components]
     if isinstance(n_components, Iterable) and not isinstance(n_components, str):
         asked = islice(n_components, 10 * limits.MAX_COMPONENTS)

@@ -9,10 +9,11 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, check_count, refuse_unknown, some
 from lmmformula._random import as_seed
-from lmmformula._typing import CovType, Criterion, Method, ParamsLike, Progress, Seed
+from lmmformula._typing import CovType, Criterion, Method, ParamsLike, Prior, Progress, Seed, Values
 from lmmformula.estimation.classic import MCEMOptions
 from lmmformula.fitting import likelihood
 from lmmformula.fitting.estimates import FitOptions
+from lmmformula.fitting.labels import start_from_labels
 from lmmformula.fitting.mixture import fit_mixture
 from lmmformula.fitting.specification import Specification
 from lmmformula.models.base import Model
@@ -44,10 +45,9 @@ class Mixture(Model[R]):
             )
 
     @property
-    def n_components(self) -> int | list[int]:
+    def n_components(self) -> int | list[int] | Literal["auto"]:
         """K, or the candidates for it."""
-        candidates = self._spec.candidates
-        return candidates[0] if len(candidates) == 1 else list(candidates)
+        return self._spec.n_components
 
     def _one_layout(self) -> Layout:
         if len(self._spec.candidates) > 1:
@@ -175,6 +175,15 @@ class Mixture(Model[R]):
         """
         return likelihood.hessian(self._spec.standardised, self._read(params), as_seed(rng))
 
+    def _start(self, params: ParamsLike | None, labels: Values | None) -> Params | None:
+        """The only start, in standardised coordinates, if the user gave one."""
+        if labels is None:
+            user = None if params is None else self._read(params, "start_params")
+            return user and self._spec.standardised.from_user(user)
+        if params is not None:
+            raise ValueError("Give start_params or start_labels, not both.")
+        return start_from_labels(self._spec, labels)
+
     def fit(
         self,
         method: Method = "mcem",
@@ -188,6 +197,8 @@ class Mixture(Model[R]):
         n_jobs: int | None = -1,
         progress: Progress = "auto",
         options: MCEMOptions | None = None,
+        start_labels: Values | None = None,
+        prior: Prior | None = None,
         **unknown: Never,
     ) -> R:
         """Fit every candidate number of components, and return the best.
@@ -197,10 +208,12 @@ class Mixture(Model[R]):
         method : {"mcem", "mcem-classic"}
             ``"mcem"`` runs EM from many starts and finishes at the maximum. ``"mcem-classic"``,
             for `LatentMixture`, is the paper's Algorithm 1, which can stop well short of it.
-        criterion : {"bic", "aic", "cv"}
-            How K is chosen. ``"cv"`` is the mean held-out log score over five folds of the rows.
+        criterion : {"bic", "aic", "icl", "cv"}
+            How K is chosen. ``"icl"`` adds to BIC a charge for components that overlap. ``"cv"`` is
+            the mean held-out log score over five folds of the rows.
         n_starts : int, optional
-            Starts for each K. By default about 2 K + 11, and more while they keep helping.
+            Independent searches for each K that could win, each from its own random starts. By
+            default they go on until three agree, and number at most six.
         start_params : array_like, Series or mapping, optional
             The only start, for a single `n_components`.
         maxiter : int
@@ -215,6 +228,12 @@ class Mixture(Model[R]):
             ``"auto"`` shows a bar in a terminal or notebook after about a second.
         options : MCEMOptions, optional
             For ``"mcem-classic"``.
+        start_labels : array_like or Series, optional
+            A component for each row, from which to make the only start. K is the number of
+            distinct labels, and must be among `n_components`.
+        prior : {None, "weak"}
+            ``"weak"`` gives the posterior mode under weak priors, which keeps spreads away from 0
+            and coefficients finite. `llf` is still the likelihood. None is maximum likelihood.
 
         Returns
         -------
@@ -235,6 +254,10 @@ class Mixture(Model[R]):
         is_classic = isinstance(options, MCEMOptions) and method == "mcem-classic"
         if options is not None and not is_classic:
             raise ValueError("options must be an MCEMOptions, and goes with method='mcem-classic'.")
+        if prior is not None:
+            check_choice("prior", prior, get_args(Prior))
+            if method == "mcem-classic":
+                raise ValueError("The paper's algorithm has no prior. Use method='mcem' with one.")
         checked = FitOptions(
             method=self._methods[method],
             criterion=criterion,
@@ -242,9 +265,10 @@ class Mixture(Model[R]):
             n_starts=None if n_starts is None else check_count("n_starts", n_starts),
             maxiter=check_count("maxiter", maxiter, 0),
             seed=as_seed(rng),
+            prior=prior,
         )
         self._spec.require_data("fit")
-        start = None if start_params is None else self._read(start_params, "start_params")
+        start = self._start(start_params, start_labels)
         with Runner(n_jobs, progress) as runner:
             estimates = fit_mixture(
                 self._spec, checked, start=start, classic=options or MCEMOptions(), runner=runner

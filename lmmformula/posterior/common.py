@@ -38,6 +38,11 @@ class Clusters:
         return np.repeat(np.arange(len(self.pattern)), self.sizes)
 
     @cached_property
+    def place(self) -> Array:
+        """How many rows of its cluster come before each row."""
+        return np.arange(self.bounds[-1]) - self.bounds[self.of_row]
+
+    @cached_property
     def memo(self) -> dict[Any, Any]:
         """Room for what other modules derive from the sizes alone."""
         return {}

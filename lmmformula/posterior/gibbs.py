@@ -1,15 +1,13 @@
-"""Gibbs sampling of the labels.
+"""The paper's Gibbs sampler of labels and weights in turn, in double precision.
 
-In a small cluster the weights are integrated out, which mixes best. In a large one they are
-drawn, after which the rows are independent and their loop vectorises.
+It serves the paper's algorithm, and centres the importance sampling of large clusters. The
+search's own sweeps are in `mixing.sweeps`.
 """
 
 import numpy as np
 
 from lmmformula._arrays import Array, kernel
 from lmmformula.posterior.common import Clusters
-
-_COLLAPSED_ROWS = 32
 
 
 @kernel
@@ -87,81 +85,34 @@ def _draw_rows(
 
 @kernel
 def _sweeps(
-    h: Array,  # chains x components x rows
-    alpha: Array,  # chains x components x patterns
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
     bounds: Array,  # each cluster's first row, then the number of rows
     pattern: Array,  # each cluster's column of alpha
     which: Array,  # the clusters to work on
     longest: int,
-    sweeps: int,
     rng: np.random.Generator,
-    labels: Array,  # chains x rows
-    resp: Array,  # out: shaped as h, or empty
-    tables: Array,  # out: chains x components x clusters, or empty
-    trace: Array,  # out: clusters x sweeps x components, or empty
+    labels: Array,  # rows
+    trace: Array,  # out: which x sweeps x components, the counts of the labels
 ) -> None:
-    k_max = h.shape[1]
+    k_max = len(h)
     a, counts, odds = np.empty(k_max), np.empty(k_max), np.empty(k_max)
     totals, gaps = np.empty(longest), np.empty(longest)
-    for b in range(h.shape[0]):
-        density, z, share = h[b], labels[b], resp[b]
-        for at in range(len(which)):
-            i = which[at]
-            first, last, n = (
-                np.uint64(bounds[i]),
-                np.uint64(bounds[i + 1]),
-                bounds[i + 1] - bounds[i],
-            )
+    for at in range(len(which)):
+        first, last = bounds[which[at]], bounds[which[at] + 1]
+        for k in range(k_max):
+            a[k], counts[k] = alpha[k, pattern[which[at]]], 0.0
+        for j in range(first, last):
+            counts[labels[j]] += 1.0
+        for sweep in range(trace.shape[1]):
+            if sweep % 16 == 0:
+                _move_block(h, a, first, last, labels, counts, odds, rng)
             for k in range(k_max):
-                a[k], counts[k] = alpha[b, k, pattern[i]], 0.0
-            for j in range(first, last):
-                counts[z[j]] += 1.0
-            for sweep in range(sweeps):
-                if n > 1 and (n <= _COLLAPSED_ROWS or sweep % 16 == 0):
-                    _move_block(density, a, bounds[i], bounds[i + 1], z, counts, odds, rng)
-                if n > _COLLAPSED_ROWS:
-                    for k in range(k_max):
-                        odds[k] = rng.standard_gamma(a[k] + counts[k]) + 1e-150
-                    key = np.int64(rng.random() * 2**53)
-                    _draw_rows(density, bounds[i], odds, key, z[first:last], totals, gaps, counts)
-                    for k in range(k_max if resp.size else 0):
-                        row, out, weight = density[k, first:], share[k, first:], odds[k]
-                        for t in range(n):
-                            out[t] = weight * row[t] / totals[t]
-                for j in range(first, last if n <= _COLLAPSED_ROWS else first):
-                    counts[z[j]] -= 1.0
-                    total = 0.0
-                    for k in range(k_max):
-                        total += density[k, j] * (a[k] + counts[k])
-                        odds[k] = total
-                    target, new, scale, below = rng.random() * total, 0, 1.0 / total, 0.0
-                    for k in range(k_max):
-                        new += odds[k] < target
-                        if resp.size:
-                            share[k, j], below = (odds[k] - below) * scale, odds[k]
-                    z[j] = new
-                    counts[z[j]] += 1.0
-                for k in range(k_max if trace.size else 0):
-                    trace[at, sweep, k] = counts[k]
-            for k in range(k_max if resp.size else 0):
-                tables[b, k, i] = min(counts[k], 1.0)
-                for t in range(1, int(counts[k])):
-                    tables[b, k, i] += a[k] / (a[k] + t)
-
-
-def e_step(
-    h: Array, alpha: Array, clusters: Clusters, labels: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Sweep a batch of chains once (`labels`, in place); return responsibilities and tables.
-
-    Responsibilities are the conditional probabilities. Tables, sum_{t < c_k} alpha_k /
-    (alpha_k + t), are the statistic that the Dirichlet-multinomial M-step needs.
-    """
-    m = len(clusters.pattern)
-    resp, tables = np.empty(h.shape), np.empty((*h.shape[:2], m))
-    where = (clusters.bounds, clusters.pattern, np.arange(m), clusters.sizes.max())
-    _sweeps(h, alpha, *where, 1, rng, labels, resp, tables, np.empty((0, 0, 0)))
-    return resp, tables
+                odds[k] = rng.standard_gamma(a[k] + counts[k]) + 1e-150
+            key = np.int64(rng.random() * 2**53)
+            _draw_rows(h, first, odds, key, labels[first:last], totals, gaps, counts)
+            for k in range(k_max):
+                trace[at, sweep, k] = counts[k]
 
 
 def sample_counts(
@@ -177,12 +128,11 @@ def sample_counts(
 
     `lean` (components x the rows of `which`) tilts that beginning.
     """
-    labels = np.zeros((1, h.shape[1]), np.uint8)
-    rows = clusters.rows(which)
-    labels[0, rows] = (h[:, rows] * lean).argmax(axis=0)
-    trace, nothing = np.empty((len(which), sweeps, len(h))), np.empty((1, 0, 0))
+    labels, rows = np.zeros(h.shape[1], np.uint8), clusters.rows(which)
+    labels[rows] = (h[:, rows] * lean).argmax(axis=0)
+    trace = np.empty((len(which), sweeps, len(h)))
     where = (clusters.bounds, clusters.pattern, which, clusters.sizes.max())
-    _sweeps(h[None], alpha[None], *where, sweeps, rng, labels, nothing, nothing, trace)
+    _sweeps(h, alpha, *where, rng, labels, trace)
     return trace
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.posterior import counts, extreme, lattice, partitions
+from lmmformula.posterior import counts, extreme, lattice, partitions, quadrature
 from lmmformula.posterior.common import Clusters, Posterior, bounded_alpha, relative
 from lmmformula.posterior.importance import Draws
 
@@ -25,16 +25,25 @@ class Effort(NamedTuple):
     """How much work a cluster may take."""
 
     exact: float  # transitions a row, up to which the E-step is exact
-    states: int
-    draws: int
-    keep: int
+    nodes: int  # of a quadrature rule
+    tolerance: float  # between two orders of it, in the log-likelihood of one of 100 clusters
+    states: int  # of a thinned lattice
+    draws: int  # of the weights
+    keep: int  # of those draws
 
 
-RANKING = Effort(exact=60, states=12, draws=64, keep=64)
-TRYING = Effort(exact=150, states=28, draws=384, keep=96)
-CLIMBING = Effort(exact=700, states=96, draws=1024, keep=256)
-CURVATURE = Effort(exact=2500, states=384, draws=3072, keep=768)
-MEASURING = Effort(exact=10_000, states=96, draws=512, keep=512)
+TRACING = Effort(exact=60, nodes=0, tolerance=0.0, states=12, draws=64, keep=64)
+TRYING = Effort(exact=150, nodes=700, tolerance=0.1, states=28, draws=384, keep=96)
+CLIMBING = Effort(exact=700, nodes=17_000, tolerance=0.02, states=96, draws=1024, keep=256)
+CURVATURE = Effort(exact=2500, nodes=40_000, tolerance=0.01, states=384, draws=3072, keep=768)
+MEASURING = Effort(exact=10_000, nodes=100_000, tolerance=0.003, states=96, draws=512, keep=512)
+
+
+def _by_quadrature(
+    h: Array, alpha: Array, clusters: Clusters, which: Array, effort: Effort
+) -> tuple[list[quadrature.Quadrature], Array, Array]:
+    tolerance = effort.tolerance * min(np.sqrt(100 / max(len(which), 1)), 1.0)
+    return quadrature.choose(h, alpha, clusters, which, effort.nodes, tolerance)
 
 
 def _exact_steps(clusters: Clusters, k: int, budget: float) -> tuple[list[Step], Array]:
@@ -104,11 +113,13 @@ class Plan:
         rng: np.random.Generator,
     ) -> None:
         self._clusters = clusters
-        self._steps, sampled = _exact_steps(clusters, len(logh), effort.exact)
-        self.exact = not len(sampled)
-        if len(sampled):
+        self._steps, left = _exact_steps(clusters, len(logh), effort.exact)
+        self.exact = not len(left)
+        if len(left):
             h, alpha = relative(logh)[0], bounded_alpha(log_alpha)
-            self._steps.extend(_sampled_steps(h, alpha, clusters, sampled, effort, rng))
+            rules, _, left = _by_quadrature(h, alpha, clusters, left, effort)
+            self._steps += [*rules, *_sampled_steps(h, alpha, clusters, left, effort, rng)]
+        self.random = len(left) > 0
 
     def __call__(self, logh: Array, log_alpha: Array) -> Posterior:
         (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
@@ -145,9 +156,16 @@ def _replicate(
 
 
 def measure(
-    logh: Array, log_alpha: Array, clusters: Clusters, rng: np.random.Generator
+    logh: Array,
+    log_alpha: Array,
+    clusters: Clusters,
+    rng: np.random.Generator,
+    roughly: bool = False,
 ) -> tuple[Posterior, float]:
-    """The E-step to report, and the Monte Carlo standard error of its total log-likelihood."""
+    """The E-step to report, and the standard error of its total log-likelihood.
+
+    The error of a quadrature rule is taken to be its difference from the order below.
+    """
     (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
     out, variance = Posterior.empty(len(h), clusters), np.zeros(len(clusters.pattern))
     for budget in (MEASURING.exact, CURVATURE.exact):
@@ -155,18 +173,22 @@ def measure(
         steps, which = _exact_steps(clusters, len(h), budget)
         if not len(which) and budget * h.shape[1] < 1e9:
             break
+    rules, change, which = _by_quadrature(
+        h, alpha, clusters, which, CLIMBING if roughly else MEASURING
+    )
+    steps += rules
     for step in steps:
         step(h, alpha, out)
-    effort = MEASURING
-    for enough in _ENOUGH:
+    effort = MEASURING._replace(states=TRYING.states) if roughly else MEASURING
+    for enough in _ENOUGH[-1:] if roughly else _ENOUGH:
         if not len(which):
             break
         variance[which] = _replicate(h, alpha, clusters, which, effort, rng, out)
         if not variance.sum() > enough**2:
             break
         which = np.flatnonzero(variance > 2 * variance[variance > 0].mean())
-        effort = Effort(
-            exact=0, states=4 * effort.states, draws=4 * effort.draws, keep=4 * effort.keep
+        effort = effort._replace(
+            states=4 * effort.states, draws=4 * effort.draws, keep=4 * effort.keep
         )
     out = out._replace(loglike=out.loglike + clusters.sum(peak))
     if np.isfinite(peak).all():
@@ -175,4 +197,4 @@ def measure(
             redone = extreme.e_step(logh[:, rows], log_alpha[:, clusters.pattern[i]])
             out.loglike[i], out.resp[:, rows], out.score[:, i], cut = redone
             variance[i] = cut**2
-    return out, float(np.sqrt(variance.sum()))
+    return out, float(np.sqrt(variance.sum() + (change**2).sum()))

@@ -36,6 +36,7 @@ class MixtureNotes:
     def all(self) -> list[Note]:
         return [
             *self._on_convergence(),
+            *self._on_search(),
             *self._on_boundaries(),
             *(Note(remark, DataWarning) for remark in self.estimates.remarks),
             *self._on_selection(),
@@ -54,6 +55,10 @@ class MixtureNotes:
     def _parameters(self) -> list[Parameter]:
         return self.spec.layout(self._k).parameters
 
+    @property
+    def _cure(self) -> str:
+        return "" if self.estimates.options.prior else ", or fit with prior='weak'"
+
     def _on_convergence(self) -> Iterator[Note]:
         if self.estimates.applied:
             yield Note("These parameters were estimated on other data, and applied to these rows.")
@@ -66,6 +71,24 @@ class MixtureNotes:
                 + ", or its Monte Carlo error is too large to tell" * (self.covariance.noise > 0.02)
                 + ". Do not rely on the standard errors: raise n_starts, or try fewer components.",
                 ConvergenceWarning,
+            )
+
+    def _on_search(self) -> Iterator[Note]:
+        evidence = self._candidate.evidence
+        if evidence.brief:
+            yield Note(
+                f"K = {self._k} could not win, so its search was brief, and a higher maximum may "
+                f"exist. For a full search, fit n_components={self._k} alone."
+            )
+        elif evidence.n_reached == 1 and self._k > 1:
+            yield Note(
+                "Only one search reached this maximum, so a higher one may exist, and another seed "
+                "may end elsewhere. Raise n_starts, or try fewer components."
+            )
+        if self.estimates.options.prior:
+            yield Note(
+                "The estimates are the posterior mode under weak priors, and their standard errors "
+                "come from the posterior's curvature. The log-likelihood is taken at that mode."
             )
 
     def _on_boundaries(self) -> Iterator[Note]:
@@ -87,7 +110,7 @@ class MixtureNotes:
                 f"{some([parameter.name for parameter in flat], 8)}. The likelihood is flat in "
                 f"them. Usual causes are {causes * family.discrete}more components than the data "
                 "can tell apart, a level that a component never meets, or a shape or weight at its "
-                "limit. Try fewer components or terms.",
+                "limit. Try fewer components or terms" + f"{self._cure}.",
                 BoundaryWarning,
             )
         for shape in dict.fromkeys(p.label for p in flat if p.role == "shape"):
@@ -106,10 +129,18 @@ class MixtureNotes:
             which = [n for n, why in skipped.items() if why == reason]
             # A collapse matters where it, and not the criterion, kept K from rising.
             decisive = reason == COLLAPSED and k == max(fitted) and max(which) > k
-            advice = " Look for outliers, heaping or top-coding in the response." * decisive
+            advice = f" Look for outliers, heaping or top-coding in the response{self._cure}."
             yield Note(
-                f"Skipped K = {', '.join(map(str, which))}: {reason}.{advice}",
+                f"Skipped K = {', '.join(map(str, which))}: {reason}.{advice * decisive}",
                 DataWarning if decisive else None,
+            )
+        if (
+            any(fit.evidence.brief for fit in fitted.values())
+            and not self._candidate.evidence.brief
+        ):
+            yield Note(
+                "A K whose effort is 'brief' was too far behind to win. Its fit has converged, but "
+                "perhaps not to its highest maximum."
             )
         if len(fitted) > 1 and k == max(fitted):
             yield Note(

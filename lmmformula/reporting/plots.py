@@ -91,9 +91,11 @@ def pi(
     return fig
 
 
-def selection(table: pd.DataFrame, k: int, *, ax: AxesLike | None, fig: Figure | None) -> Figure:
+def selection(
+    table: pd.DataFrame, k: int, criterion: str, *, ax: AxesLike | None, fig: Figure | None
+) -> Figure:
     fig, (axis, *_) = panels(1, ax, fig, (5.5, 3.6))
-    names = ["cv"] if "cv" in table else ["bic", "aic"]
+    names = {"cv": ["cv"], "icl": ["icl", "bic"]}.get(criterion, ["bic", "aic"])
     for at, name in enumerate(names):
         axis.plot(
             table.index,

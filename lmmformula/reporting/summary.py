@@ -69,7 +69,9 @@ def selection_table(selection: pd.DataFrame, chosen: int, criterion: str) -> Tab
         "aic": ".2f",
         "bic": ".2f",
         "cv": ".4f",
+        "icl": ".2f",
     }
+    selection = selection if criterion == "icl" else selection.drop(columns="icl")
     cells = [
         [format(v, formats.get(name, "")) for v in selection[name].tolist()] for name in selection
     ]

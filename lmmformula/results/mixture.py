@@ -122,16 +122,39 @@ class MixtureResults(ParametricResults[MixtureEstimates]):
 
     @property
     def starts(self) -> pd.DataFrame:
-        """Each start's kind, its log-likelihood when it was left, and what became of it.
+        """A row for each independent search: where it ended, and what became of it.
 
-        The log-likelihood is NaN for a start that collapsed or, on large data, ran on a sample.
+        ``"chosen"`` and ``"duplicate"`` reached the reported maximum, and ``"converged"`` another.
+        The log-likelihood is NaN for a search that collapsed or, on large data, ran on a sample.
         """
-        return pd.DataFrame(self._candidate.starts).rename_axis("start")
+        return pd.DataFrame(self._candidate.evidence.starts).rename_axis("start")
 
     @property
     def history(self) -> pd.DataFrame:
-        """The chosen start's log-likelihood by iteration, at the iterations where it was taken."""
-        return pd.DataFrame(self._candidate.history).set_index("iteration")
+        """The chosen search's best log-likelihood, at the iterations where it was taken."""
+        return pd.DataFrame(self._candidate.evidence.history).set_index("iteration")
+
+    @property
+    def n_reached(self) -> int | None:
+        """How many of the independent searches in `starts` ended at the reported maximum.
+
+        None where there was no search: from a given start, or by the paper's algorithm.
+        """
+        return self._candidate.evidence.n_reached
+
+    @property
+    def icl(self) -> float:
+        """The integrated completed likelihood: BIC plus twice the entropy of the labels."""
+        return float(self.selection.loc[self.n_components, "icl"])
+
+    @property
+    def entropy(self) -> float:
+        """The labels' relative entropy: 1 if every one is certain, 0 if the data say nothing."""
+        by_group = self._spec.mixing.shares_label
+        most = (self.n_groups if by_group and self.n_groups else self.nobs) * np.log(
+            self.n_components
+        )
+        return float(1 - self._candidate.uncertainty / most) if most else 1.0
 
     def _by_component(self, values: Array, index: pd.Index | list[str]) -> pd.DataFrame:
         return pd.DataFrame(values.T, index, component_labels(self.n_components), copy=True)
@@ -324,7 +347,9 @@ class MixtureResults(ParametricResults[MixtureEstimates]):
         -------
         matplotlib.figure.Figure
         """
-        return plots.selection(self.selection, self.n_components, ax=ax, fig=fig)
+        return plots.selection(
+            self.selection, self.n_components, self._estimates.options.criterion, ax=ax, fig=fig
+        )
 
     def plot_convergence(self, *, ax: AxesLike | None = None, fig: Figure | None = None) -> Figure:
         """The chosen start's log-likelihood by iteration, and where every start was left.
@@ -341,11 +366,13 @@ class MixtureResults(ParametricResults[MixtureEstimates]):
         return plots.convergence(self.history, self.starts, self.llf, ax=ax, fig=fig)
 
     def _facts(self) -> Pairs:
-        return [
-            ("Components:", str(self.n_components)),
-            ("Method:", self._estimates.options.method),
-            ("Covariance Type:", self.cov_type),
-        ]
+        options, evidence = self._estimates.options, self._candidate.evidence
+        facts = [("Components:", str(self.n_components)), ("Method:", options.method)]
+        if options.prior:
+            facts.append(("Prior:", options.prior))
+        if evidence.n_reached and self.n_components > 1:
+            facts.append(("Reached by:", f"{evidence.n_reached} of {len(self.starts)} searches"))
+        return [*facts, ("Covariance Type:", self.cov_type)]
 
     def _tables(self, alpha: float) -> list[Table]:
         tables = mixture_tables(self._frame(alpha), self._layout, self._candidate.shares)

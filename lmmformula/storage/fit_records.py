@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lmmformula import mixing
+from lmmformula.estimation.solution import Evidence
 from lmmformula.families import Family
 from lmmformula.families.lookup import BY_NAME
 from lmmformula.fitting.estimates import (
@@ -50,6 +51,7 @@ def write_specification(spec: Specification) -> Record:
         "sizes": spec.sizes,
         "nobs": spec.n_rows,
         "n_dropped": spec.n_dropped,
+        "auto": spec.auto,
     }
 
 
@@ -65,6 +67,7 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
         sizes=record["sizes"],
         n_rows=record["nobs"],
         n_dropped=record["n_dropped"],
+        auto=record["auto"],
     )
 
 
@@ -90,8 +93,11 @@ def _write_candidate(candidate: Candidate) -> Record:
         "llf": candidate.llf,
         "llf_mcse": candidate.llf_mcse,
         "converged": candidate.converged,
-        "starts": candidate.starts,
-        "history": candidate.history,
+        "starts": candidate.evidence.starts,
+        "history": candidate.evidence.history,
+        "n_reached": candidate.evidence.n_reached,
+        "brief": candidate.evidence.brief,
+        "uncertainty": candidate.uncertainty,
         "shares": candidate.shares,
         "log_alpha": candidate.log_alpha,
         "posterior": candidate.posterior_pi,
@@ -107,8 +113,13 @@ def _read_candidate(record: Record) -> Candidate:
         llf=record["llf"],
         llf_mcse=record["llf_mcse"],
         converged=record["converged"],
-        starts=record["starts"],
-        history=record["history"],
+        evidence=Evidence(
+            starts=record["starts"],
+            history=record["history"],
+            n_reached=record["n_reached"],
+            brief=record["brief"],
+        ),
+        uncertainty=record["uncertainty"],
         shares=record["shares"],
         log_alpha=record["log_alpha"],
         posterior_pi=record["posterior"],
@@ -126,6 +137,7 @@ def _write_mixture(estimates: MixtureEstimates) -> Record:
         "n_starts": options.n_starts,
         "maxiter": options.maxiter,
         "seed": options.seed,
+        "prior": options.prior,
         "fits": {k: _write_candidate(found) for k, found in estimates.candidates.items()},
         "skipped": dict(estimates.skipped),
         "cv": dict(estimates.cv),
@@ -142,6 +154,7 @@ def _read_mixture(record: Record) -> MixtureEstimates:
         n_starts=record["n_starts"],
         maxiter=record["maxiter"],
         seed=record["seed"],
+        prior=record["prior"],
     )
     return MixtureEstimates(
         options=options,

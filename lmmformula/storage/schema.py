@@ -137,10 +137,14 @@ _RECIPE_2 = {key: inner for key, inner in _RECIPE_1.items() if key != "weights_a
     "mixing_argument": str,
 }
 _DESIGN_2 = _DESIGN_1
-_MODEL_2 = _MODEL_1 | {"recipe": _RECIPE_2, "design": Maybe(_DESIGN_2)}
+_MODEL_2 = _MODEL_1 | {"recipe": _RECIPE_2, "design": Maybe(_DESIGN_2), "auto": Added(bool, False)}
 
-_CANDIDATE_2 = _CANDIDATE_1
-_MIXTURE_2 = _MIXTURE_1 | {"fits": Each(_CANDIDATE_2)}
+_CANDIDATE_2 = _CANDIDATE_1 | {
+    "n_reached": Added(Maybe(int), None),
+    "brief": Added(bool, False),
+    "uncertainty": _NUMBER,  # the entropy of the labels; NaN if it is not known
+}
+_MIXTURE_2 = _MIXTURE_1 | {"fits": Each(_CANDIDATE_2), "prior": Added(Maybe(str), None)}
 
 # By format: the record "model", and the record "fit" for each kind of model.
 FORMATS: dict[int, dict[str, Schema]] = {

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+from scipy.special import entr
+
 from lmmformula.storage import schema
 
 Record = dict[str, Any]
@@ -13,6 +16,13 @@ def _from_1(record: Record) -> None:
     recipe["mixing_argument"] = recipe.pop("weights_argument")
     for key in ("terms", "names", "column_terms"):
         recipe[key]["mixing"] = recipe[key].pop("weights")
+    if record["fit"] and record["model"]["kind"] in ("LatentMixture", "GlobalMixture"):
+        by_group = (
+            record["model"]["kind"] == "GlobalMixture" and record["model"]["labels"] is not None
+        )
+        for fit in record["fit"]["fits"].values():
+            labels = fit["posterior" if by_group else "resp"]
+            fit["uncertainty"] = np.nan if labels is None else float(entr(labels).sum())
 
 
 _STEPS: dict[int, Callable[[Record], None]] = {1: _from_1}

@@ -1,0 +1,326 @@
+"""The compiled loop of MCEM, which runs sixteen starts at once and never needs the GIL.
+
+A start's parameters are components x (coefficients, log shapes, gammas). The rows are taken in
+blocks of whole clusters that stay in the cache. The family and the mixing each supply their step.
+"""
+
+from typing import Any, NamedTuple
+
+from lmmformula._arrays import Array, kernel
+from lmmformula.families.compiled import CURVATURE, LOGH, SHAPE_SLOPE, SLOPE
+from lmmformula.lanes import (
+    Lanes,
+    advance,
+    call,
+    exp,
+    helper,
+    lanes,
+    log,
+    maximum,
+    minimum,
+    plain,
+    sqrt,
+    uniform,
+)
+
+PADDING = 3  # rows of zeros under a design, since `_add_products` takes four at a time
+
+# Each M-step is damped as if a component also held this share of a row at its present values. It
+# leaves the fixed points alone, and keeps a component still in directions that its rows miss.
+_DAMPING = 0.02
+_MAX_LOG_STEP = 1.0
+
+
+class Data(NamedTuple):
+    """One problem in single precision. None of these hold lanes."""
+
+    y: Array  # rows
+    extra: Array  # rows
+    x: Array  # kinds x (columns + PADDING) x rows
+    offset: Array  # rows
+    w: Array  # (terms + PADDING) x clusters
+    ties: Array  # rows: a number from 1 for each tied value, and 0 for the other rows
+    blocks: Array  # each block's first cluster, then the number of clusters
+    bounds: Array  # each cluster's first row, then the number of rows
+    local_bounds: Array  # for each block in turn, its clusters' bounds within it
+    n_own: int  # the columns after these are shared
+    n_shapes: int
+    spread_power: float  # the first shape to this power is a variance; 0 if it is not
+    max_step: float  # in eta
+    prior: Array  # (precision, centre) x parameters, of a normal prior
+    spread_prior: float  # the rows that the prior on the variance is worth
+
+
+class Work(NamedTuple):
+    """The starts, and room to work in. All of these hold lanes."""
+
+    theta: Array  # components x parameters
+    velocity: Array  # as theta: the last step
+    mean: Array  # as theta: the mean of the last iterations
+    labels: Array  # rows
+    state: Array
+    heat: Array  # the standard errors by which the first M-step is disturbed
+    eta: Array  # components x a block's rows
+    log_shape: Array  # components x shapes
+    log_alpha: Array  # components x a block's clusters
+    terms: Array  # as in `families.compiled`
+    resp: Array  # as eta
+    moments: Array  # as in `mixing.sweeps`
+    scratch: Array
+    tables: Array  # as in `mixing.ranking`
+    system: Array  # components x (columns + 1) x padded columns: the Gram matrix, then the score
+    weight_system: Array  # (components + 1) x (terms + 1) x padded terms: likewise, for gamma
+    totals: Array  # components x (rows, curvature, then each shape's slope and squared slope)
+    tied: Array  # components x tied values: the rows that it holds of each
+    loglike: Array  # clusters
+
+
+@helper
+def _combine(coef: Lanes, start: int, x: Lanes, first: int, n: int, out: Lanes) -> None:
+    """out += coef[start:] @ x, over n rows from `first`."""
+    for j in range(n):
+        value = out[j]
+        for a in range(len(x) - PADDING):
+            value += coef[start + a] * x[a, first + j]
+        out[j] = value
+
+
+@helper
+def _add_products(
+    values: Lanes, x: Lanes, first: int, n: int, times: int, columns: int, out: Lanes
+) -> None:
+    """out[b] += sum_j values[j] x[times, j] x[b, j] for b < columns; x[-1] stands for 1."""
+    for b in range(0, columns, 4):
+        s0, s1, s2, s3 = out[b], out[b + 1], out[b + 2], out[b + 3]
+        for j in range(n):
+            value = values[j] * x[times, first + j] if times >= 0 else values[j]
+            s0 += value * x[b, first + j]
+            s1 += value * x[b + 1, first + j]
+            s2 += value * x[b + 2, first + j]
+            s3 += value * x[b + 3, first + j]
+        out[b], out[b + 1], out[b + 2], out[b + 3] = s0, s1, s2, s3
+
+
+@helper
+def _add_system(slope: Lanes, curvature: Lanes, x: Lanes, first: int, n: int, out: Lanes) -> None:
+    """Add rows to the lower triangle of a Gram matrix, and to the score beneath it."""
+    size = len(out) - 1
+    for a in range(size + 1):
+        last = a == size
+        values = slope if last else curvature
+        _add_products(values, x, first, n, -1 if last else a, size if last else a + 1, out[a])
+
+
+def predict(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> None:
+    """The linear predictors, shapes and log alpha of m clusters with n rows, from these."""
+    theta, eta, log_alpha = lanes(work.theta), lanes(work.eta), lanes(work.log_alpha)
+    designs = plain(data.x)
+    p = len(designs[0]) - PADDING
+    for k in range(len(theta)):
+        for j in range(n):
+            eta[k, j] = plain(data.offset)[row + j]
+        _combine(theta[k], 0, designs[k if k < len(designs) else len(designs) - 1], row, n, eta[k])
+        for e in range(data.n_shapes):
+            lanes(work.log_shape)[k, e] = theta[k, p + e]
+        for i in range(m):
+            log_alpha[k, i] = 0.0
+        _combine(theta[k], p + data.n_shapes, plain(data.w), cluster, m, log_alpha[k])
+
+
+def gather(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> None:
+    """Add those clusters to the sums that the M-step needs."""
+    terms, resp, totals = lanes(work.terms), lanes(work.resp), lanes(work.totals)
+    designs = plain(data.x)
+    for k in range(len(resp)):
+        slope, curvature = terms[SLOPE, k], terms[CURVATURE, k]
+        rows, firmness = 0.0, 0.0
+        for j in range(n):
+            slope[j] *= resp[k, j]
+            curvature[j] *= resp[k, j]
+            rows += resp[k, j]
+            firmness += curvature[j]
+        totals[k, 0] += rows
+        totals[k, 1] += firmness
+        for e in range(data.n_shapes):
+            first, second = 0.0, 0.0
+            for j in range(n):
+                share = resp[k, j] * terms[SHAPE_SLOPE + e, k, j]
+                first += share
+                second += share * terms[SHAPE_SLOPE + e, k, j]
+            totals[k, 2 + 2 * e] += first
+            totals[k, 3 + 2 * e] += second
+        x = designs[k if k < len(designs) else len(designs) - 1]
+        _add_system(slope, curvature, x, row, n, lanes(work.system)[k])
+    moments, w = lanes(work.moments), plain(data.w)
+    for k in range(len(resp) + 1):
+        _add_system(moments[0, k], moments[1, k], w, cluster, m, lanes(work.weight_system)[k])
+
+
+def count_ties(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> None:
+    """Add up how many rows each component holds of each tied value."""
+    resp, ties = lanes(work.resp), plain(data.ties)
+    for k in range(len(resp)):
+        for j in range(n):
+            lanes(work.tied)[k, ties[row + j]] += resp[k, j]
+
+
+@helper
+def _newton_step(
+    system: Lanes, first: int, last: int, ridge: Lanes, limit: float, noise: Lanes, state: Lanes
+) -> None:
+    """Replace the score by the step in the parameters first..last, by Cholesky's method.
+
+    To it is added a random step of `noise` standard errors in every direction.
+    """
+    step = system[len(system) - 1]
+    for a in range(first, last):
+        for b in range(first, a + 1):
+            rest = system[a, b]
+            for t in range(first, b):
+                rest -= system[a, t] * system[b, t]
+            if b < a:
+                system[a, b] = rest * system[b, b]
+            else:  # the diagonal is kept inverted
+                system[a, a] = 1.0 / sqrt(maximum(rest, 1e-5 * system[a, a]) + ridge)
+        for t in range(first, a):
+            step[a] -= system[a, t] * step[t]
+        step[a] *= system[a, a]
+    length = 0.0
+    for a in range(last - 1, first - 1, -1):
+        state[0] = advance(state[0])
+        step[a] += noise * 3.46 * (uniform(state[0]) - 0.5)
+        for t in range(a + 1, last):
+            step[a] -= system[t, a] * step[t]
+        step[a] *= system[a, a]
+        length += step[a] * step[a]
+    shrink = 1.0 / maximum(sqrt(length) / limit, 1.0)
+    for a in range(first, last):
+        step[a] *= shrink
+
+
+@helper
+def _add_prior(prior: Lanes, theta: Lanes, first: int, system: Lanes) -> None:
+    for a in range(len(system) - 1):
+        precision, centre = prior[0, first + a], prior[1, first + a]
+        system[a, a] += precision
+        system[len(system) - 1, a] -= precision * (theta[first + a] - centre)
+
+
+@helper
+def _clear(values: Lanes) -> None:
+    for a in range(len(values)):
+        for b in range(len(values[a])):
+            values[a, b] = 0.0
+
+
+def m_step(
+    data: Data, work: Work, momentum: float, warmth: float, share: float, last_step: bool
+) -> None:
+    """One Newton step towards each maximum in the paper's equation (7).
+
+    `share` is the weight of the new parameters in their running mean, which replaces them after
+    the `last_step`.
+    """
+    theta, velocity, totals = lanes(work.theta), lanes(work.velocity), lanes(work.totals)
+    system, weight_system = lanes(work.system), lanes(work.weight_system)
+    k_max, p, q = len(theta), len(system[0]) - 1, len(weight_system[0]) - 1
+    state, noise = lanes(work.state), warmth * lanes(work.heat)[0]
+    gammas, prior = p + data.n_shapes, plain(data.prior)
+    for k in range(k_max):
+        _add_prior(prior, theta[k], 0, system[k])
+        _add_prior(prior, theta[k], gammas, weight_system[k])
+    for k in range(1, k_max):  # the shared columns' system is the sum of the components'
+        for a in range(data.n_own, p + 1):
+            for b in range(data.n_own, p):
+                system[0, a, b] += system[k, a, b]
+    for k in range(k_max, -1, -1):
+        _newton_step(weight_system[k], 0, q, 0.0 * noise + 0.5, _MAX_LOG_STEP, 0.0 * noise, state)
+    for k in range(k_max):
+        rows = totals[k, 0]
+        ridge = _DAMPING * totals[k, 1] / (rows + 1e-9) + 1e-12
+        for part in range(2 if k == 0 else 1):
+            last = p if part else data.n_own
+            _newton_step(system[k], part * data.n_own, last, ridge, data.max_step, noise, state)
+        for a in range(len(theta[k])):
+            if a < p:
+                step = system[k if a < data.n_own else 0, p, a]
+            elif a >= gammas:
+                step = weight_system[k, q, a - gammas] + weight_system[k_max, q, a - gammas]
+            else:
+                slope, squares = totals[k, 2 + 2 * (a - p)], totals[k, 3 + 2 * (a - p)]
+                away, power = theta[k, a] - prior[1, a], data.spread_power
+                if a == p and power > 0.0:  # the closed form for a variance
+                    pull = data.spread_prior * (exp(-power * away) - 1.0) + 2.0 * slope / power
+                    ratio = 1.0 + pull / (rows + data.spread_prior + _DAMPING)
+                    step = log(maximum(ratio, 1e-2)) / power
+                else:  # Berndt, Hall, Hall and Hausman's step
+                    firmness = maximum(squares - slope * slope / (rows + 1e-9), 0.0)
+                    firmness += prior[0, a] + 1e-3 * rows + _DAMPING
+                    step = (slope - prior[0, a] * away) / firmness
+                    step = minimum(maximum(step, -0.7), 0.7)
+            velocity[k, a] = step + momentum * velocity[k, a] if momentum else step
+            theta[k, a] += velocity[k, a]
+            if share > 0.0:
+                mean = lanes(work.mean)
+                mean[k, a] = (
+                    theta[k, a] if share == 1.0 else mean[k, a] + share * (theta[k, a] - mean[k, a])
+                )
+                if last_step:
+                    theta[k, a] = mean[k, a]
+    for k in range(k_max + 1):
+        _clear(weight_system[k])
+        if k < k_max:
+            _clear(system[k])
+    if not last_step:
+        _clear(totals)
+
+
+class Steps(NamedTuple):
+    """The addresses of the loop's kernels. A family without one gives a Python function."""
+
+    predict: int
+    density: Any
+    sweep: int
+    gather: int
+    count_ties: int
+    m_step: int
+    loglike: int
+
+
+@kernel
+def run(
+    data: Data,
+    work: Work,
+    steps: Steps,
+    iterations: int,
+    averaged: int,
+    momentum: float,
+) -> None:
+    """MCEM, and then the log-likelihood at the mean of the last `averaged` iterations.
+
+    It is run uncompiled where the density is a Python function.
+    """
+    for iteration in range(iterations + 1):
+        for block in range(len(data.blocks) - 1):
+            cluster, end = data.blocks[block], data.blocks[block + 1]
+            first, last = data.bounds[cluster], data.bounds[end]
+            bounds = data.local_bounds[cluster + block : end + block + 1]
+            where = (data, work, cluster, end - cluster, first, last - first)
+            call(steps.predict, where)
+            y, extra = data.y[first:last], data.extra[first:last]
+            call(steps.density, (y, extra, work.eta, work.log_shape, work.terms))
+            logh, log_alpha, resp, room = work.terms[LOGH], work.log_alpha, work.resp, work.scratch
+            if iteration == iterations:
+                out = work.loglike[cluster:end]
+                call(steps.loglike, (logh, log_alpha, bounds, resp, work.tables, room, out))
+                continue
+            labels, state = work.labels[first:last], work.state
+            call(steps.sweep, (logh, log_alpha, bounds, labels, state, resp, work.moments, room))
+            call(steps.gather, where)
+            if iteration == iterations - 1:
+                call(steps.count_ties, where)
+        if iteration < iterations:
+            taken = iteration + 1 - (iterations - averaged)
+            push, share = momentum if iteration > 1 else 0.0, 1.0 / taken if taken > 0 else 0.0
+            warmth = max(1.0 - iteration / max(iterations - averaged - 1, 1), 0.0)
+            call(steps.m_step, (data, work, push, warmth, share, taken == averaged))

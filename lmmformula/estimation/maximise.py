@@ -1,0 +1,103 @@
+"""From a start to a measured maximum, which may lie at a limit of alpha."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lmmformula._random import stream
+from lmmformula.estimation import finish, limits, starts
+from lmmformula.estimation.problem import Problem
+from lmmformula.estimation.settings import SETTINGS
+from lmmformula.estimation.solution import Evidence, Solution, measured
+from lmmformula.mixing import Mixing
+from lmmformula.parallel.runner import Check
+from lmmformula.parameters import Params
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maximiser:
+    """With `brief`, its methods use rougher E-steps, which serve a K that cannot win."""
+
+    problem: Problem
+    maxiter: int
+    seed: int
+    check: Check
+
+    def _climb(self, mixing: Mixing, params: Params, brief: bool) -> Solution | None:
+        problem, k = self.problem.with_mixing(mixing), params.n_components
+        rng = stream(self.seed, f"finish {mixing.name}", k)
+        found = finish.climb(problem, params, self.maxiter, rng, self.check, brief=brief)
+        if found.collapsed:
+            return None
+        params = finish.polish(problem, found.params) if k == 1 else found.params
+        solution = measured(problem, params, self.seed, converged=found.converged, roughly=brief)
+        return replace(solution, trace=tuple(found.trace or [found.llf]))
+
+    def maximise(self, params: Params, *, brief: bool) -> Solution | None:
+        """Climb to the top; then see whether a limit of alpha, where it is near, lies higher."""
+        best, close = self._climb(self.problem.mixing, params, brief), []
+        if best is None:
+            return None
+        size = params.coef.size
+        for mixing in limits.reachable(self.problem, params.n_components):
+            at_limit = self.problem.with_mixing(mixing)
+            there = at_limit.loglike(at_limit.measure(best.params, stream(self.seed, "limit"))[0])
+            if there < best.llf - SETTINGS.near_limit - size:
+                continue
+            limit = self._climb(mixing, best.params, brief)
+            if limit is None or limit.llf > best.llf - SETTINGS.margin - size / 4:
+                close.append(mixing)
+            best = self.with_limit(best, limit, brief) if limit else best
+        return replace(best, close_limits=tuple(close))
+
+    def with_limit(self, best: Solution, limit: Solution, brief: bool) -> Solution:
+        """The higher of the two, and the limit if they cannot be told apart."""
+        if limit.llf > best.llf + 0.01 + 2 * best.llf_mcse:
+            # The limit found another maximum, and the interior beside it may be higher still.
+            start = limits.inside(self.problem, limit.params, limit.mixing)
+            beside = self._climb(self.problem.mixing, start, brief)
+            best = beside if beside and beside.llf > best.llf else best
+        return limit if limit.llf > best.llf - 1e-4 - min(2 * best.llf_mcse, 0.05) else best
+
+    def nested(
+        self, solutions: dict[int, Solution | None], which: list[int]
+    ) -> dict[int, Solution | None]:
+        """Mend each K of `which` that has no fit, or lies below a smaller K, which it nests."""
+        smaller = None
+        for k, found in solutions.items():
+            if smaller and k in which and self._falls(found, smaller):
+                solutions[k] = found = self._mended(found, smaller, k)
+            smaller = found or smaller
+        return solutions
+
+    def _falls(self, found: Solution | None, smaller: Solution) -> bool:
+        """A prior charges for each component, so under one the likelihood may fall."""
+        if found is None:
+            return True
+        error = 1e-7 + np.hypot(found.llf_mcse, smaller.llf_mcse)
+        return self.problem.prior is None and found.llf < smaller.llf - error
+
+    def _mended(self, lower: Solution | None, smaller: Solution, k: int) -> Solution | None:
+        """A climb from `smaller` with its largest component cut up; or else that start itself."""
+        brief = lower is None or lower.evidence.brief
+        twins, resp = starts.with_twins(self.problem, smaller.params, smaller.resp, k)
+        found: Solution | None
+        if lower and brief and lower.llf_mcse:
+            # A rough measure is biased downward, and a rough climb could do no better.
+            problem = self.problem.with_mixing(lower.mixing)
+            found = measured(problem, lower.params, self.seed, converged=lower.converged)
+            if not self._falls(found, smaller):
+                return replace(found, evidence=lower.evidence)
+        else:
+            near = starts.nudged(self.problem, twins, smaller.resp, stream(self.seed, "grow", k))
+            if smaller.mixing != self.problem.mixing:
+                near = limits.inside(self.problem, near, smaller.mixing)
+            found = self.maximise(near, brief=brief)
+        if found is None or not found.converged or self._falls(found, smaller):
+            if self.problem.level is None or self.problem.prior:  # twins are then no maximum
+                return lower or found
+            order = self.problem.components.order(twins)
+            found = replace(
+                smaller, params=twins.reorder(order), resp=resp[order], trace=(smaller.llf,)
+            )
+        return replace(found, evidence=replace(Evidence.of_climb("split", found), brief=brief))

@@ -1,0 +1,182 @@
+"""One search at one K: a population of fits that breeds until it stops improving."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.estimation import finish
+from lmmformula.estimation.mcem import Engine, Fits, Schedule
+from lmmformula.estimation.moves import Moves
+from lmmformula.estimation.settings import SETTINGS
+from lmmformula.estimation.solution import Trace
+from lmmformula.lanes import WIDTH
+from lmmformula.parallel.runner import Check
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """Where a search stands."""
+
+    members: Fits  # best first; none if every start collapsed
+    trace: Trace  # of its best fit, by the iterations of MCEM that one start could have had
+    at_once: bool  # many random starts reached its best fit, and breeding found no better
+    end: Fits | None = None  # the maximum that a climb led to, if one has been made
+
+    @property
+    def best(self) -> Fits:
+        """One fit, or none."""
+        return (self.members if self.end is None else self.end).take(slice(1))
+
+    @property
+    def value(self) -> float:
+        return float(self.best.value.max(initial=-np.inf))
+
+    @property
+    def iterations(self) -> int:
+        return self.trace[-1][0] if self.trace else 0
+
+
+def separation(first: Fits, second: Fits) -> Array:
+    """About twice the divergence between each pair of fits, however they number components."""
+    return ((first.parts[:, None] - second.parts) ** 2).sum(axis=-1)
+
+
+class Population:
+    """It belongs to one thread, and may go on from where a search was `begun`."""
+
+    def __init__(
+        self, engine: Engine, k: int, rng: np.random.Generator, check: Check, begun: Outcome | None
+    ) -> None:
+        self.engine, self.k, self.rng, self.check = engine, k, rng, check
+        self._chains = engine.chains(k, rng, check)
+        self._moves = Moves(engine=engine, rng=rng)
+        self._size = engine.problem.layout(k).size
+        self._brood = WIDTH * int(np.clip(SETTINGS.cells // (k * engine.problem.n_rows), 1, 4))
+        self._members = begun.members if begun else engine.no_fits(k)
+        self._trace = list(begun.trace) if begun else []
+        self._at_once = bool(begun and begun.at_once)
+
+    @property
+    def _best(self) -> float:
+        return float(self._members.value.max(initial=-np.inf))
+
+    def _distinct(self, fits: Fits, apart: float) -> Fits:
+        """The best fits that are sound and differ from every better one."""
+        sound = np.isfinite(fits.value).sum()
+        fits = fits.take(np.argsort(-fits.value, kind="stable")[: min(sound, 4 * SETTINGS.members)])
+        is_near = separation(fits, fits) < apart * self._size
+        kept, passed = list[int](), np.zeros(len(is_near), bool)
+        while len(kept) < SETTINGS.members and not passed.all():
+            kept.append(int(passed.argmin()))
+            passed |= is_near[kept[-1]]
+        return fits.take(np.array(kept, int))
+
+    def _run(self, theta: Array, iterations: int, averaged: int, heat: Array | None = None) -> Fits:
+        momentum = (
+            SETTINGS.exact_momentum if self.engine.problem.mixing.logit else SETTINGS.momentum
+        )
+        schedule = Schedule(iterations=iterations, averaged=averaged, momentum=momentum)
+        return self._chains(theta, schedule, heat)
+
+    def admit(self, fits: Fits, iterations: int = 0) -> None:
+        """Keep those of `fits` that are among the best."""
+        self._members = self._distinct(Fits.join([self._members, fits]), SETTINGS.apart)
+        if iterations and len(self._members.value):
+            self._trace.append((self.standing().iterations + iterations, "mcem", self._best))
+
+    def _raise(self, theta: Array) -> Fits:
+        """Give new starts their MCEM, and admit them."""
+        heat = self.rng.uniform(*SETTINGS.heat, len(theta))
+        children = self._run(
+            self._moves.revived(theta), SETTINGS.iterations, SETTINGS.averaged, heat
+        )
+        self.admit(children, SETTINGS.iterations)
+        return children
+
+    def _parents(self, fits: Fits, n: int) -> Fits:
+        """Better fits are chosen more often."""
+        return fits.take((len(fits.value) * self.rng.random(n) ** 2).astype(int))
+
+    def _begin(self, theta: Array) -> None:
+        before, children = self._best, self._raise(theta)
+        agree = (children.value > self._best - 2 * SETTINGS.gain).mean() > 0.25
+        self._at_once = bool(agree or (self._at_once and self._best < before + SETTINGS.gain))
+
+    def from_random(self, batches: int = 1) -> None:
+        self._begin(self._moves.at_random(batches * self._brood, self.k))
+
+    def from_neighbour(self, other: Fits) -> None:
+        """Breed from fits with one component fewer, or one more."""
+        if len(other.value):
+            parents, is_smaller = self._parents(other, self._brood), other.rows.shape[1] < self.k
+            self._begin(self._moves.add(parents) if is_smaller else self._moves.drop(parents).theta)
+
+    def _children(self, members: Fits) -> Array:
+        crossed = round(SETTINGS.crossed * self._brood) if len(members.value) > 1 else 1
+        perturbed = round(SETTINGS.perturbed * self._brood)
+        mates = members.take(self.rng.integers(len(members.value), size=crossed))
+        return np.concatenate(
+            [
+                self._moves.cross(self._parents(members, crossed), mates),
+                self._moves.perturb(self._parents(members, perturbed)),
+                self._moves.relocate(self._parents(members, self._brood - crossed - perturbed)),
+            ]
+        )
+
+    def breed(self, patience: int | None = None, *, hard: bool = False) -> None:
+        """Until so many generations in a row have gained nothing; by default, enough for this K.
+
+        That is few where the best fit was found at once, unless a `hard` one is being looked for.
+        """
+        mark, idle = self._members.take(slice(1)), 0
+        for _ in range(SETTINGS.generations):
+            enough = SETTINGS.patience * self.k * WIDTH / self._brood * (hard or not self._at_once)
+            if idle >= (max(enough, SETTINGS.least_patience) if patience is None else patience):
+                break
+            if len(self._members.value):
+                self._raise(self._children(self._members))
+            else:
+                self.from_random()
+            idle += 1
+            if self._has_moved_on(mark):
+                mark, idle, self._at_once = self._members.take(slice(1)), 0, False
+
+    def _has_moved_on(self, mark: Fits) -> bool:
+        """A small gain at the same maximum is only a luckier run of MCEM."""
+        if not self._best > mark.value.max(initial=-np.inf) + SETTINGS.gain:
+            return False
+        is_same = (separation(self._members, mark)[0] < SETTINGS.apart * self._size).any()
+        return not is_same or self._best > mark.value[0] + SETTINGS.margin
+
+    def standing(self, end: Fits | None = None) -> Outcome:
+        return Outcome(members=self._members, trace=self._trace, at_once=self._at_once, end=end)
+
+    def conclude(self, maxiter: int) -> Outcome:
+        """Run the best members for longer, and climb from the best one or two that stay sound."""
+        hopeful, long = self._members, SETTINGS.long_iterations
+        if len(hopeful.value):
+            theta = hopeful.theta[np.arange(WIDTH) % min(len(hopeful.value), WIDTH // 2)]
+            longer = self._run(
+                theta, long, 1 if self.engine.problem.mixing.logit else 3 * long // 4
+            )
+            self.admit(longer, long)
+            # Those that the longer run left sound come first: the others may be nearing a spike.
+            hopeful = Fits.join([self._distinct(longer, SETTINGS.same), self._members])
+        ends: list[Fits] = []
+        for at, value in enumerate(hopeful.value[: SETTINGS.members]):
+            if len(ends) == 2 or (ends and value < ends[0].value[0] - 2 * SETTINGS.gain):
+                break
+            if end := self._climbed(hopeful.take(slice(at, at + 1)), maxiter):
+                ends.append(end)
+        return self.standing(
+            max(ends, key=lambda end: end.value[0], default=hopeful.take(slice(0)))
+        )
+
+    def _climbed(self, start: Fits, maxiter: int) -> Fits | None:
+        params = self.engine.to_params(start.theta[0])
+        found = finish.trial(self.engine.problem, params, maxiter, self.rng, self.check)
+        if found.collapsed:
+            return None
+        end = self._chains.score(found.params)._replace(rows=start.rows, widths=start.widths)
+        return end if end.value[0] > start.value[0] else start

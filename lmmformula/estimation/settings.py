@@ -1,0 +1,56 @@
+"""Every number that tunes the search, with its reason."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Distances and gains are in units of log-likelihood."""
+
+    # MCEM from one start.
+    iterations: int = 20  # enough to tell which maximum it is heading for; its children go on
+    averaged: int = 6  # the last ones, whose mean has less of the Monte Carlo noise
+    # The other M-steps are disturbed, less and less, by up to so many standard errors. Without
+    # it, a component never lets go of a cluster that it was fitted to.
+    heat: tuple[float, float] = (1.0, 5.0)
+    momentum: float = 0.3  # EM creeps; more than this would amplify the noise of the sweeps
+    exact_momentum: float = 0.6  # where the E-step is in closed form, and so has no noise
+    long_iterations: int = 60  # for the best few at the end, which differ by about that noise
+
+    # One search.
+    members: int = 12  # the best distinct fits, from which it breeds
+    # Fits count as one if the squared differences of their log-likelihoods, over parts of the
+    # data, sum to less than this for each parameter. Below it, variants of one maximum take over.
+    apart: float = 4.0
+    crossed: float = 0.35  # the share of the children that are made from two parents
+    perturbed: float = 0.2  # and by moving every component; the others move one to a new place
+    split: float = 0.35  # of those places, the share made by cutting another component in two
+    from_rows: float = 0.15  # of the rest, the share fitted to a few rows and not to whole clusters
+    stiffness: tuple[float, float] = (1e-4, 0.3)  # of slopes there; some clusters need steep ones
+    least_total: float = 0.05  # of alpha in a child: from less, no cluster would try to mix
+    least_share: float = 0.02  # of the largest alpha, so that no component begins as good as dead
+    cells: int = 8000  # rows x components: smaller problems breed more at once, to repay Python
+    gain: float = 1.0  # a smaller one is within the noise, and is no reason to go on
+    patience: float = (
+        1.5  # batches of 16 children without a gain, for each component, before it stops
+    )
+    least_patience: int = 3  # which also serves where most random starts already agree
+    generations: int = 100  # at most
+
+    # The evidence.
+    agreeing: int = 3  # searches that must end at the best maximum; 2 if each found it at once
+    searches: int = 6  # at most, for the K that leads
+    rival_searches: int = 4  # at most, for any other
+    same: float = 0.3  # as `apart`, for two searches to have ended at the same maximum
+    # A K is searched in full unless it trails the best by more than this, plus the amount by
+    # which its searches and its neighbours' disagree.
+    margin: float = 4.0
+    close: float = 1.0  # the ranking may be this far out, so maxima within it are all finished
+    # A limit of alpha is climbed to if, at the interior's parameters, it trails by less than this
+    # plus one for each coefficient.
+    near_limit: float = 10.0
+
+    rows: int = 30_000  # larger data are searched on a sample of about this size
+
+
+SETTINGS = Settings()

@@ -1,0 +1,155 @@
+"""The built-in families' log densities for the search, sixteen starts at a time.
+
+A family without such a form is searched through its NumPy methods instead, more slowly. Each
+function takes, for a block of rows,
+
+    y, extra    rows: the response, and whatever else the family prepared for it
+    eta         components x rows
+    log_shape   components x shape parameters
+    out         `TERMS` x components x rows: the log density up to a constant of the row, its slope
+                and curvature in eta, and its slope in each log shape
+
+All but `y` and `extra` hold lanes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from lmmformula._arrays import Array
+from lmmformula.lanes import Lanes, exp, helper, lanes, log, log1p, maximum, minimum, plain, where
+
+LOGH, SLOPE, CURVATURE, SHAPE_SLOPE = range(4)
+
+
+class Compiled(NamedTuple):
+    """One of the functions below, and a response as it wants it."""
+
+    function: Callable[..., None]
+    y: Array
+    extra: Array
+    location: bool = False  # y - eta is all that matters, and the first shape is its scale
+
+
+@helper
+def _stirling_error(x: Lanes) -> Lanes:
+    """lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, by way of x + 2."""
+    r = 1.0 / (x + 2.0)
+    steps = (x + 1.5) * log1p(2.0 / x) - log1p(1.0 / x) - 2.0
+    return r * (1 / 12 - r * r / 360) + where(x < 30.0, steps, (1.0 / x - r) / 12)
+
+
+@helper
+def _digamma_less_log(x: Lanes) -> Lanes:
+    r = 1.0 / (x + 2.0)
+    small = log1p(2.0 / x) - 1.0 / x - 1.0 / (x + 1.0) - r * (0.5 + r * (1 / 12 - r * r / 120))
+    return where(x < 30.0, small, (-0.5 - 1 / 12 / x) / x)
+
+
+def normal(y_: Array, extra_: Array, eta: Array, log_shape: Array, out: Array) -> None:
+    y = plain(y_)
+    mean, terms = lanes(eta), lanes(out)
+    for k in range(len(mean)):
+        log_sigma = lanes(log_shape)[k, 0]
+        inverse = exp(-log_sigma)
+        for j in range(len(y)):
+            z = (y[j] - mean[k, j]) * inverse
+            terms[LOGH, k, j] = -0.5 * z * z - log_sigma
+            terms[SLOPE, k, j] = z * inverse
+            terms[CURVATURE, k, j] = inverse * inverse
+            terms[SHAPE_SLOPE, k, j] = z * z - 1.0
+
+
+def student(y_: Array, extra_: Array, eta: Array, log_shape: Array, out: Array) -> None:
+    y = plain(y_)
+    mean, terms = lanes(eta), lanes(out)
+    for k in range(len(mean)):
+        log_sigma, df = lanes(log_shape)[k, 0], exp(lanes(log_shape)[k, 1])
+        inverse, half, step = exp(-log_sigma), 0.5 * df, log1p(1.0 / df)
+        level = half * step - 0.5 + _stirling_error(half + 0.5) - _stirling_error(half) - log_sigma
+        drift = step + _digamma_less_log(half + 0.5) - _digamma_less_log(half)
+        for j in range(len(y)):
+            z = (y[j] - mean[k, j]) * inverse
+            tail, pull = log1p(z * z / df), (df + 1.0) / (df + z * z)
+            terms[LOGH, k, j] = level - (half + 0.5) * tail
+            terms[SLOPE, k, j] = pull * z * inverse
+            terms[CURVATURE, k, j] = pull * inverse * inverse
+            terms[SHAPE_SLOPE, k, j] = pull * z * z - 1.0
+            terms[SHAPE_SLOPE + 1, k, j] = half * (drift - tail) + 0.5 * (pull * z * z - 1.0)
+
+
+def gamma(y_: Array, extra_: Array, eta: Array, log_shape: Array, out: Array) -> None:
+    """`y` holds logs."""
+    y = plain(y_)
+    log_mean, terms = lanes(eta), lanes(out)
+    for k in range(len(log_mean)):
+        log_size = -lanes(log_shape)[k, 0]
+        size = exp(log_size)
+        level, drift = 0.5 * log_size - _stirling_error(size), _digamma_less_log(size)
+        for j in range(len(y)):
+            d = y[j] - log_mean[k, j]
+            deviance = _exp_less_line(d)
+            terms[LOGH, k, j] = level - size * deviance
+            terms[SLOPE, k, j] = size * (deviance + d)
+            terms[CURVATURE, k, j] = size
+            terms[SHAPE_SLOPE, k, j] = size * (deviance + drift)
+
+
+@helper
+def _exp_less_line(d: Lanes) -> Lanes:
+    """exp(d) - 1 - d, without the cancellation near 0."""
+    series = d * d * (1 / 2 + d * (1 / 6 + d * (1 / 24 + d * (1 / 120))))
+    return where(d * d < 0.04, series, exp(d) - 1.0 - d)
+
+
+def poisson(y_: Array, extra_: Array, eta: Array, log_shape: Array, out: Array) -> None:
+    """`extra` is log max(y, 1), from which eta is measured so that large counts stay accurate."""
+    y, extra = plain(y_), plain(extra_)
+    log_mean, terms = lanes(eta), lanes(out)
+    for k in range(len(log_mean)):
+        for j in range(len(y)):
+            d = log_mean[k, j] - extra[j]
+            if y[j] > 0.0:
+                deviance = y[j] * _exp_less_line(d)
+                excess = deviance + y[j] * d
+            else:
+                deviance = excess = exp(d)
+            terms[LOGH, k, j] = -deviance
+            terms[SLOPE, k, j] = -excess
+            terms[CURVATURE, k, j] = excess + y[j]
+
+
+def negative_binomial(y_: Array, extra_: Array, eta: Array, log_shape: Array, out: Array) -> None:
+    """`extra` is log max(y, 1), as for the Poisson."""
+    y, extra = plain(y_), plain(extra_)
+    log_mean, terms = lanes(eta), lanes(out)
+    for k in range(len(log_mean)):
+        size = exp(-lanes(log_shape)[k, 0])
+        error, drift = _stirling_error(size), _digamma_less_log(size)
+        for j in range(len(y)):
+            mean, both = exp(log_mean[k, j]), size + y[j]
+            # log((size + y) / (size + mean)); log1p would lose it where the ratio is small.
+            gap = (y[j] - mean) / (size + mean)
+            ratio = where(gap < -0.5, log(both / (size + mean)), log1p(gap))
+            value = both * ratio + y[j] * (log_mean[k, j] - extra[j])
+            in_size = ratio - gap
+            if y[j] > 0.0:
+                value += _stirling_error(both) - error - 0.5 * log1p(y[j] / size)
+                in_size += _digamma_less_log(both) - drift
+            terms[LOGH, k, j] = value
+            terms[SLOPE, k, j] = size * gap
+            terms[CURVATURE, k, j] = size * mean / (size + mean)
+            terms[SHAPE_SLOPE, k, j] = -size * in_size
+
+
+def logit(y_: Array, extra_: Array, eta: Array, log_shape: Array, out: Array) -> None:
+    """`extra` holds the trials."""
+    y, extra = plain(y_), plain(extra_)
+    log_odds, terms = lanes(eta), lanes(out)
+    for k in range(len(log_odds)):
+        for j in range(len(y)):
+            up, down = maximum(log_odds[k, j], 0.0), minimum(log_odds[k, j], 0.0)
+            odds = exp(down - up)  # of the less likely outcome
+            likelier = 1.0 / (1.0 + odds)
+            terms[LOGH, k, j] = y[j] * down - (extra[j] - y[j]) * up - extra[j] * log1p(odds)
+            terms[SLOPE, k, j] = y[j] - extra[j] * where(up > 0.0, likelier, odds * likelier)
+            terms[CURVATURE, k, j] = extra[j] * odds * likelier * likelier

@@ -1,0 +1,36 @@
+"""A start made from the user's labels."""
+
+import numpy as np
+
+from lmmformula._messages import some
+from lmmformula._typing import Values
+from lmmformula.design import frames
+from lmmformula.estimation import starts
+from lmmformula.fitting.specification import Specification
+from lmmformula.parallel.numerics import numerics
+from lmmformula.parameters import Params
+
+
+@numerics()
+def start_from_labels(spec: Specification, labels: Values) -> Params:
+    """In standardised coordinates. `labels` may cover the rows that were dropped, or not."""
+    design = spec.require_data("fit")
+    if np.ndim(labels) and len(labels) == len(design.keep):  # type: ignore[arg-type]
+        column = frames.aligned(labels, design.full_index, "start_labels")[design.keep]
+    else:
+        column = frames.aligned(labels, design.index, "start_labels")
+    if (missing := column.isna().to_numpy()).any():
+        raise ValueError(
+            f"start_labels is missing in {missing.sum()} rows (index "
+            f"{some(design.index[missing])}). Give every row a component."
+        )
+    levels = frames.levels_of(column)
+    if len(levels) not in spec.candidates or spec.why_unfit(len(levels)):
+        raise ValueError(
+            f"start_labels holds {len(levels)} distinct labels ({some(levels)}), but "
+            f"n_components is {spec.n_components!r}. Give each component some rows, or change that."
+        )
+    scaled = spec.standardised
+    return starts.from_labels(
+        scaled.problem, frames.codes_in(levels, column)[scaled.rows], len(levels)
+    )
