@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, some, warn
-from lmmformula.design import frames, groups, rank
+from lmmformula.design import frames, groups, limits, rank
+from lmmformula.design.bools import incomplete_terms
+from lmmformula.design.columns import as_numbers, codes_in, kind_of, levels_of, normalise
 from lmmformula.design.compiler import Compiler
 from lmmformula.design.engines import ENGINES, Terms
 from lmmformula.design.factors import Factor
-from lmmformula.design.other_rows import Freezer, LagFinder
+from lmmformula.design.other_rows import SAMPLE, Trials
 from lmmformula.design.recipe import Recipe, term_name
 from lmmformula.design.response import Response
 from lmmformula.design.syntax import Reader
@@ -32,7 +35,7 @@ class Design:
     codes: Array | None  # each row's cluster
     labels: pd.Index | None
     w: Array  # a row for each cluster or, without clusters, for each row
-    table: pd.DataFrame  # the columns used, dropped rows included, since lags read them
+    table: pd.DataFrame  # the columns used, under `full_index`, since lags read dropped rows
     keep: Array
     full_index: pd.Index
 
@@ -42,7 +45,7 @@ class Design:
 
 
 def _add_inputs(
-    recipe: Recipe, frame: pd.DataFrame, columns: dict[str, pd.Series], given: Mapping[str, Any]
+    recipe: Recipe, frame: frames.Frame, columns: dict[str, pd.Series], given: Mapping[str, Any]
 ) -> None:
     for argument, value in given.items():
         if value is None:
@@ -57,9 +60,7 @@ def _add_inputs(
             recipe.series_names |= {name: own for name, (_, own) in vectors.items() if own}
             names = list(vectors)
         else:
-            columns |= {
-                name: frames.column(frame, name, f"data (for {argument}=)") for name in names
-            }
+            columns |= {name: frame.column(name, f"data (for {argument}=)") for name in names}
         recipe.inputs[argument] = names
 
 
@@ -95,7 +96,7 @@ def from_formula(
 ) -> tuple[Recipe, Design]:
     """`mixing` is the argument that holds the mixing weights' formula, and that formula."""
     check_choice("engine", engine, ENGINES)
-    frame, reader = frames.as_frame(data), Reader(engine)
+    frame, reader = frames.Frame(data), Reader(engine)
     response, own = reader.two_sided(formula)
     own, shared = (own, []) if common is None else reader.split_common(own, common)
     if not own + shared:
@@ -119,27 +120,43 @@ def from_formula(
         context=compiler.context,
     )
     _add_inputs(recipe, frame, compiler.columns, inputs)
-    chosen = frames.select(frame.index, subset)
-    table = pd.DataFrame(compiler.columns).take(chosen).reset_index(drop=True)
-    for factor in factors.values():
-        factor.code = LagFinder(factor, table, recipe.scope).rewrite(factor.code)
-    return recipe, _learn(recipe, table, frame.index[chosen], missing, binomial)
+    table = pd.DataFrame(compiler.columns).set_axis(frame.index)
+    if subset is not None:
+        table = table.take(frames.select(frame.index, subset))
+    computed = {n: Trials(f, table, recipe.scope) for n, f in factors.items() if not f.is_bare}
+    width = {name: trials.width() for name, trials in computed.items() if len(table) > SAMPLE}
+    for block in (own + shared, mixing_terms) if any(w > 1 for w in width.values()) else ():
+        widths = {term_name(term): prod(width.get(name, 1) for name in term) for term in block}
+        limits.check_design(int(table.notna().all(axis=1).sum()), widths)
+    for trials in computed.values():
+        trials.before_dropping()
+    design = _learn(recipe, table, missing, binomial)
+    for block in (own + shared, mixing_terms) if engine == "formulaic" else ():
+        if incomplete := incomplete_terms(block, factors):
+            flag = next(name for name in incomplete[0] if factors[name].boolean)
+            warn(
+                f"{term_name(incomplete[0])!r} takes {flag!r} as 0 and 1, so it has no column for "
+                f"False, which R and patsy would give it. Write C({flag}) for their model, or "
+                f"I(1 * {flag}) for this one.",
+                DataWarning,
+            )
+    return recipe, design
 
 
 def named_columns(values: Any, argument: str, prefix: str) -> list[tuple[str, Any]]:
     """The columns of an array or frame, named as statsmodels names them."""
     if hasattr(values, "columns"):
-        return [(str(name), part) for name, part in frames.as_frame(values, argument).items()]
+        return frames.Frame(values, argument).parts
     if isinstance(values, pd.Series):
         return [(prefix if values.name is None else str(values.name), values)]
-    values = values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+    values = values if np.ma.is_masked(values) else np.asarray(values)
     if values.ndim not in (1, 2):
         raise ValueError(f"{argument} must have one or two dimensions, not shape {values.shape}.")
     if values.ndim == 1:
         return [(prefix if argument == "endog" else f"{prefix}1", values)]
     named, count, has_constant = [], 0, argument == "endog"
     for part in values.T:
-        if not has_constant and len(part) > 1 and (pd.Series(part).dropna() == 1).all():
+        if not has_constant and len(part) > 1 and (normalise(part, argument).dropna() == 1).all():
             named.append(("const", part))
             has_constant = True
         else:
@@ -162,7 +179,7 @@ def from_arrays(
     given = [endog, exog, common, *inputs.values()]
     index = next((a.index for a in given if isinstance(a, pd.Series | pd.DataFrame)), None)
     index = pd.RangeIndex(len(endog)) if index is None else index
-    frame, columns = pd.DataFrame(index=index), dict[str, pd.Series]()
+    frame, columns = frames.Frame(pd.DataFrame(index=index)), dict[str, pd.Series]()
     recipe = Recipe(engine="formulaic", mixing_argument=mixing[0])
     _add_inputs(recipe, frame, columns, inputs)
     blocks = {
@@ -182,48 +199,44 @@ def from_arrays(
                     raise ValueError(f"{argument}: the name {name!r} is used twice. Rename one.")
                 columns[name] = columns[name].where(part.notna())
             if block != "response":
-                frames.as_numbers(part, name)
+                as_numbers(part, name)
             recipe.factors[name] = Factor.lookup(name)
             terms.append((name,))
         recipe.terms[block] = terms or ([()] if block in ("own", "mixing") else [])
     recipe.response = [name for (name,) in recipe.terms.pop("response")]
-    return recipe, _learn(recipe, pd.DataFrame(columns), index, missing, binomial)
+    return recipe, _learn(recipe, pd.DataFrame(columns).set_axis(index), missing, binomial)
 
 
 def by_row(values: Any, labels: pd.Series | None, index: pd.Index) -> Any:
     """Spread covariates given by cluster over the rows: by label, or else in sorted order."""
     if values is None or labels is None or len(values) == len(index):
         return values
-    levels = frames.levels_of(labels)
+    levels = levels_of(labels)
     if isinstance(values, pd.Series | pd.DataFrame):
         if not (values.index.is_unique and levels.isin(values.index).all()):
             raise ValueError("Covariates with a row a cluster must be indexed by the group labels.")
-        return values.iloc[frames.codes_in(values.index, labels)].set_axis(index)
-    return (
-        np.asarray(values)[frames.codes_in(levels, labels)]
-        if len(values) == len(levels)
-        else values
-    )
+        return values.iloc[codes_in(values.index, labels)].set_axis(index)
+    by_cluster = len(values) == len(levels)
+    return np.asarray(values)[codes_in(levels, labels)] if by_cluster else values
 
 
 def kept_rows(recipe: Recipe, table: pd.DataFrame, missing: str) -> Array:
     check_choice("missing", missing, ("drop", "raise"))
-    counts = {name: int(gap.sum()) for name, gap in recipe.gaps(table, *EVERYTHING).items()}
+    absent = recipe.missing(table, *EVERYTHING)
+    counts = {name: int(rows.sum()) for name, rows in absent.items()}
     where = ", ".join(f"{name!r} ({count} rows)" for name, count in counts.items() if count)
     if where and missing == "raise":
         raise ValueError(f"There are missing values in {where}. Fill them, or pass missing='drop'.")
-    keep = recipe.complete(table, *EVERYTHING)
+    keep = ~np.any([np.zeros(len(table), bool), *absent.values()], axis=0)
     if not keep.any():
-        cause = (
-            f"every row has a gap, in {where}" if where else "the data, or their subset, are empty"
-        )
+        cause = f"values are missing in {where}" if where else "the data or their subset are empty"
         raise ValueError(f"No rows are left: {cause}. Check the data, or leave such columns out.")
     return keep
 
 
-def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array, index: pd.Index) -> Design:
+def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
     """The arrays for these rows, by a recipe whose factors have been learnt."""
-    x, w = (recipe.matrix(table, keep, index, *b) for b in (("own", "common"), ("mixing",)))
+    x, w = (recipe.matrix(table, keep, *b) for b in (("own", "common"), ("mixing",)))
     for block, matrix in (("own", x), ("common", x), ("mixing", w)):
         at = [j for j, term in enumerate(matrix.terms) if term in recipe.terms[block]]
         recipe.names.setdefault(block, [matrix.names[j] for j in at])
@@ -235,37 +248,30 @@ def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array, index: pd.Index) 
         terms = recipe.column_terms["mixing"]
         covariates = groups.cluster_level(covariates, terms, codes, labels, recipe.mixing_argument)
     return Design(
-        response=recipe.response_values(table, keep, index),
+        response=recipe.response_values(table, keep),
         x=x.values,
-        offset=recipe.offset(table, keep, index),
+        offset=recipe.offset(table, keep),
         codes=codes,
         labels=labels,
         w=covariates,
         table=table,
         keep=keep,
-        full_index=index,
+        full_index=table.index,
     )
 
 
-def _learn(
-    recipe: Recipe, table: pd.DataFrame, index: pd.Index, missing: str, binomial: bool
-) -> Design:
+def _learn(recipe: Recipe, table: pd.DataFrame, missing: str, binomial: bool) -> Design:
     keep = kept_rows(recipe, table, missing)
     for factor in recipe.factors.values():
-        if factor.code not in factor.columns:
-            factor.code = Freezer(factor, table[keep], recipe.scope).rewrite(factor.code)
-        factor.learn(table, keep, recipe.scope)
-        if factor.levels is not None and len(factor.levels) < 2:
-            raise ValueError(
-                f"{factor.name!r} is constant ({some(factor.levels)}) in the rows used. Leave it "
-                "out."
-            )
+        factor.learn_levels(Trials(factor, table, recipe.scope).after_dropping(keep))
     _check_response(recipe, binomial)
     used = recipe.columns_of("response", "own", "common", "mixing")
-    recipe.kinds = {name: frames.kind_of(table[name]) for name in used}
-    computed = [f for f in recipe.factors.values() if f.code not in f.columns]
-    recipe.types = {c: table[c].iloc[:0].copy() for f in computed for c in f.columns.values()}
-    design = assemble(recipe, table, keep, index)
+    recipe.kinds = {name: kind_of(table[name]) for name in used}
+    computed = [f for f in recipe.factors.values() if not f.is_bare]
+    recipe.types = {
+        c: pd.Series(dtype=table[c].dtype) for f in computed for c in f.columns.values()
+    }
+    design = assemble(recipe, table, keep)
     columns = recipe.names["own"] + recipe.names["common"]
     if len(set(columns)) < len(columns):
         raise ValueError(
@@ -276,13 +282,14 @@ def _learn(
     if not len(shares) or np.ptp(shares) == 0:
         raise ValueError(
             f"The response {recipe.response_name!r} is constant in the {keep.sum()} rows used, so "
-            "there is nothing to fit. Check the column, the subset and the gaps."
+            "there is nothing to fit. Check the column, the subset and the missing values."
         )
     rank.check_rank(design.x, columns, "formula" if recipe.formulas else "exog")
     unit = "rows" if design.codes is None else "clusters"
     rank.check_rank(design.w, recipe.names["mixing"], recipe.mixing_argument, unit)
     if keep.mean() < 0.5:
-        warn(f"{(~keep).sum()} of {len(keep)} rows have gaps and are dropped.", DataWarning)
+        dropped = f"{(~keep).sum()} of {len(keep)} rows"
+        warn(f"{dropped} have missing values and are dropped.", DataWarning)
     return design
 
 
@@ -301,3 +308,9 @@ def _check_response(recipe: Recipe, binomial: bool) -> None:
                 f"({some(factor.levels)}), not numbers. Convert it, or use family='binomial' if it "
                 "has two."
             )
+        # The success is the second level, so a reference level that is named must come first.
+        if factor.levels is not None and recipe.contrasts(factor.name).values.tolist() == [
+            [1],
+            [0],
+        ]:
+            factor.levels = factor.levels[::-1]

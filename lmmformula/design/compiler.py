@@ -4,7 +4,6 @@ import ast
 import builtins
 import re
 import unicodedata
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,28 +11,39 @@ import pandas as pd
 
 from lmmformula._messages import suggest
 from lmmformula.design import frames
-from lmmformula.design.engines import is_stateful
-from lmmformula.design.factors import Factor
+from lmmformula.design.factors import Factor, Scope
+from lmmformula.design.transforms import is_stateful
 
 _BACKTICKS = re.compile(r"('[^']*'|\"[^\"]*\")|`([^`]*)`")
+_ARITHMETIC = ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.Div
+_SMOOTH = re.compile(
+    r"I|Q|(log|exp)(2|10|1p|m1)?|sqrt|cbrt|square|power|abs|(arc)?(sin|cos|tan)h?"
+    r"|center|scale|standardize|poly|bs|c[crs]|te"
+)
+
+
+def _is_smooth(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call):
+        return bool(_SMOOTH.fullmatch(ast.unparse(node.func).rpartition(".")[2]))
+    if isinstance(node, ast.BinOp):
+        return isinstance(node.op, _ARITHMETIC)
+    return isinstance(node, ast.Expression | ast.Name | ast.Attribute | ast.UnaryOp)
 
 
 class Compiler(ast.NodeTransformer):
     """Turns factors' text into `Factor`s, and collects the columns and objects that they use."""
 
-    def __init__(
-        self, frame: pd.DataFrame, caller: Mapping[str, Any], transforms: Mapping[str, Any]
-    ):
+    def __init__(self, frame: frames.Frame, caller: Scope, transforms: Scope) -> None:
         self._frame, self._caller, self._transforms = frame, caller, transforms
         # Python normalises identifiers, so that ｍ２ in a formula arrives as m2.
-        self._names = {unicodedata.normalize("NFKC", n): n for n in frames.names_in(frame)}
-        self._names |= {name: name for name in frames.names_in(frame)}
+        self._names = {unicodedata.normalize("NFKC", n): n for n in frame.names}
+        self._names |= {name: name for name in frame.names}
         self.columns: dict[str, pd.Series] = {}
         self.context: dict[str, Any] = {}
-        self._factor = Factor("", "", {})
+        self._factor, self._smooth = Factor.lookup(""), True
 
     def compile(self, name: str, bare: bool) -> Factor:
-        self._factor = factor = Factor(name, "", {})
+        self._factor = factor = Factor(name=name, code="", columns={})
         text = _BACKTICKS.sub(lambda m: m.group(1) or f"Q({m.group(2)!r})", name)
         if name in self._names or (bare and name.partition(".")[0] not in self._names):
             text = f"Q({name!r})"
@@ -42,6 +52,12 @@ class Compiler(ast.NodeTransformer):
             raise ValueError(f"{name!r} in the formula uses no column of the data.")
         return factor
 
+    def visit(self, node: ast.AST) -> Any:
+        """Only smooth arithmetic gets float64. A comparison, say, sees a column as it is."""
+        outer, self._smooth = self._smooth, self._smooth and _is_smooth(node)
+        visited, self._smooth = super().visit(node), outer
+        return visited
+
     def _column(self, name: str) -> ast.Name:
         name = self._names.get(name, name)
         if name not in self.columns:
@@ -49,11 +65,10 @@ class Compiler(ast.NodeTransformer):
             self.columns[name] = (
                 frames.aligned(self._caller[name], self._frame.index, repr(name))
                 if outside
-                else frames.column(self._frame, name)
+                else self._frame.column(name)
             )
-        aliases = self._factor.columns
-        alias = next((a for a, column in aliases.items() if column == name), f"_{len(aliases)}")
-        aliases[alias] = name
+        alias = f"_{'' if self._smooth else 'c'}{list(self.columns).index(name)}"
+        self._factor.columns[alias] = name
         return ast.Name(alias, ast.Load())
 
     def _object(self, node: ast.Name) -> Any:
@@ -79,12 +94,15 @@ class Compiler(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         found = self._caller.get(node.id)
         is_vector = isinstance(found, pd.Series | np.ndarray | list) and np.ndim(found) == 1
-        if node.id in self._names or (is_vector and len(found) == len(self._frame)):  # type: ignore[arg-type]
+        if node.id in self._names or (is_vector and len(found) == len(self._frame.index)):  # type: ignore[arg-type]
             return self._column(node.id)
         if isinstance(found, pd.Series) and self._frame.index.isin(found.index).all():
             return self._column(node.id)
+        return self._named(node)
+
+    def _named(self, node: ast.Name) -> ast.Name:
         self._object(node)
-        return node
+        return ast.Name("_exp10") if node.id == "exp10" and node.id not in self.context else node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         dotted = ast.unparse(node)
@@ -97,7 +115,7 @@ class Compiler(ast.NodeTransformer):
         if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
             raise ValueError(f"{self._factor.name!r}: a power is written with **, as in I(x**2).")
         self.generic_visit(node)
-        if isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.Div):
+        if isinstance(node.op, _ARITHMETIC):
             widen = ast.Constant(isinstance(node.op, ast.Mult | ast.Pow))
             node.left, node.right = (
                 ast.Call(ast.Name("_operand"), [side, widen], [])
@@ -112,7 +130,7 @@ class Compiler(ast.NodeTransformer):
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         if isinstance(function, ast.Name):
-            found = self._object(function)
+            node.func, found = self._named(function), self._object(function)
         else:
             node.func, found = self.visit(function), self._in_module(function)
         if not is_stateful(found):

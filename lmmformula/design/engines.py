@@ -1,9 +1,12 @@
 """formulaic and patsy, used for what they do best: parsing, transforms and contrast coding.
 
-Factors are evaluated in `factors`, so an engine sees no gaps, no odd types and no state.
+Factors are evaluated in `factors`, so an engine sees no missing values, odd types or state.
 """
 
+import copy
 import re
+from collections import ChainMap
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import formulaic
@@ -14,10 +17,24 @@ import patsy.builtins
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
+from scipy.special import exp10
 
 from lmmformula._arrays import Array
+from lmmformula.design.spelling import respelt, skeleton_of
 
 Terms = list[tuple[str, ...]]  # each term's factors; the intercept has none
+
+# All that we use of the engines' private names. A test fails, by name, if one of them moves.
+FORMULAIC_PRIVATE = {
+    "stateful": "__is_stateful_transform__",  # marks a transform that learns
+    "state": "_state",  # its keyword for what it learnt
+    "ordering": "_ordering",  # Formula's keyword
+    "wrapped": "__wrapped__",  # the value inside a FactorValues
+}
+PATSY_PRIVATE = {
+    "stateful": "__patsy_stateful_transform__",  # the class whose attributes hold what it learnt
+    "namespaces": "_dicts",  # of an EvalEnvironment's namespace
+}
 
 
 class Coded(NamedTuple):
@@ -26,6 +43,12 @@ class Coded(NamedTuple):
     values: pd.Series
     args: tuple[Any, ...] = ()
     kwargs: dict[str, Any] = {}  # noqa: RUF012
+
+    def of(self, codes: Array, levels: pd.Index) -> "Coded":
+        """The same contrasts, for these positions in `levels`."""
+        options = {key: option for key, option in self.kwargs.items() if key != "levels"}
+        values = pd.Series(pd.Categorical.from_codes(codes, levels))
+        return Coded(values=values, args=self.args, kwargs=options)
 
 
 class Matrix(NamedTuple):
@@ -36,6 +59,8 @@ class Matrix(NamedTuple):
 
 class Formulaic:
     transforms = {k: v for k, v in TRANSFORMS.items() if k != "hashed"}  # noqa: RUF012
+    # formulaic's exp10 is x**10. It stays in scope for the saved results that were fitted with it.
+    transforms["_exp10"] = exp10
 
     def parse(self, text: str) -> tuple[Terms, set[str]]:
         """The terms of a right-hand side, and those of its factors that are bare names."""
@@ -62,7 +87,8 @@ class Formulaic:
             name: self.transforms["C"](v.values, *v.args, **v.kwargs) if isinstance(v, Coded) else v
             for name, v in values.items()
         }
-        formula: Any = formulaic.Formula(list(own), _ordering="none")
+        as_given: dict[str, Any] = {FORMULAIC_PRIVATE["ordering"]: "none"}
+        formula: Any = formulaic.Formula(list(own), **as_given)
         matrix = formula.get_model_matrix(
             pd.DataFrame(index=pd.RangeIndex(n_rows)),
             context=context,
@@ -104,15 +130,21 @@ ENGINE_ERRORS = (FormulaicError, patsy.PatsyError, SyntaxError)
 
 def is_stateful(function: Any) -> bool:
     """Whether this transform learns from the data, as scale and bs do."""
-    marks = ("__is_stateful_transform__", "__patsy_stateful_transform__")
+    marks = (FORMULAIC_PRIVATE["stateful"], PATSY_PRIVATE["stateful"])
     return function is not TRANSFORMS["lag"] and any(hasattr(function, mark) for mark in marks)
+
+
+def is_basis(function: Any) -> bool:
+    """Whether this transform's second argument, df, degree or knots set its number of columns."""
+    names = ("bs", "cc", "cr", "cs", "poly")
+    return any(function is e.transforms.get(name) for e in ENGINES.values() for name in names)
 
 
 def call_stateful(function: Any, state: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
     """Apply a stateful transform, first filling `state` from these rows if it is empty."""
-    if not hasattr(function, "__patsy_stateful_transform__"):
-        return function(*args, _state=state, **kwargs)
-    transform = function.__patsy_stateful_transform__()
+    if not hasattr(function, PATSY_PRIVATE["stateful"]):
+        return function(*args, **kwargs, **{FORMULAIC_PRIVATE["state"]: state})
+    transform = getattr(function, PATSY_PRIVATE["stateful"])()
     if not state:
         transform.memorize_chunk(*args, **kwargs)
         transform.memorize_finish()
@@ -125,7 +157,52 @@ def call_stateful(function: Any, state: dict[str, Any], *args: Any, **kwargs: An
 
 def unwrap(value: Any) -> Any:
     """The plain value inside formulaic's proxy."""
-    return getattr(value, "__wrapped__", value)
+    return getattr(value, FORMULAIC_PRIVATE["wrapped"], value)
+
+
+def as_matrix(value: Any) -> Array:
+    """A numerical factor as rows x columns."""
+    value = unwrap(value)
+    if isinstance(value, dict):
+        value = np.column_stack([value[key] for key in _fields(value)])
+    return np.asarray(value, dtype=float).reshape(len(value), -1)
+
+
+def shifted(value: Any, by: Array) -> Any:
+    """A numerical factor plus rows x columns, in a form that is coded as `value` is."""
+    if not isinstance(unwrap(value), dict):
+        return (as_matrix(value) + by).reshape(np.shape(value))
+    moved = copy.copy(value)
+    for key, part in zip(_fields(value), by.T, strict=True):
+        moved[key] = value[key] + part
+    return moved
+
+
+def _fields(value: Mapping[Any, Any]) -> list[Any]:
+    return [key for key in value if not str(key).startswith("__")]
+
+
+def names_of(environment: Any) -> Mapping[str, Any]:
+    """The names in a mapping, or in patsy's EvalEnvironment."""
+    namespace = getattr(environment, "namespace", environment)
+    return ChainMap(*getattr(namespace, PATSY_PRIVATE["namespaces"], [namespace]))
+
+
+def _aliased(text: str, alias: dict[str, str]) -> str:
+    """Names give way to aliases, as patsy takes the first that fits: comp1.x hides comp1.x2."""
+    longest_first = "|".join(map(re.escape, sorted(alias, key=len, reverse=True)))
+    exact = re.compile(rf"(?:{longest_first})(?![\w.(\[]|\s*:)")
+    other = re.compile(r"[^\W\d][\w.]*(\s*:\s*[\w.]+)*")
+    done = ""
+    while text:
+        if name := exact.match(text) or other.match(skeleton_of(text)):
+            end = name.end()
+            done += alias[respelt(text[:end], alias)]
+        else:
+            end = re.match(r"(?s)[\d.]+([eE][-+]?\d+)?|.", text).end()  # type: ignore[union-attr]
+            done += text[:end]
+        text = text[end:]
+    return done
 
 
 def constraints(text: Any, names: list[str]) -> tuple[Array, Array]:
@@ -133,14 +210,8 @@ def constraints(text: Any, names: list[str]) -> tuple[Array, Array]:
     if isinstance(text, list | tuple) and text and all(isinstance(part, str) for part in text):
         text = ", ".join(text)
     if isinstance(text, str):
-        # patsy takes the first name that fits, so that comp1.x would hide comp1.x2.
-        known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
         alias = {name: f"p{at}_" for at, name in enumerate(names)}
-        text = re.sub(rf"(?<![\w.])(?:{known})(?![\w.])", lambda m: alias[m.group()], text)
-        names = list(alias.values())
-        for word in re.findall(r"(?<![\w.])[^\W\d][\w.]*", text):
-            if word not in names:
-                raise KeyError(word)
+        text, names = _aliased(text, alias), list(alias.values())
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(text)
     except patsy.PatsyError as error:

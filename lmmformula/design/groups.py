@@ -8,33 +8,48 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import some, warn
 from lmmformula.design import frames
+from lmmformula.design.columns import (
+    codes_in,
+    is_huge,
+    kind_of,
+    levels_of,
+    loose,
+    warn_of_near_labels,
+)
 from lmmformula.exceptions import DataWarning
 
 NEW, GAP = -1, -2
 
 
-def group_names(groups: Any, frame: pd.DataFrame) -> list[str] | None:
+def group_names(groups: Any, frame: frames.Frame) -> list[str] | None:
     """The columns or index levels that `groups` names, or None if it holds the labels itself."""
     if pd.api.types.is_scalar(groups):
         return [str(groups)]
     # A Series made from a column, such as df.zip.str[:3], carries its name but is not it.
-    if isinstance(groups, pd.Series) and groups.name in frame and groups.equals(frame[groups.name]):
-        return [str(groups.name)]
+    if isinstance(groups, pd.Series) and str(groups.name) in frame.names:
+        same = frames.aligned(groups, frame.index, "groups").equals(frame.column(str(groups.name)))
+        return [str(groups.name)] if same else None
     if isinstance(groups, list | tuple) and groups and all(isinstance(g, str) for g in groups):
-        known = set(frames.names_in(frame))
-        if known.issuperset(groups) or (len(groups) != len(frame) and len(groups) < 10):
+        known = set(frame.names)
+        if known.issuperset(groups) or (len(groups) != len(frame.index) and len(groups) < 10):
             return list(groups)
     return None
 
 
 def encode(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.Index]:
     """Each row's cluster, and the clusters' labels in order."""
-    levels = [frames.levels_of(column) for column in columns]
-    codes = [frames.codes_in(*pair) for pair in zip(levels, columns, strict=True)]
+    levels = [levels_of(column) for column in columns]
+    codes = [codes_in(*pair) for pair in zip(levels, columns, strict=True)]
     for level, name in zip(levels, names, strict=True):
-        frames.warn_of_near_labels(level, name)
+        warn_of_near_labels(level, name)
         if level.dtype.kind == "f" and not np.isfinite(level).all():
             raise ValueError(f"{name!r} has infinite labels. Correct them, or set them to NaN.")
+        if level.dtype.kind == "f" and is_huge(level):
+            warn(
+                f"{name!r} holds floats too large to be exact, so clusters may have been merged. "
+                "Read the column as 'Int64' or as text.",
+                DataWarning,
+            )
     if len(columns) == 1:
         return codes[0], levels[0].rename(names[0])
     combined, inverse = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
@@ -55,21 +70,21 @@ def match(columns: list[pd.Series], labels: pd.Index) -> Array:
 def _match_level(column: pd.Series, level: pd.Index) -> Array:
     if column.isna().all():
         return np.full(len(column), NEW)
-    if frames.kind_of(column) != frames.kind_of(level):
+    if kind_of(column) != kind_of(level):
         raise ValueError(
-            f"The groups {level.name!r} were {frames.kind_of(level)} at the fit "
-            f"({some(level[:2])}) but are {frames.kind_of(column)} here "
+            f"The groups {level.name!r} were {kind_of(level)} at the fit "
+            f"({some(level[:2])}) but are {kind_of(column)} here "
             f"({some(column.dropna()[:2])}), so none would be recognised. Convert them to the "
             "same type, or pass marginal=True."
         )
-    codes = frames.codes_in(level, column)
-    if (codes < 0).any() and frames.kind_of(level) == "text":
-        known = {frames.loose(label): label for label in level}
+    codes = codes_in(level, column, str(level.name))
+    if (codes < 0).any() and kind_of(level) == "text":
+        known = {loose(label): label for label in level}
         for label in column[codes < 0].dropna().unique():
-            if frames.loose(label) in known:
+            if loose(label) in known:
                 warn(
                     f"The group {label!r} in {level.name!r} is treated as new, though it differs "
-                    f"from the fit's {known[frames.loose(label)]!r} only by case, spaces or type.",
+                    f"from the fit's {known[loose(label)]!r} only by case, spaces or type.",
                     DataWarning,
                 )
                 break

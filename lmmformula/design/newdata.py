@@ -1,4 +1,4 @@
-"""New rows, read by the recipe of a fit. They keep their number and order; gaps become NaN."""
+"""New rows, read by the recipe of a fit. They keep their number and order, missing or not."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,7 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import suggest
-from lmmformula.design import build, frames, groups
+from lmmformula.design import build, columns, frames, groups
 from lmmformula.design.recipe import Recipe
 from lmmformula.design.response import Response
 
@@ -22,7 +22,7 @@ class NewData:
         known = ["groups", "offset", "exposure", "trials", *([] if recipe.formulas else arrays)]
         if not recipe.formulas and isinstance(data, np.ndarray | list):
             data = self._named(data, "own", "newdata")
-        self._frame = frames.as_frame(data, "newdata")
+        self._frame = frames.Frame(data, "newdata")
         self.index = self._frame.index
         for argument, value in sorted(given.items(), key=lambda item: item[0] != "groups"):
             if argument not in known:
@@ -63,7 +63,7 @@ class NewData:
         if names is None:
             raise ValueError(f"The model was fitted without {argument}=, so it takes none here.")
         if isinstance(value, str):
-            vectors = [frames.column(self._frame, value, "newdata")]
+            vectors = [self._frame.column(value, "newdata")]
         else:
             vectors = [v for v, _ in build.vectors_of(argument, value, self.index).values()]
         if len(vectors) != len(names):
@@ -71,9 +71,8 @@ class NewData:
         self._columns |= dict(zip(names, vectors, strict=True))
 
     def absent(self, *blocks: str) -> list[str]:
-        present = set(frames.names_in(self._frame))
-        names = [name for name in self._recipe.columns_of(*blocks) if name not in self._columns]
-        return [name for name in names if name not in present]
+        present = {*self._frame.names, *self._columns}
+        return [name for name in self._recipe.columns_of(*blocks) if name not in present]
 
     def table(self, *blocks: str) -> pd.DataFrame:
         for name in self.absent(*blocks):
@@ -86,11 +85,14 @@ class NewData:
         names = self._recipe.columns_of(*blocks)
         for name in names:
             if name not in self._columns:
-                self._columns[name] = frames.column(self._frame, name, "newdata")
+                self._columns[name] = self._frame.column(name, "newdata")
         table = pd.DataFrame(
             {name: self._columns[name] for name in names}, pd.RangeIndex(len(self.index))
         )
-        return self._recipe.conform(table)
+        table = self._recipe.conform(table).set_axis(self.index)
+        for factor in self._recipe.factors_of(*blocks):
+            factor.warn_of_other_rows(table)
+        return table
 
     def _spread(self, values: Array, keep: Array) -> Array:
         if keep.all():
@@ -104,9 +106,7 @@ class NewData:
         keep = recipe.complete(table, *blocks) & wanted
         if not keep.any():
             return np.full((len(keep), sum(len(recipe.names[block]) for block in blocks)), np.nan)
-        for factor in recipe.factors_of(*blocks):
-            factor.warn_if_pooled()
-        matrix = recipe.matrix(table, keep, self.index, *blocks)
+        matrix = recipe.matrix(table, keep, *blocks)
         if matrix.names != [name for block in blocks for name in recipe.names[block]]:
             raise ValueError(f"newdata gives the columns {matrix.names}, which are not the fit's.")
         return self._spread(matrix.values, keep)
@@ -114,7 +114,7 @@ class NewData:
     def offset(self) -> Array | None:
         table = self.table("offset", "exposure")
         keep = self._recipe.complete(table, "offset", "exposure")
-        offset = self._recipe.offset(table, keep, self.index) if keep.any() else np.zeros(0)
+        offset = self._recipe.offset(table, keep) if keep.any() else np.zeros(0)
         return None if offset is None else self._spread(offset, keep)
 
     def response(self) -> Response:
@@ -122,13 +122,13 @@ class NewData:
         keep = self._recipe.complete(table, "response")
         found = Response(y=np.zeros(0), trials=np.zeros(0))
         if keep.any():
-            found = self._recipe.response_values(table, keep, self.index)
+            found = self._recipe.response_values(table, keep)
         return Response(y=self._spread(found.y, keep), trials=self._spread(found.trials, keep))
 
     def trials(self) -> Array:
         """Given, or successes plus failures where newdata has them, or else 1."""
         if "<trials>" in self._columns:
-            trials = frames.as_numbers(self._columns["<trials>"], "trials")
+            trials = columns.as_numbers(self._columns["<trials>"], "trials")
             if ((trials < 0) | (trials % 1 > 0) | np.isinf(trials)).any():
                 raise ValueError("trials must be whole numbers, 0 or more.")
             return trials
@@ -140,7 +140,7 @@ class NewData:
         if (absent := self.absent("groups")) and not absent[0].startswith("<"):
             raise ValueError(
                 f"newdata has no column {absent[0]!r} for the groups."
-                f"{suggest(absent[0], frames.names_in(self._frame))} Add it, pass groups=, or pass "
+                f"{suggest(absent[0], self._frame.names)} Add it, pass groups=, or pass "
                 "marginal=True to predict for an unknown group."
             )
         table = self.table("groups")
@@ -149,7 +149,5 @@ class NewData:
     def design(self) -> build.Design:
         """The complete rows as a design of their own."""
         table = self.table(*build.EVERYTHING)
-        for factor in self._recipe.factors.values():
-            factor.warn_if_pooled()
         keep = build.kept_rows(self._recipe, table, "drop")
-        return build.assemble(self._recipe, table, keep, self.index)
+        return build.assemble(self._recipe, table, keep)

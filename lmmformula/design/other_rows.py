@@ -1,76 +1,253 @@
-"""The calls in a factor that read other rows than their own: lags, and statistics."""
+"""Find by trial what a factor reads beyond its own row, so that a user's function is found too.
+
+Lags are evaluated before rows are dropped. Statistics are replaced by their values at the fit.
+Whatever still differs on a subset of the rows is marked, and warned of on new data.
+"""
 
 import ast
-import numbers
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
-from lmmformula.design.engines import unwrap
-from lmmformula.design.factors import Factor, agree
+from lmmformula._arrays import Array
+from lmmformula.design.engines import Coded, as_matrix, unwrap
+from lmmformula.design.factors import Factor, Scope, names_in
 
-# Methods that make or fill gaps on purpose, and so must see the rows that have them.
-_ABOUT_GAPS = {"where", "mask", "replace", "fillna", "isna", "isnull", "notna", "notnull"}
+SAMPLE = 600  # rows in a trial that needs only some; more than a design may have columns
+# Calls that make or fill missing values on purpose, and so must see the rows that have them.
+_TESTS = "isna|isnull|isnan|notna|notnull"
+_ABOUT_MISSING = re.compile(f"{_TESTS}|where|mask|replace|fillna|combine_first|nan_to_num")
 
 
-class _Rewriter(ast.NodeTransformer):
-    def __init__(self, factor: Factor, table: pd.DataFrame, scope: Mapping[str, Any]) -> None:
-        self._factor, self._scope = factor, scope
-        self._table = table[list(dict.fromkeys(factor.columns.values()))].reset_index(drop=True)
+def _as_array(value: Any) -> Array:
+    value = value.values if isinstance(value, Coded) else unwrap(value)
+    return as_matrix(value) if isinstance(value, dict) else np.asarray(value)
 
-    def rewrite(self, code: str) -> str:
-        return ast.unparse(self.visit(ast.parse(code, mode="eval")))
 
-    def _try(self, node: ast.Call, table: pd.DataFrame) -> Any:
-        """The value of a call, or None if it has none on its own."""
-        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-        if names & {"C", "_stateful"} or not names & set(self._factor.columns):
-            return None
+def agree(first: Any, second: Any, rows: pd.DataFrame, least: float = 0.0) -> bool:
+    """Whether two values computed from `rows` are the same, but for rounding."""
+    if first is None or second is None:
+        return False
+    first, second = _as_array(first), _as_array(second)
+    if first.shape != second.shape or ((missing := pd.isna(first)) != pd.isna(second)).any():
+        return False
+    first, second = first[~missing], second[~missing]
+    if first.dtype.kind != "f" or second.dtype.kind != "f":
+        return bool(np.all(first == second))
+    noise = 1e-4 if (rows.dtypes == np.float32).any() else 1e-9
+    spread = np.ptp(finite) if len(finite := second[np.isfinite(second)]) else 0.0
+    return np.allclose(first, second, rtol=noise / 100, atol=noise * max(spread, least))
+
+
+def _shape(value: Any) -> Any:
+    """The shape of plain data. That of anything else, such as a groupby, equals no other."""
+    if isinstance(value := unwrap(value), dict | list | tuple | set):
+        return [_shape(part) for part in (value.values() if isinstance(value, dict) else value)]
+    is_data = types.is_scalar(value) or hasattr(type(value), "shape")
+    return np.shape(value) if is_data and value is not None else object()
+
+
+class Trials:
+    """Runs parts of one factor's code on chosen rows, without teaching its transforms."""
+
+    def __init__(self, factor: Factor, table: pd.DataFrame, scope: Scope) -> None:
+        self._factor, self._table, self._scope = factor, table, scope
+
+    def _raw(self, node: ast.AST | str, rows: pd.DataFrame, indexed: bool = False) -> Any:
+        """The value as the code gives it, or None if it cannot be computed."""
+        code = node if isinstance(node, str) else ast.unparse(node)
         try:
-            return unwrap(self._factor.run(ast.unparse(node), table, self._scope))
+            return self._scratch(indexed).run(code, rows, self._scope)
         except ValueError:
             return None
 
+    def _by_row(self, raw: Any, rows: pd.DataFrame, indexed: bool = False) -> Any:
+        """In the order of `rows`, if it has a value for each; None if it cannot be put so."""
+        if not isinstance(raw, Coded) and getattr(raw, "shape", None) != (len(rows),):
+            return unwrap(raw)
+        try:
+            return self._scratch(indexed).by_row(raw, rows)
+        except (ValueError, NotImplementedError):
+            return None
 
-class Freezer(_Rewriter):
-    """Replaces each statistic, such as x.mean(), by its value, so that new rows get the fit's."""
+    def _value(self, node: ast.AST | str, rows: pd.DataFrame, indexed: bool = False) -> Any:
+        return self._by_row(self._raw(node, rows, indexed), rows, indexed)
 
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        value = self._try(node, self._table)
-        if isinstance(value, numbers.Real) and np.isfinite(float(value)):
-            return ast.parse(repr(np.asarray(value).item()), mode="eval").body
-        return self.generic_visit(node)
+    def _scratch(self, indexed: bool) -> Factor:
+        states = [dict(state) for state in self._factor.states]
+        return replace(self._factor, states=states, indexed=indexed or self._factor.indexed)
 
+    def width(self) -> int:
+        """The number of columns, as far as a sample of the rows shows it."""
+        rows = self._factor.inputs(self._table.iloc[:: len(self._table) // SAMPLE + 1]).dropna()
+        value = self._value(self._factor.code, rows)
+        several = isinstance(value, dict) or getattr(value, "ndim", 1) == 2
+        return _as_array(value).shape[1] if several else 1
 
-class LagFinder(_Rewriter):
-    """Moves the calls that depend on the order of the rows, such as shift, into `lagged`.
+    def _is_opaque(self, node: ast.AST, rows: pd.DataFrame) -> bool:
+        """Whether this step could read other rows. Operators and NumPy's ufuncs cannot."""
+        if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
+            return False
+        if isinstance(node, ast.Call) and not names_in(name := ast.unparse(node.func)) & set(rows):
+            if name in ("I", "C", "_operand", "_stateful"):
+                return False
+            function = self._value(name, pd.DataFrame())
+            if isinstance(function, np.ufunc) and function.signature is None:
+                return False
+        return bool(names_in(ast.unparse(node)) & set(rows))
 
-    They are found by trial, on the rows reversed, so a user's own function is found too.
-    """
+    def _outermost(self, node: ast.AST, rows: pd.DataFrame) -> Iterator[ast.AST]:
+        if self._is_opaque(node, rows):
+            yield node
+        else:
+            for child in ast.iter_child_nodes(node):
+                yield from self._outermost(child, rows)
 
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        lagged, known = self._factor.lagged, len(self._factor.lagged)
-        self.generic_visit(node)
-        if known < len(lagged):
-            # A method of a lag may fill its gaps, as in x.shift().fillna(0), so it joins the lag.
-            if not isinstance(node.func, ast.Attribute):
-                return node
-            if ast.unparse(node.func.value) not in lagged:
-                return node
-            node.func.value = ast.parse(lagged.pop(ast.unparse(node.func.value)), mode="eval").body
-        elif not self._needs_all_rows(node):
+    def _reads_index(self, node: ast.AST, rows: pd.DataFrame) -> bool:
+        # With two rows gone, labels differ from positions even in a default index.
+        rows = rows.iloc[np.delete(np.arange(len(rows)), [len(rows) // 3, len(rows) // 2])]
+        if (labelled := self._value(node, rows, indexed=True)) is None:
+            labelled = self._value(node, rows := rows.dropna(), indexed=True)
+        if labelled is None or (isinstance(labelled, pd.Series) and len(labelled) > len(rows)):
+            return False
+        return not agree(self._value(node, rows), labelled, rows)
+
+    @cached_property
+    def _shuffled(self) -> Array:
+        return np.random.default_rng(0).permutation(len(self._table))
+
+    def _find_lags(self, node: ast.AST, rows: pd.DataFrame) -> ast.AST:
+        """Inner parts first, each lag becoming a column, so that a step is judged on its own."""
+        source = ast.unparse(node)
+        node = _with_children(node, lambda child: self._find_lags(child, rows))
+        called = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+        fills = _ABOUT_MISSING.fullmatch(called.rpartition(".")[2])
+        if fills and called.endswith(".where") and not names_in(called) & set(rows):
+            fills = re.search(rf"\b({_TESTS})\(", source)
+        if not (fills or self._is_opaque(node, rows)):
             return node
-        alias = f"_lag{node.col_offset}_{node.end_col_offset}"
-        lagged[alias] = Freezer(self._factor, self._table, self._scope).rewrite(ast.unparse(node))
+        value = self._by_row(raw := self._raw(node, rows), rows)
+        if not isinstance(value, pd.Series) or len(value) != len(rows):
+            return node
+        # A method of a lag may fill its missing values, so it joins the lag.
+        if not (fills or called.startswith("_lag") or self._is_lag(node, rows, raw, value)):
+            return node
+        alias = f"_lag{len(self._factor.lagged)}"
+        self._factor.lagged[alias], rows[alias] = source, value.set_axis(rows.index)
         return ast.Name(alias, ast.Load())
 
-    def _needs_all_rows(self, node: ast.Call) -> bool:
-        value = self._try(node, self._table)
-        if not isinstance(value, pd.Series | np.ndarray) or value.shape != (len(self._table),):
+    def _is_lag(self, node: ast.AST, rows: pd.DataFrame, raw: Any, value: pd.Series) -> bool:
+        """It sorts the rows, or depends on their order, or lacks a value for want of others."""
+        index = rows.index if self._factor.indexed else value.index
+        if isinstance(raw, pd.Series) and not raw.index.equals(index):
+            return True
+        order, code = self._shuffled, ast.unparse(node)
+        if not agree(self._value(code, rows.iloc[order]), value.iloc[order], rows):
+            return True
+        if not value.hasnans:
             return False
-        if isinstance(node.func, ast.Attribute) and node.func.attr in _ABOUT_GAPS:
-            return isinstance(value, pd.Series)
-        backwards = self._try(node, self._table[::-1].reset_index(drop=True))
-        return not agree(lambda: backwards, pd.Series(value), slice(None, None, -1))
+        # Only complete rows can show it: in stats.zscore(x), say, one missing value spoils all.
+        rows = rows.filter(names_in(code)).dropna()
+        made = self._value(code, rows)
+        lacks = isinstance(made, pd.Series) and made.hasnans
+        return lacks and not self._holds(self._freeze(code, rows), rows, made)
+
+    def _is_statistic(self, node: ast.AST, rows: pd.DataFrame) -> bool:
+        """A statistic has as many values when every row is given twice."""
+        for part in (rows[:SAMPLE], rows):
+            if (value := self._raw(node, part)) is None:
+                continue
+            if types.is_scalar(value):
+                return True
+            if _shape(value) != _shape(self._raw(node, pd.concat([part, part]))):
+                return False
+        return value is not None
+
+    def _freeze(self, code: str, rows: pd.DataFrame, ordered_only: bool = False) -> str:
+        """`code` with each statistic replaced by its value on `rows`."""
+
+        def visit(node: ast.AST) -> ast.AST:
+            if not (self._is_opaque(node, rows) and self._is_statistic(node, rows)):
+                return _with_children(node, visit)
+            value = unwrap(self._raw(node, rows))
+            if value is None or (isinstance(value, float | np.ndarray) and pd.isna([value]).all()):
+                return node
+            if ordered_only and not names_in(ast.unparse(node)) & set(self._factor.lagged):
+                backwards = self._raw(node, rows[::-1])
+                if not types.is_scalar(value) or agree(backwards, value, rows, least=1.0):
+                    return node
+            self._factor.states.append({"value": value})
+            return ast.parse(f"_kept({len(self._factor.states) - 1})", mode="eval").body
+
+        def fits(code: str) -> bool:
+            part = rows[: min(len(rows) // 2, SAMPLE)]
+            return _as_array(self._value(code, part)).shape[:1] == (len(part),)
+
+        # The number of rows is no statistic where it sets a length, as in np.arange(len(x)).
+        frozen = ast.unparse(visit(ast.parse(code, mode="eval")))
+        return frozen if frozen == code or fits(frozen) or not fits(code) else code
+
+    def _forget_unused(self) -> None:
+        factor = self._factor
+        factor.lagged = {a: code for a, code in factor.lagged.items() if a in names_in(factor.code)}
+        used = names_in("\n".join([factor.code, *factor.lagged.values()]))
+        factor.columns = {a: name for a, name in factor.columns.items() if a in used}
+
+    def before_dropping(self) -> None:
+        """Set the lags apart. Statistics of them, and within them, are those of all the rows."""
+        factor, rows = self._factor, self._factor.inputs(self._table)
+        tree = ast.parse(factor.code, mode="eval")
+        if not (steps := list(self._outermost(tree, rows))) and "isnan" not in factor.code:
+            return
+        rows = rows.copy(deep=False)
+        factor.indexed = len(rows) > 2 and any(self._reads_index(step, rows) for step in steps)
+        factor.code = self._freeze(ast.unparse(self._find_lags(tree, rows)), rows, True)
+        self._forget_unused()
+        factor.lagged = {alias: self._freeze(code, rows) for alias, code in factor.lagged.items()}
+        rows = factor.with_lags(self._table, self._scope)
+        if not all(self._holds(code, rows, rows[alias]) for alias, code in factor.lagged.items()):
+            factor.digest = factor.digest_of(self._table)
+
+    def after_dropping(self, keep: Array) -> Any:
+        """Keep the other statistics, teach the transforms, check the rest, and give the value."""
+        factor, rows = self._factor, self._factor.with_lags(self._table, self._scope)
+        rows = rows if keep.all() else rows[keep]
+        factor.code = self._freeze(factor.code, rows)
+        self._forget_unused()
+        value = factor.on(rows, self._scope)
+        factor.pooled = not (factor.is_bare or self._holds(factor.code, rows, value))
+        return value
+
+    def _holds(self, code: str, rows: pd.DataFrame, value: Any) -> bool:
+        """Whether subsets of `rows`, each taken as new data, get their part of `value`."""
+        whole, size = _as_array(value), min(len(rows) // 2 + 1, SAMPLE)
+        first = pd.Series(whole.reshape(len(whole), -1)[:, 0], copy=False)
+        alone = {0, len(rows) - 1}.union(*map(_telling_rows, [first, *(rows[c] for c in rows)]))
+        drawn = np.random.default_rng(0).choice(len(rows), size, replace=False)
+        parts: list[Any] = [*([row] for row in alone), np.arange(size), drawn]
+        return all(agree(self._value(code, rows.iloc[part]), whole[part], rows) for part in parts)
+
+
+def _telling_rows(column: pd.Series) -> set[int]:
+    """Where clipping, filling and cutting at a statistic show: extremes and missing values."""
+    missing = column.isna().to_numpy()
+    ends = column.dtype.kind in "biufmM" and not missing.all()
+    return {int(missing.argmax()), *((column.argmin(), column.argmax()) if ends else ())}
+
+
+def _with_children(node: ast.AST, visit: Callable[[ast.AST], ast.AST]) -> ast.AST:
+    """`node`, each child replaced by `visit(child)`; for a method, that is its object."""
+    for name, child in ast.iter_fields(node):
+        if name == "func" and isinstance(child, ast.Attribute):
+            _with_children(child, visit)
+        elif isinstance(child, ast.AST):
+            setattr(node, name, visit(child))
+        elif isinstance(child, list):
+            setattr(node, name, [item and visit(item) for item in child])
+    return node

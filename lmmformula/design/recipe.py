@@ -1,5 +1,6 @@
 """Everything that a fit learnt about its formulas, so that new rows are treated as its own were."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from math import prod
@@ -10,9 +11,10 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import some
-from lmmformula.design import frames, limits
-from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Coded, Matrix, Terms
-from lmmformula.design.factors import Factor, as_matrix
+from lmmformula.design import columns, limits
+from lmmformula.design.bools import incomplete_terms
+from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Coded, Matrix, Terms, as_matrix
+from lmmformula.design.factors import Factor
 from lmmformula.design.response import Response
 
 
@@ -31,7 +33,7 @@ class Recipe:
     terms: dict[str, Terms] = field(default_factory=dict)  # for "own", "common" and "mixing"
     factors: dict[str, Factor] = field(default_factory=dict)
     context: dict[str, Any] = field(default_factory=dict)  # the caller's functions and constants
-    inputs: dict[str, list[str]] = field(default_factory=dict)  # the columns of each of _INPUTS
+    inputs: dict[str, list[str]] = field(default_factory=dict)  # of groups, offset and exposure
     series_names: dict[str, str] = field(default_factory=dict)  # "<groups>" -> the name to show
     kinds: dict[str, str] = field(default_factory=dict)
     # Empty samples of the columns that code computes with, where ~ or >= depends on the type.
@@ -47,52 +49,56 @@ class Recipe:
     def response_name(self) -> str:
         return self.response[0]
 
+    @property
+    def success(self) -> str:
+        """What a binomial response counts, in words."""
+        factor = self.factors[self.response_name]
+        if len(self.response) == 2:
+            return f"counted by {factor.name!r}"
+        level = (True if factor.boolean else 1) if factor.levels is None else factor.levels[1]
+        return f"{factor.name} = {some([level])}"
+
     def factors_of(self, *blocks: str) -> list[Factor]:
-        terms = [term for block in blocks for term in self.terms.get(block, [tuple(self.response)])]
+        known = self.terms | {"response": [tuple(self.response)]}
+        terms = [term for block in blocks for term in known.get(block, [])]
         return [self.factors[name] for name in dict.fromkeys(f for term in terms for f in term)]
 
     def columns_of(self, *blocks: str) -> list[str]:
         """The columns behind "response", blocks of terms, or inputs."""
-        own = [
-            c
-            for f in self.factors_of(*(b for b in blocks if b not in _INPUTS))
-            for c in f.columns.values()
-        ]
-        return list(
-            dict.fromkeys(own + [c for block in blocks for c in self.inputs.get(block, [])])
-        )
+        own = [c for factor in self.factors_of(*blocks) for c in factor.columns.values()]
+        return list(dict.fromkeys(own + [c for b in blocks for c in self.inputs.get(b, [])]))
 
-    def gaps(self, table: pd.DataFrame, *blocks: str) -> dict[str, Array]:
-        gaps = {c: table[c].isna().to_numpy() for b in blocks for c in self.inputs.get(b, [])}
-        for factor in self.factors_of(*(block for block in blocks if block not in _INPUTS)):
-            gaps |= factor.gaps(table, self.scope)
-        return gaps
+    def missing(self, table: pd.DataFrame, *blocks: str) -> dict[str, Array]:
+        found = {c: table[c].isna().to_numpy() for b in blocks for c in self.inputs.get(b, [])}
+        for factor in self.factors_of(*blocks):
+            found |= factor.missing(table, self.scope)
+        return found
 
     def complete(self, table: pd.DataFrame, *blocks: str) -> Array:
-        return ~np.any([np.zeros(len(table), bool), *self.gaps(table, *blocks).values()], axis=0)
+        return ~np.any([np.zeros(len(table), bool), *self.missing(table, *blocks).values()], axis=0)
 
-    def values(
-        self, factors: Iterable[Factor], table: pd.DataFrame, keep: Array, index: pd.Index
-    ) -> dict[str, Any]:
+    def values(self, factors: Iterable[Factor], table: pd.DataFrame, keep: Array) -> dict[str, Any]:
         """The checked value of each factor on the rows `keep`."""
-        scope, labels = self.scope, index[keep]
+        scope, labels = self.scope, table.index[keep]
         return {f.name: f.checked(f.evaluate(table, keep, scope), labels) for f in factors}
 
     def encode(self, values: Mapping[str, Any], n_rows: int, *blocks: str) -> Matrix:
         """One matrix for `blocks`, coded together so that it has full rank, in their order."""
         terms = [term for block in blocks for term in self.terms[block]]
         used = {name: values[name] for term in terms for name in term}
+        as_factors = self.engine == "patsy" and incomplete_terms(terms, self.factors)
+        bools = [name for name in used if as_factors and self.factors[name].boolean]
+        for name in bools:
+            used[name] = Coded(None).of(used[name].astype(int), pd.Index([False, True]))
         width = {
             name: len(v.values.cat.categories) if isinstance(v, Coded) else as_matrix(v).shape[1]
             for name, v in used.items()
         }
         limits.check_design(n_rows, {term_name(t): prod(width[f] for f in t) for t in terms})
-        try:
-            matrix = ENGINES[self.engine].encode(terms, used, n_rows)
-        except (*ENGINE_ERRORS, ValueError) as error:
-            raise ValueError(
-                f"The terms {some(map(term_name, terms), 9)} could not be coded: {error}"
-            ) from error
+        matrix = self._coded(terms, used, n_rows)
+        for name in bools:  # the column for True is named as it is where the bool is a number
+            true = re.compile(rf"((?:^|:){re.escape(name)})\[(T\.)?True\]")
+            matrix.names[:] = [true.sub(r"\1", column) for column in matrix.names]
         order = [j for b in blocks for j, term in enumerate(matrix.terms) if term in self.terms[b]]
         coded = matrix.values if order == sorted(order) else matrix.values[:, order]
         if not np.isfinite(coded).all():
@@ -100,13 +106,34 @@ class Recipe:
             raise ValueError(f"The column {name!r} overflows. Rescale its variables.")
         return Matrix(coded, [matrix.names[j] for j in order], [matrix.terms[j] for j in order])
 
-    def matrix(self, table: pd.DataFrame, keep: Array, index: pd.Index, *blocks: str) -> Matrix:
-        values = self.values(self.factors_of(*blocks), table, keep, index)
+    def _coded(self, terms: Terms, values: dict[str, Any], n_rows: int) -> Matrix:
+        try:
+            return ENGINES[self.engine].encode(terms, values, n_rows)
+        except (*ENGINE_ERRORS, ValueError) as error:
+            raise ValueError(
+                f"The terms {some(map(term_name, terms), 9)} could not be coded: {error}"
+            ) from error
+
+    def contrasts(self, name: str, intercept: bool = True) -> pd.DataFrame:
+        """levels x columns of a categorical factor, with or without an intercept beside it."""
+        value = self.factors[name].each_level(self.scope)
+        matrix = self._coded([(), (name,)][not intercept :], {name: value}, len(value.values))
+        coding = pd.DataFrame(matrix.values, self.factors[name].levels, matrix.names)
+        return coding.iloc[:, int(intercept) :]
+
+    def coding_of(self, name: str) -> pd.DataFrame:
+        """levels x columns of a factor's main effect, as the regressions have it."""
+        full = self.contrasts(name, intercept=False)
+        is_full = set(full.columns) <= {*self.names["own"], *self.names["common"]}
+        return full if is_full else self.contrasts(name)
+
+    def matrix(self, table: pd.DataFrame, keep: Array, *blocks: str) -> Matrix:
+        values = self.values(self.factors_of(*blocks), table, keep)
         return self.encode(values, int(keep.sum()), *blocks)
 
-    def response_values(self, table: pd.DataFrame, keep: Array, index: pd.Index) -> Response:
+    def response_values(self, table: pd.DataFrame, keep: Array) -> Response:
         parts = []
-        for name, value in self.values(self.factors_of("response"), table, keep, index).items():
+        for name, value in self.values(self.factors_of("response"), table, keep).items():
             part = as_matrix(value.values.cat.codes if isinstance(value, Coded) else value)
             if part.shape[1] != 1:
                 raise ValueError(f"The response {name!r} must be a single column.")
@@ -121,17 +148,17 @@ class Recipe:
                 )
         return Response(y=parts[0], trials=parts[0] + parts[1])
 
-    def offset(self, table: pd.DataFrame, keep: Array, index: pd.Index) -> Array | None:
+    def offset(self, table: pd.DataFrame, keep: Array) -> Array | None:
         """The offset plus the log of the exposure."""
         total = None
         for argument in ("offset", "exposure"):
             for name in self.inputs.get(argument, []):
-                part = self.values([Factor.lookup(name)], table, keep, index)[name]
+                part = self.values([Factor.lookup(name)], table, keep)[name]
                 if argument == "exposure" and not (part > 0).all():
                     raise ValueError(
                         f"exposure {name!r} must be positive, but is not in {(part <= 0).sum()} "
-                        f"rows (index {some(index[keep][part <= 0][:5])}). Correct or drop those "
-                        "rows."
+                        f"rows (index {some(table.index[keep][part <= 0][:5])}). Correct or drop "
+                        "those rows."
                     )
                 part = np.log(part) if argument == "exposure" else part
                 total = part if total is None else total + part
@@ -139,20 +166,14 @@ class Recipe:
 
     def conform(self, table: pd.DataFrame) -> pd.DataFrame:
         """New data with the types that the fit's columns had."""
-        self._check_kinds(table)
-        typed = {n: frames.cast(table[n], like, n) for n, like in self.types.items() if n in table}
-        return table.assign(**typed)
-
-    def _check_kinds(self, table: pd.DataFrame) -> None:
         for name in set(table) & set(self.kinds):
-            kind = frames.kind_of(table[name])
+            kind = columns.kind_of(table[name])
             if kind != self.kinds[name] and table[name].notna().any():
                 if self.kinds[name] == "numbers":
-                    frames.refuse_numbers_as_text(table[name], name)
+                    columns.refuse_numbers_as_text(table[name], name)
                 raise ValueError(
                     f"{name!r} held {self.kinds[name]} at the fit, but holds {kind} here "
                     f"({some(table[name].dropna().unique()[:3])}). Convert it to match."
                 )
-
-
-_INPUTS = ("groups", "offset", "exposure")
+        typed = {n: columns.cast(table[n], like, n) for n, like in self.types.items() if n in table}
+        return table.assign(**typed)

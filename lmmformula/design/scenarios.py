@@ -1,116 +1,180 @@
 """The fit's own design with one variable changed, for marginal effects."""
 
-from collections.abc import Iterator
-from typing import Any
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula.design import frames
+from lmmformula._messages import warn
+from lmmformula.design import columns
 from lmmformula.design.build import Design
-from lmmformula.design.engines import Coded
-from lmmformula.design.factors import Factor, as_matrix
+from lmmformula.design.engines import Coded, as_matrix, shifted
+from lmmformula.design.factors import Factor
+from lmmformula.design.other_rows import agree
 from lmmformula.design.recipe import Recipe
+from lmmformula.design.slopes import slope
+from lmmformula.exceptions import DataWarning
 
 Matrices = tuple[Array, Array]  # x and w, by row
-Change = tuple[str, Matrices, Matrices, Array | float]  # name, before, after, distance
+_MOST_STEPS = 20  # values of a term without a slope that are still listed one by one
+_NUDGE = 1e-4  # of a factor's spread: small for any link, yet far above rounding
+
+
+class Change(NamedTuple):
+    """A row's effect on any quantity is that quantity after, less before, over the distance."""
+
+    name: str
+    before: Matrices
+    after: Matrices
+    distance: Array | float
 
 
 class Scenarios:
+    """Once `changes` has been gone through, `notes` says what it left out, and why."""
+
     def __init__(self, recipe: Recipe, design: Design) -> None:
-        self._recipe, self._design = recipe, design
+        self._recipe, self._table, self._keep = recipe, design.table, design.keep
         self._factors = recipe.factors_of("own", "common", "mixing")
-        self._values = recipe.values(self._factors, design.table, design.keep, design.full_index)
-
-    def _matrices(self, changed: dict[str, Any]) -> Matrices:
-        values, n = self._values | changed, len(self._design.response)
-        x, w = (self._recipe.encode(values, n, *b).values for b in (("own", "common"), ("mixing",)))
-        return x, w
-
-    def _moved(self, name: str, column: Any, factors: list[Factor]) -> dict[str, Any]:
-        design = self._design
-        table = design.table.assign(**{name: column})
-        return self._recipe.values(factors, table, design.keep, design.full_index)
+        self._values = recipe.values(self._factors, design.table, design.keep)
+        self._n_rows = len(design.response)
+        self.notes: list[str] = []
 
     def changes(self, dummy: bool) -> Iterator[Change]:
+        variables = {factor.name: self._variables(factor) for factor in self._factors}
         steps: dict[str, None] = {}
+        for factor in self._factors:
+            factor.warn_of_other_rows(self._table)
         for name in self._recipe.columns_of("own", "common", "mixing"):
-            column = self._design.table[name]
-            levels = frames.levels_of(column[self._design.keep])
-            users = [f for f in self._factors if name in f.columns.values()]
-            as_factor = any(f.code.startswith(("C(_0)", "C(_0,")) for f in users)
-            is_label = name in self._recipe.inputs.get("groups", []) and not as_factor
-            if len(levels) < 2 or (is_label and name not in self._values):
-                continue
-            for factor in users:
-                factor.warn_if_pooled()
-            if frames.kind_of(column) not in ("numbers", "text") and not as_factor:
-                steps |= dict.fromkeys(f.name for f in users)
-            elif column.dtype.kind not in "iuf" or as_factor or (dummy and set(levels) == {0, 1}):
-                settings = (pd.Series(level, column.index, column.dtype) for level in levels)
-                yield from self._from_first(
-                    name, levels, (self._moved(name, s, users) for s in settings)
-                )
-            else:
-                smooth = [f for f in users if f.levels is None and self._is_smooth(f, name)]
-                steps |= dict.fromkeys(f.name for f in users if all(f is not g for g in smooth))
-                if smooth:
-                    before, after, distance = self._nudged(name, smooth, 1.0)
-                    yield name, self._matrices(before), self._matrices(after), distance
+            users = [factor for factor in self._factors if name in variables[factor.name]]
+            try:
+                if not users:
+                    self.notes.append(
+                        f"{name!r} has no effect of its own: it groups or marks rows."
+                    )
+                elif self._is_discrete(name, users, dummy):
+                    yield from self._by_level(name, users)
+                else:
+                    yield from self._by_slope(name, users, steps)
+            except ValueError as error:
+                self._omit(name, str(error))
         for name in steps:
-            yield from self._own_levels(name)
+            yield from self._by_own_level(name)
+
+    def _omit(self, name: str, reason: str) -> None:
+        self.notes.append(f"The effect of {name!r} is left out. {reason}")
+        warn(self.notes[-1], DataWarning)
+
+    def _variables(self, factor: Factor) -> list[str]:
+        """The factor's columns, less those like g in x.groupby(g), whose labels can be swapped."""
+        names = list(dict.fromkeys(factor.columns.values()))
+        if len(names) == 1 or not (factor.lagged or factor.pooled):
+            return names
+        scope, found = self._recipe.scope, []
+        value = factor.evaluate(self._table, self._keep, scope)
+        for name in names:
+            codes, distinct = pd.factorize(self._table[name])
+            swapped = distinct.take((codes + 1) % max(len(distinct), 1))
+            swapped = pd.Series(swapped, self._table.index, self._table[name].dtype)
+            table = self._table.assign(**{name: swapped.where(codes >= 0)})
+            try:
+                same = agree(factor.evaluate(table, self._keep, scope), value, table)
+            except ValueError:
+                same = False
+            found += [] if same else [name]
+        return found or names[:1]
+
+    def _is_discrete(self, name: str, users: list[Factor], dummy: bool) -> bool:
+        column = self._table[name][self._keep].dropna()
+        if (column == column.iloc[0]).all() if len(column) else True:
+            raise ValueError("It has only one value in the rows used.")
+        for factor in users:
+            if (match := re.match(r"C\((\w+)[,)]", factor.code)) and (
+                factor.columns.get(match[1]) == name
+            ):
+                return True
+        if columns.kind_of(column) != "numbers":
+            return columns.kind_of(column) == "text"
+        labelled = column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype)
+        return labelled or (dummy and bool(column.isin([0, 1]).all()))
+
+    def _matrices(self, changed: dict[str, Any]) -> Matrices:
+        values, blocks = self._values | changed, (("own", "common"), ("mixing",))
+        x, w = (self._recipe.encode(values, self._n_rows, *b).values for b in blocks)
+        return x, w
 
     def _from_first(
-        self, name: str, levels: Any, settings: Iterator[dict[str, Any]]
+        self, name: str, levels: pd.Index, settings: Iterable[dict[str, Any]]
     ) -> Iterator[Change]:
-        first = self._matrices(next(settings))
-        for level, setting in zip(levels[1:], settings, strict=True):
-            yield f"{name}[T.{level}]", first, self._matrices(setting), 1.0
+        matrices = map(self._matrices, settings)
+        first = next(matrices)
+        for level, after in zip(levels[1:], matrices, strict=True):
+            yield Change(name=f"{name}[T.{level}]", before=first, after=after, distance=1.0)
 
-    def _own_levels(self, name: str) -> Iterator[Change]:
-        """A factor with no slope, such as I(x > 0), is set to each of its few values."""
-        value, n = self._values[name], len(self._design.response)
-        if isinstance(value, Coded):
-            levels = value.values.cat.categories
-            columns = (
-                pd.Categorical.from_codes(np.full(n, at), levels) for at in range(len(levels))
-            )
-            yield from self._from_first(
-                name, levels, ({name: value._replace(values=pd.Series(c))} for c in columns)
-            )
-        elif np.ndim(value) == 1 and len(levels := frames.levels_of(pd.Series(value))) <= 20:
-            yield from self._from_first(
-                name, levels, ({name: np.full(n, float(v))} for v in levels)
-            )
-
-    def _nudged(
-        self, name: str, factors: list[Factor], size: float
-    ) -> tuple[dict[str, Any], dict[str, Any], Array]:
-        """The factors a little below and above each row's value, and the distance between."""
-        keep, column = self._design.keep, frames.as_numbers(self._design.table[name], name)
-        used = column[keep][~np.isnan(column[keep])]
-        step = 1e-3 * min(used.std(), used[used > 0].min() if used.min() >= 0 else np.inf)
-        step = size * max(step, 1e-6 * used.std())
-        low, high = column - step, column + step
-        try:
-            before, after = (self._moved(name, side, factors) for side in (low, high))
-        except ValueError:
-            # Splines and roots are not defined past the ends of the data.
-            low, high = np.maximum(low, used.min()), np.minimum(high, used.max())
-            before, after = (self._moved(name, side, factors) for side in (low, high))
-        return before, after, np.nan_to_num((high - low)[keep], nan=2 * step)
-
-    def _is_smooth(self, factor: Factor, name: str) -> bool:
-        """False if the factor is flat between jumps, or some row sits on a jump."""
-        if factor.code in factor.columns:
-            return True
-        here = as_matrix(self._values[factor.name])
-        far, near = (
-            sum(
-                np.abs(as_matrix(side[factor.name]) - here)
-                for side in self._nudged(name, [factor], size)[:2]
-            )
-            for size in (1.0, 0.05)
+    def _by_level(self, name: str, users: list[Factor]) -> Iterator[Change]:
+        column = self._table[name]
+        levels = columns.levels_of(column[self._keep])
+        tables = (
+            self._table.assign(**{name: pd.Series(level, column.index, column.dtype)})
+            for level in levels
         )
-        return bool(np.any(near) and not np.any((near > 0.6 * far) & (far > 0.01 * np.max(far))))
+        settings = (self._recipe.values(users, table, self._keep) for table in tables)
+        return self._from_first(name, levels, settings)
+
+    def _by_slope(self, name: str, users: list[Factor], steps: dict[str, None]) -> Iterator[Change]:
+        """Each factor moves along its tangent, so that none meets a jump or leaves its domain."""
+        slopes, numeric = {}, columns.kind_of(self._table[name]) == "numbers"
+        for factor in users:
+            found = np.zeros(0)
+            if numeric and factor.levels is None and not factor.boolean:
+                found = slope(factor, name, self._table, self._keep, self._recipe.scope)
+            if count := np.isnan(found).any(axis=-1).sum():
+                raise ValueError(
+                    f"{factor.name!r} has no finite slope in {count} rows, as a root has none at "
+                    "0. Compare predictions at two values instead."
+                )
+            if found.any():
+                slopes[factor.name] = found
+        flat = [factor.name for factor in users if factor.name not in slopes]
+        steps |= {term: None for term in flat if self._own_levels(term) is not None}
+        for term in (term for term in flat if term not in steps):
+            reason = f"{term!r} has many values, but no slope as all rows of {name!r} move."
+            if not slopes:
+                raise ValueError(f"{reason} For its own effect, make it a column beforehand.")
+            self.notes.append(f"{reason} It is held fixed in the effect of {name!r}.")
+        if slopes:
+            speeds = []
+            for term, found in slopes.items():
+                value = as_matrix(self._values[term])
+                spread = value.std(axis=0) + 1e-7 * np.abs(value).max(axis=0) + 1e-300
+                speeds.append((np.abs(found) / spread).max(axis=1))
+            speed = np.max(speeds, axis=0)
+            step = _NUDGE / np.where(speed > 0, np.maximum(speed, 1e-12 * speed.max()), 1.0)
+            before, after = (
+                self._matrices(
+                    {t: shifted(self._values[t], by[:, None] * s) for t, s in slopes.items()}
+                )
+                for by in (-step, step)
+            )
+            yield Change(name=name, before=before, after=after, distance=2 * step)
+
+    def _own_levels(self, term: str) -> pd.Index | None:
+        value = self._values[term]
+        if isinstance(value, Coded):
+            return value.values.cat.categories
+        if as_matrix(value).shape[1] > 1:
+            return None
+        levels = columns.levels_of(pd.Series(as_matrix(value)[:, 0]))
+        return levels if len(levels) <= _MOST_STEPS else None
+
+    def _by_own_level(self, term: str) -> Iterator[Change]:
+        """A factor with no slope, such as I(x > 0), is set to each of its few values."""
+        value, levels, ones = self._values[term], self._own_levels(term), np.ones(self._n_rows, int)
+        assert levels is not None
+        settings = (
+            {term: value.of(at * ones, levels) if isinstance(value, Coded) else float(level) * ones}
+            for at, level in enumerate(levels)
+        )
+        return self._from_first(term, levels, settings)

@@ -4,8 +4,8 @@ import re
 from typing import Any
 
 from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Terms
+from lmmformula.design.spelling import skeleton_of
 
-_QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _MISTAKES = {
     r"\|": "'|' is lme4's and flexmix's way to name clusters. Here, leave it out of the formula "
     "and pass the column as groups=, as in from_formula('y ~ x', data, groups='g').",
@@ -17,22 +17,10 @@ _MISTAKES = {
 }
 
 
-def _skeleton(text: str) -> str:
-    """`text`, with quoted parts and the arguments of calls blanked out by underscores."""
-    text = _QUOTED.sub(lambda match: "_" * len(match.group()), text)
-    out, depth = "", 0
-    for char in text:
-        opens = char in "{[" or (char == "(" and (depth or re.search(r"\w\s*$", out)))
-        depth += bool(opens)
-        out += "_" if depth else char
-        depth -= bool(depth and char in ")]}")
-    return out
-
-
 def _checked(text: Any, argument: str) -> str:
     if not isinstance(text, str):
         raise TypeError(f"{argument} must be a formula in a string, not {type(text).__name__}.")
-    skeleton = _skeleton(text)
+    skeleton = skeleton_of(text)
     for pattern, advice in _MISTAKES.items():
         for match in re.finditer(pattern, skeleton):
             name = match.group().rstrip("_")
@@ -43,7 +31,7 @@ def _checked(text: Any, argument: str) -> str:
 
 def _with_braces(text: str) -> str:
     """formulaic reads a chain of calls, x.groupby(g).shift(), only inside braces."""
-    for match in reversed(list(re.finditer(r"[\w.]+", _skeleton(text)))):
+    for match in reversed(list(re.finditer(r"[\w.]+", skeleton_of(text)))):
         start, end = match.span()
         if any(text[start + dot.start()] in ")]" for dot in re.finditer(r"_\.", match.group())):
             text = f"{text[:start]}{{{text[start:end]}}}{text[end:]}"
@@ -98,7 +86,7 @@ class Reader:
     def split_common(self, own: Terms, text: str) -> tuple[Terms, Terms]:
         """A term named in `text` is shared, whether or not the main formula has it too."""
         shared = self.one_sided(text, "common")
-        written = re.search(r"(^|[~+])\s*1\s*(\+|$)", _skeleton(text))
+        written = re.search(r"(^|[~+])\s*1\s*(\+|$)", skeleton_of(text))
         if shared != [()] and (() in own or not written):
             shared = [term for term in shared if term]
         return [term for term in own if set(term) not in map(set, shared)], shared

@@ -15,6 +15,7 @@ from lmmformula._arrays import Array
 from lmmformula._messages import check_count
 from lmmformula._typing import Column, Data, Engine, Missing, NComponents, NewRows, Scope, Values
 from lmmformula.design import build, limits
+from lmmformula.design.engines import names_of
 from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution
 from lmmformula.families.lookup import FamilyLike, as_family
@@ -37,8 +38,7 @@ class _Prepared(NamedTuple):
 def _caller(eval_env: Scope) -> Mapping[str, Any]:
     """The names visible where from_formula was called, or `eval_env` frames further out."""
     if isinstance(eval_env, Mapping) or hasattr(eval_env, "namespace"):
-        namespace: Any = getattr(eval_env, "namespace", eval_env)
-        return ChainMap(*getattr(namespace, "_dicts", [namespace]))
+        return names_of(eval_env)
     if (depth := check_count("eval_env", eval_env, -1)) == -1:
         return {}
     frame = inspect.currentframe()

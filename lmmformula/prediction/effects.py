@@ -23,17 +23,17 @@ def _mean_change(
 @numerics()
 def average_effects(
     predictor: ParametricPredictor, covariance: Covariance, *, dummy: bool
-) -> dict[str, tuple[float, float]]:
-    """Each variable's effect on the marginal model's mean, and its standard error."""
+) -> tuple[dict[str, tuple[float, float]], list[str]]:
+    """Each variable's effect on the marginal model's mean with its standard error, and notes."""
     design = predictor.spec.require_data("get_margeff")
     rows = Rows.of_fit(design).marginal()
     rows = replace(rows, response=replace(rows.response, trials=np.ones(len(rows))))
-    effects = {}
-    for name, low, high, distance in Scenarios(predictor.spec.recipe, design).changes(dummy):
+    effects, scenarios = {}, Scenarios(predictor.spec.recipe, design)
+    for name, low, high, distance in scenarios.changes(dummy):
         before, after = (replace(rows, x=x, w=w) for x, w in (low, high))
         effect = partial(_mean_change, predictor, before, after, distance)
         error = covariance.delta_method(effect, predictor.vector)
         effects[name] = float(effect(predictor.vector)), float(error)
-    if not effects:
+    if not effects and not scenarios.notes:
         raise ValueError("The model has no variables, so it has no marginal effects.")
-    return effects
+    return effects, scenarios.notes

@@ -53,7 +53,7 @@ def _rows_at(spec: Specification, at: Mapping[str, Any] | None) -> Rows:
             raise ValueError(
                 f"at: the model has no variable {name!r}.{suggest(name, design.table)}"
             )
-    where = (design.table.assign(**at), design.keep, design.full_index)
+    where = (design.table.assign(**at), design.keep)
     x, w = recipe.matrix(*where, "own", "common"), recipe.matrix(*where, "mixing")
     return replace(Rows.of_fit(design), x=x.values, w=w.values)
 

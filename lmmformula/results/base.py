@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
 from lmmformula._messages import warn
 from lmmformula._typing import File
 from lmmformula.estimation import criteria
+from lmmformula.families.distribution import Distribution
 from lmmformula.fitting.estimates import Estimates
 from lmmformula.fitting.specification import Specification
 from lmmformula.reporting.notes import Note
@@ -95,6 +96,8 @@ class Results(Predictions, Generic[E]):
     def notes(self) -> list[str]:
         """The notes under the summary, the fit's warnings among them."""
         notes = [note.text for note in self._notes()]
+        if Distribution(self._spec.family).takes_trials:
+            notes.append(f"A success is {self._spec.recipe.success}.")
         if dropped := self._spec.n_dropped:
             total = dropped + self._spec.n_rows
             notes.append(f"{dropped} of {total} rows had missing values and were dropped.")

@@ -1,5 +1,7 @@
 """What get_prediction and get_margeff return."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -92,9 +94,14 @@ class MarginalEffects:
     Attributes
     ----------
     margeff, margeff_se, tvalues, pvalues : pandas.Series
+    notes : list of str
+        Which variables or terms are left out, and why.
     """
 
-    def __init__(self, effects: dict[str, tuple[float, float]], response: str) -> None:
+    def __init__(
+        self, effects: dict[str, tuple[float, float]], response: str, notes: Sequence[str] = ()
+    ) -> None:
+        self.notes = list(notes)
         self._frame = pd.DataFrame(effects.values(), list(effects), ["dy/dx", "se"], dtype=float)
         self._response = response
         frame = self.summary_frame()
@@ -153,6 +160,7 @@ class MarginalEffects:
             [table],
             [
                 "A row name[T.level] is the change from the first level. Any offset or exposure "
-                "is held fixed."
+                "is held fixed.",
+                *self.notes,
             ],
         )

@@ -16,6 +16,7 @@ from statsmodels.stats.multitest import multipletests
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice
 from lmmformula._typing import Column, Constraints, NewRows
+from lmmformula.design.spelling import respelt
 from lmmformula.inference import wald
 from lmmformula.inference.covariance import Covariance
 from lmmformula.parameters import Parameter
@@ -342,7 +343,7 @@ class ParametricResults(Results[E], _Statsmodels):
         -------
         statsmodels.stats.contrast.MultiCompResult
         """
-        recipe, design = self._spec.recipe, self._spec.require_data("t_test_pairwise")
+        recipe = self._spec.recipe
         levels = {name: f.levels for name, f in recipe.factors.items() if f.levels is not None}
         factors = {
             name: columns
@@ -351,18 +352,14 @@ class ParametricResults(Results[E], _Statsmodels):
         }
         if not factors:
             raise ValueError("t_test_pairwise needs a factor among the regressions' terms.")
+        term_name = respelt(term_name, factors) if isinstance(term_name, str) else term_name
         check_choice("term_name", term_name, factors)
         columns = factors[term_name]
         term = self._parameters[columns[0]].term
-        coded = recipe.values([recipe.factors[term]], design.table, design.keep, design.full_index)
-        examples = np.unique(coded[term].values.cat.codes, return_index=True)[1]
-        if len(examples) < len(levels[term]):
-            raise ValueError(f"These rows lack some levels of {term!r}. Use the original results.")
-        in_term = np.array(recipe.column_terms["own"] + recipe.column_terms["common"]) == term
-        coding = np.zeros((len(examples), self.n_params))
-        coding[:, columns] = design.x[examples][:, in_term]
+        coding = np.zeros((len(levels[term]), self.n_params))
+        coding[:, columns] = recipe.coding_of(term)
         labels = list(levels[term] if factor_labels is None else factor_labels)
-        pairs = list(combinations(range(len(examples)), 2))
+        pairs = list(combinations(range(len(coding)), 2))
         contrasts = np.array([coding[j] - coding[i] for i, j in pairs])
         names, test = [f"{labels[j]}-{labels[i]}" for i, j in pairs], self.t_test(contrasts)
         frame = test.summary_frame(xname=names, alpha=alpha)
@@ -433,5 +430,5 @@ class ParametricResults(Results[E], _Statsmodels):
         """
         check_choice("at", at, ["overall"])
         check_choice("method", method, ["dydx"])
-        effects = average_effects(self._predictor, self._covariance, dummy=dummy)
-        return MarginalEffects(effects, self._spec.recipe.response_name)
+        effects, notes = average_effects(self._predictor, self._covariance, dummy=dummy)
+        return MarginalEffects(effects, self._spec.recipe.response_name, notes)

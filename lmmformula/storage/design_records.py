@@ -19,7 +19,10 @@ def _write_factor(factor: Factor) -> Record:
         "lagged": factor.lagged,
         "states": factor.states,
         "levels": factor.levels,
+        "boolean": factor.boolean,
+        "indexed": factor.indexed,
         "pooled": factor.pooled,
+        "digest": factor.digest,
     }
 
 
@@ -31,7 +34,10 @@ def _read_factor(record: Record) -> Factor:
         lagged=record["lagged"],
         states=record["states"],
         levels=record["levels"],
+        boolean=record["boolean"],
+        indexed=record["indexed"],
         pooled=record["pooled"],
+        digest=record["digest"],
     )
 
 
@@ -81,7 +87,7 @@ def write_design(design: Design) -> Record:
         "codes": design.codes,
         "labels": design.labels,
         "w": design.w,
-        "table": design.table,
+        "table": design.table.reset_index(drop=True),
         "keep": design.keep,
         "full_index": design.full_index,
     }
@@ -95,7 +101,7 @@ def read_design(record: Record) -> Design:
         codes=record["codes"],
         labels=record["labels"],
         w=record["w"],
-        table=record["table"],
+        table=record["table"].set_axis(record["full_index"]),
         keep=record["keep"],
         full_index=record["full_index"],
     )

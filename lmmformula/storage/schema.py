@@ -131,7 +131,12 @@ _INTERCEPT_1 = {
 }
 
 # Format 2. The block of the mixing weights' terms is called "mixing".
-_FACTOR_2 = _FACTOR_1
+# A factor's code also has the helpers `_kept` and `_exp10`, and aliases such as `_c0`.
+_FACTOR_2 = _FACTOR_1 | {
+    "boolean": Added(bool, False),
+    "indexed": Added(bool, False),
+    "digest": Added(Maybe(str), None),
+}
 _RECIPE_2 = {key: inner for key, inner in _RECIPE_1.items() if key != "weights_argument"} | {
     "factors": Each(_FACTOR_2),
     "mixing_argument": str,
