@@ -38,6 +38,7 @@ BAD = [
     ({}, "y ~ np.sqrt(x)", r"np.sqrt\(x\)' is infinite or NaN"),
     ({}, "y ~ np.log(x.shift())", "is infinite or NaN"),
     ({}, "y ~ np.log(x).shift()", "is infinite or NaN"),
+    ({}, "y ~ I((x - x.mean()).pow(0.5))", "is infinite or NaN"),
     ({"u": 2 * D.x - D.z}, "y ~ x + w + z + u", "'u' is collinear with 'x', 'z' in"),
     ({"u": D.x / 3 + 1e9}, "y ~ u + x", "'x' is collinear with 'u'"),
     ({"u": 0.1}, "y ~ x + u", "'u' is constant"),
