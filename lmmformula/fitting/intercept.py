@@ -1,11 +1,17 @@
-"""The fit of the linear model with a random intercept, by statsmodels' MixedLM."""
+"""The fit of the linear model with a random intercept, by its profile likelihood.
 
-import warnings
+statsmodels' MixedLM has the same maximum. But its warnings can be silenced only by changing the
+filters of the whole process, which is not safe beside other threads.
+"""
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from statsmodels.regression.mixed_linear_model import MixedLM
+from scipy.optimize import minimize_scalar
 
 from lmmformula._arrays import Array
+from lmmformula.design.rank import qr_triangle
 from lmmformula.estimation.standardise import Standardised
 from lmmformula.exceptions import EstimationError
 from lmmformula.fitting.estimates import InterceptEstimates
@@ -13,6 +19,53 @@ from lmmformula.fitting.specification import Specification
 from lmmformula.inference.covariance import Covariance
 from lmmformula.parallel.numerics import numerics
 from lmmformula.parameters import Params
+from lmmformula.posterior.common import Clusters
+
+# log(sigma_group**2 / sigma**2). There can be several local maxima, so all of this is scanned.
+_LOG_RATIOS = np.arange(-25.0, 60.0, 0.5)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Profile:
+    """The likelihood as a function of the ratio of the variances, with the rest maximised out."""
+
+    rows: Array  # with the cross-products of (x, y) within clusters, and of their means by size
+    row_sizes: Array  # the size of the clusters behind each of `rows`; 0 for those within
+    sizes: Array
+
+    @classmethod
+    def of(cls, x: Array, y: Array, clusters: Clusters) -> Self:
+        both, sizes = np.vstack([x, y]), clusters.sizes
+        means = (clusters.sum(both) / sizes).T
+        parts = {0: qr_triangle(both.T - means[clusters.of_row])}
+        parts |= {n: np.sqrt(n) * qr_triangle(means[sizes == n]) for n in np.unique(sizes)}
+        return cls(
+            rows=np.vstack(list(parts.values())),
+            row_sizes=np.repeat(list(parts), [len(part) for part in parts.values()]),
+            sizes=sizes,
+        )
+
+    def at(self, ratio: float) -> tuple[Array, float, float]:
+        """The coefficients by generalised least squares, sigma, and the log-likelihood."""
+        triangle = qr_triangle(self.rows / np.sqrt(1 + ratio * self.row_sizes)[:, None])
+        coef, n = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1]), self.sizes.sum()
+        sigma = abs(triangle[-1, -1]) / np.sqrt(n)
+        log_determinant = 2 * n * np.log(sigma) + np.log1p(ratio * self.sizes).sum()
+        return coef, sigma, -(n * (np.log(2 * np.pi) + 1) + log_determinant) / 2
+
+    def best_ratio(self) -> tuple[float, bool]:
+        """The ratio at the maximum, which may be 0, and whether it was found."""
+
+        def loss(log_ratio: float) -> float:
+            return -self.at(np.exp(log_ratio))[2]
+
+        near = min(_LOG_RATIOS, key=loss)
+        found = minimize_scalar(
+            lambda step: loss(near + step), bounds=(-0.5, 0.5), options={"xatol": 1e-9}
+        )
+        if not found.fun < loss(-np.inf) - 1e-7:
+            return 0.0, True
+        return float(np.exp(near + found.x)), bool(found.success and near < _LOG_RATIOS[-1])
 
 
 @numerics()
@@ -23,21 +76,14 @@ def fit_intercept(spec: Specification) -> InterceptEstimates:
     x, y = regression.x, regression.less_offset(regression.response.y)
     ols = x @ y / len(y)
     residual = y - ols @ x
-    unit = np.sqrt(np.mean(residual**2))
     within = residual - (clusters.sum(residual) / clusters.sizes)[clusters.of_row]
     if not within.std() > 1e-9 * regression.spread:
         name = spec.recipe.response_name
         raise EstimationError(f"{name!r} is fitted exactly within clusters, so sigma would be 0.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its boundary and convergence are reported by the results
-        model = MixedLM(residual / unit, x.T, clusters.of_row)
-        found = model.fit(reml=False, method=["bfgs", "powell"], gtol=1e-7)
-    coef = ols + unit * found.fe_params
-    sigma, tau = unit * np.sqrt([found.scale, found.cov_re[0, 0]])
-    llf = found.llf - len(y) * np.log(unit)
-    ols_llf = -len(y) / 2 * (np.log(2 * np.pi * unit**2) + 1)
-    if boundary := not ols_llf + 1e-7 < llf < np.inf:
-        coef, sigma, tau, llf = ols, unit, 0.0, ols_llf
+    profile = _Profile.of(x, residual, clusters)
+    ratio, converged = profile.best_ratio()
+    change, sigma, llf = profile.at(ratio)
+    coef, tau = ols + change, sigma * np.sqrt(ratio)
     shrink = tau**2 / (sigma**2 + clusters.sizes * tau**2)
     zero = np.zeros((1, 1))
     user = scaled.to_user(Params(coef=coef[None], shape=zero, common=np.zeros(0), gamma=zero))
@@ -45,7 +91,7 @@ def fit_intercept(spec: Specification) -> InterceptEstimates:
         vector=np.append(user.coef[0], [sigma, tau]),
         covariance=_covariance(scaled, sigma, tau, shrink),
         llf=float(llf),
-        converged=bool(found.converged or boundary),
+        converged=converged,
         effects=scaled.user_clusters(shrink * clusters.sum(y - coef @ x)),
         variances=scaled.user_clusters(shrink * sigma**2),
     )

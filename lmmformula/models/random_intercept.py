@@ -1,4 +1,4 @@
-"""The linear model with a random intercept, fitted by statsmodels' MixedLM."""
+"""The linear model with a random intercept."""
 
 from collections.abc import Mapping
 from typing import Never, Self

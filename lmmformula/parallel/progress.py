@@ -1,9 +1,9 @@
 """The progress bar."""
 
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any
 
 from numba.core import event
@@ -40,9 +40,10 @@ def progress_bar(progress: Progress, label: str) -> Iterator[Any]:
     if not (_is_interactive() if progress == "auto" else progress):
         yield None
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a notebook without widgets gets a text bar
+    if "IPython" in sys.modules and find_spec("ipywidgets"):
         from tqdm.auto import tqdm
+    else:  # tqdm.auto would warn in a notebook without widgets
+        from tqdm import tqdm
     delay = 1.0 if progress == "auto" else 0.0
     with (
         tqdm(total=1, desc=label, delay=delay, leave=False, miniters=0, unit="task") as bar,

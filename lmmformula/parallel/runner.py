@@ -1,9 +1,11 @@
 """Run tasks through joblib, with a progress bar, one BLAS thread each, and a way to stop."""
 
+import os
 import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import joblib
@@ -19,8 +21,8 @@ Outcome = TypeVar("Outcome")
 _MANY_TASKS = 64  # from here on, worker processes repay the seconds that they take to start
 
 
-def _guarded(function: Callable[..., Outcome], *arguments: object) -> Outcome:
-    with numerics():
+def _guarded(caller: int, function: Callable[..., Outcome], *arguments: object) -> Outcome:
+    with numerics(borrow=caller == os.getpid()):
         return function(*arguments)
 
 
@@ -48,8 +50,10 @@ class Runner:
         return Runner, ()
 
     def __enter__(self) -> Self:
-        self._stack.enter_context(numerics())
-        self._bar = self._stack.enter_context(progress_bar(self._progress, self._label))
+        with ExitStack() as stack:  # undoes the first if the second is interrupted
+            stack.enter_context(numerics())
+            self._bar = stack.enter_context(progress_bar(self._progress, self._label))
+            self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *failure: object) -> None:
@@ -86,11 +90,13 @@ class Runner:
         are many. `light` tasks hold the GIL so much that threads would slow them down.
         """
         tasks = list(tasks)
+        guarded = partial(_guarded, os.getpid(), function)
         if self._bar is not None:
             self._bar.total = max(self._bar.total, self._bar.n + len(tasks))
-        outcomes: Iterable[Outcome] = (_guarded(function, *task) for task in tasks)
+        outcomes: Iterable[Outcome] = (guarded(*task) for task in tasks)
         if self._n_jobs != 1 and len(tasks) > 1:
-            prefer = "threads" if len(tasks) < _MANY_TASKS else "processes"
+            # Processes are joblib's default. Asking for them would clash with require="sharedmem".
+            prefer = "threads" if len(tasks) < _MANY_TASKS else None
             backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
             if not (light and getattr(backend, "uses_threads", False)):
                 streams = self._bar is not None and backend.supports_return_generator
@@ -102,7 +108,7 @@ class Runner:
                     max_nbytes=None,
                     return_as="generator" if streams else "list",
                 )
-                outcomes = pool(joblib.delayed(_guarded)(function, *task) for task in tasks)
+                outcomes = pool(joblib.delayed(guarded)(*task) for task in tasks)
         results = []
         for outcome in outcomes:
             results.append(outcome)
