@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula._roots import first_root
+from lmmformula.families.quantiles import quantile
 
 
 class Shortcuts(NamedTuple):
@@ -194,7 +194,7 @@ class Family(ABC):
         return np.abs(sides - 2 * self.logpdf(y, eta, *shape)) / step**2
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
-        """The smallest y at which `cdf` reaches `q`.
+        """The smallest y at which `cdf` reaches `q`; at 0 and 1, the ends of the support.
 
         Parameters
         ----------
@@ -207,14 +207,7 @@ class Family(ABC):
         -------
         numpy.ndarray
         """
-        levels, *arguments = np.broadcast_arrays(q, eta, *shape)
-
-        def miss(y: Array, which: Array) -> Array:
-            return self.cdf(y, *(a.flat[which] for a in arguments)) - levels.flat[which]
-
-        far = np.full(levels.size, 1e300)
-        with np.errstate(all="ignore"):
-            return first_root(miss, -far, far, whole=self.discrete).reshape(levels.shape)
+        return quantile(self, q, (eta, *shape))
 
     def rvs(self, rng: np.random.Generator, eta: Array, *shape: Array) -> Array:
         """One draw for each element of `eta`.

@@ -8,9 +8,11 @@ from scipy import special
 from lmmformula._arrays import Array, kernel
 from lmmformula._messages import check_choice
 from lmmformula.families.links import BuiltIn, PositiveMean
+from lmmformula.families.quantiles import quantile
 from lmmformula.families.special import (
     digamma_difference,
     digamma_less_log,
+    incomplete_gamma,
     log_gamma_ratio,
     stirling_error,
 )
@@ -191,7 +193,14 @@ class StudentT(BuiltIn):
         return special.stdtr(shape[1], (y - eta) / shape[0])
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
-        return eta + shape[0] * special.stdtrit(shape[1], q)
+        sigma, df = shape
+        tail = np.minimum(q, 1 - q)
+        # Far out the tail is a power law to every digit, and SciPy's functions overflow.
+        with np.errstate(all="ignore"):
+            power = np.exp(-(np.log(tail * df) + special.betaln(df / 2, 0.5)) / df)
+        level = np.where(power > 1e9, 0.5, tail)
+        near = quantile(self, level, (np.zeros(()), np.ones(()), df), special.stdtrit(df, level))
+        return eta + sigma * np.sign(q - 0.5) * np.where(power > 1e9, np.sqrt(df) * power, -near)
 
 
 class Gamma(PositiveMean):
@@ -235,7 +244,9 @@ class Gamma(PositiveMean):
         return self._chain(1 / shape[0], eta, 2)
 
     def cdf(self, y: Array, eta: Array, *shape: Array) -> Array:
-        return special.gammainc(1 / shape[0], np.maximum(y, 0.0) / (shape[0] * self.mean(eta)))
+        return incomplete_gamma(1 / shape[0], np.maximum(y, 0.0) / (shape[0] * self.mean(eta)))
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
-        return special.gammaincinv(1 / shape[0], q) * shape[0] * self.mean(eta)
+        guess = special.gammaincinv(1 / shape[0], q) * shape[0] * self.mean(eta)
+        # SciPy fails only where `incomplete_gamma` has to stand in for it.
+        return quantile(self, q, (eta, *shape), guess) if np.any(shape[0] < 1e-5) else guess

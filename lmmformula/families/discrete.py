@@ -9,7 +9,13 @@ from scipy import special, stats
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice
 from lmmformula.families.links import BuiltIn, PositiveMean
-from lmmformula.families.special import digamma_difference, log_gamma_ratio
+from lmmformula.families.quantiles import quantile
+from lmmformula.families.special import digamma_difference, incomplete_gamma, log_gamma_ratio
+
+
+def _moderate(q: Array) -> Array:
+    """The levels at which SciPy's quantiles are tried. Further out they can warn, or not end."""
+    return np.where((q > 1e-10) & (q < 1 - 1e-10), q, np.nan)
 
 
 class _Count(PositiveMean):
@@ -48,10 +54,12 @@ class Poisson(_Count):
         return self._chain(self.mean(eta), eta, 2)
 
     def cdf(self, y: Array, eta: Array, *shape: Array) -> Array:
-        return stats.poisson.cdf(y, self.mean(eta))
+        count = np.floor(np.clip(y, 0.0, 1e300))
+        return np.where(y < 0, 0.0, incomplete_gamma(count + 1, self.mean(eta), upper=True))
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
-        return np.maximum(stats.poisson.ppf(q, self.mean(eta)), 0.0)
+        guess = stats.poisson.ppf(_moderate(q), self.mean(eta))
+        return quantile(self, q, (eta,), guess=guess)
 
     def rvs(self, rng: np.random.Generator, eta: Array, *shape: Array) -> Array:
         return rng.poisson(self.mean(eta)).astype(float)
@@ -102,10 +110,17 @@ class NegativeBinomial(_Count):
         return 1 / dispersion, 1 / (1 + dispersion * self.mean(eta))
 
     def cdf(self, y: Array, eta: Array, *shape: Array) -> Array:
-        return stats.nbinom.cdf(y, *self._scipy(eta, shape[0]))
+        value, excess = stats.nbinom.cdf(y, *self._scipy(eta, shape[0])), shape[0] * self.mean(eta)
+        if not np.any(near_poisson := (excess < 1e-4) & (y >= 0) & (y < 1e150)):
+            return value
+        # SciPy's p is then so near 1 that it has lost the mean's digits, which 1 - p keeps.
+        exact = stats.beta.sf(excess / (1 + excess), np.floor(y) + 1, 1 / shape[0])
+        return np.where(near_poisson, exact, value)
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
-        return np.maximum(stats.nbinom.ppf(q, *self._scipy(eta, shape[0])), 0.0)
+        size, p = self._scipy(eta, shape[0])
+        guess = stats.nbinom.ppf(_moderate(q), size, np.where(p > 1e-9, p, np.nan))
+        return quantile(self, q, (eta, *shape), guess=guess)
 
     def rvs(self, rng: np.random.Generator, eta: Array, *shape: Array) -> Array:
         return rng.poisson(rng.gamma(1 / shape[0], shape[0] * self.mean(eta))).astype(float)
@@ -186,7 +201,8 @@ class Binomial(BuiltIn):
         return stats.binom.cdf(y, shape[0], self._probability(eta))
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
-        return np.maximum(stats.binom.ppf(q, shape[0], self._probability(eta)), 0.0)
+        guess = stats.binom.ppf(_moderate(q), shape[0], self._probability(eta))
+        return quantile(self, q, (eta, *shape), guess=np.where(q == 1, shape[0], guess))
 
     def rvs(self, rng: np.random.Generator, eta: Array, *shape: Array) -> Array:
         return rng.binomial(np.asarray(shape[0], np.int64), self._probability(eta)).astype(float)

@@ -8,6 +8,8 @@ from lmmformula._arrays import Array
 from lmmformula._messages import some
 from lmmformula.design.response import Response
 from lmmformula.families.base import Family, Shortcuts
+from lmmformula.families.links import BuiltIn
+from lmmformula.families.quantiles import quantile
 
 Shape = tuple[Array, ...]  # the value of each shape parameter; they broadcast against eta
 
@@ -96,7 +98,11 @@ class Distribution:
         return self.family.mean(eta, *shape, *self._extra(response))
 
     def quantile(self, q: float, response: Response, eta: Array, shape: Shape) -> Array:
-        return self.family.ppf(np.array(q), eta, *shape, *self._extra(response))
+        level, parameters = np.array(q), (eta, *shape, *self._extra(response))
+        found = self.family.ppf(level, *parameters)
+        if isinstance(self.family, BuiltIn):
+            return found
+        return quantile(self.family, level, parameters, guess=found)
 
     def draw(self, rng: np.random.Generator, response: Response, eta: Array, shape: Shape) -> Array:
         return self.family.rvs(rng, eta, *shape, *self._extra(response))

@@ -1,7 +1,7 @@
-"""Differences of gamma functions that stay accurate as a shape parameter grows without bound."""
+"""Gamma functions, and differences of them, that stay accurate as a parameter grows large."""
 
 import numpy as np
-from scipy.special import digamma, gammaln
+from scipy.special import digamma, gammainc, gammaincc, gammaln, ndtr
 
 from lmmformula._arrays import Array
 
@@ -31,3 +31,21 @@ def log_gamma_ratio(x: Array, d: Array | float) -> Array:
 def digamma_difference(x: Array, d: Array | float) -> Array:
     """digamma(x + d) - digamma(x)."""
     return np.log1p(d / x) + digamma_less_log(x + d) - digamma_less_log(x)
+
+
+def incomplete_gamma(a: Array, x: Array, *, upper: bool = False) -> Array:
+    """The regularised lower, or `upper`, incomplete gamma function.
+
+    At a large `a`, SciPy cuts its series short once `x` is some standard deviations below. There
+    the first term of Temme's uniform expansion has a relative error far below 1 / a.
+    """
+    value = gammaincc(a, x) if upper else gammainc(a, x)
+    far = (a > 1e5) & (a - x > 4 * np.sqrt(a))
+    if not np.any(far):
+        return value
+    with np.errstate(all="ignore"):
+        gap = (x - a) / a
+        root = -np.sqrt(2 * (gap - np.log1p(gap)))
+        rest = np.exp(-a * root**2 / 2) / np.sqrt(2 * np.pi * a) * (1 / gap - 1 / root)
+        lower = ndtr(root * np.sqrt(a)) - rest
+    return np.where(far, 1 - lower if upper else lower, value)
