@@ -9,16 +9,12 @@ from lmmformula._arrays import Array
 from lmmformula.design.rank import qr_triangle
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.standardise import Standardised
+from lmmformula.inference.flat import FLAT, Flatness
 from lmmformula.inference.information import observed_information
 from lmmformula.mixing import Mixing
 from lmmformula.parallel.runner import Runner
 from lmmformula.parameters import Params
 from lmmformula.posterior.common import Posterior
-
-# Parameters are measured in natural units: a component's own spread for the coefficients of a
-# continuous family, and otherwise logs or logits. Curvatures below these are taken as none.
-_FLAT = 1e-2  # a standard error of 10 units, on average over the rows
-_FLAT_AT_WORST_ROW = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,28 +70,6 @@ def _cluster_scores(problem: Problem, params: Params, posterior: Posterior) -> A
     return scores
 
 
-def _is_discrete(problem: Problem) -> bool:
-    return problem.components.repeated.distribution.family.discrete
-
-
-def _worst_reach(problem: Problem, direction: Params) -> float:
-    """The largest change that a direction makes to any one logit or log."""
-    reach = np.abs(problem.log_alpha(direction)).max()
-    if _is_discrete(problem):
-        change = problem.components.each(lambda kind, coef: coef @ kind.x, direction.all_coef)
-        reach = max(reach, np.abs(change).max())
-    return float(reach)
-
-
-def _natural_units(problem: Problem, params: Params, posterior: Posterior) -> Array:
-    layout = problem.layout(params.n_components)
-    units = layout.unpack(np.ones(layout.size))
-    if not _is_discrete(problem):
-        widths = problem.components.widths(params, posterior.resp)
-        units = replace(units, coef=widths[:, None], common=widths.min(keepdims=True))
-    return layout.pack(units, derivative=True)
-
-
 def covariance(
     problem: Problem, params: Params, *, sandwich: bool, seed: int, runner: Runner
 ) -> Covariance:
@@ -104,13 +78,8 @@ def covariance(
     layout = problem.layout(params.n_components)
     if not np.isfinite(information).all():
         return Covariance(root=np.zeros((layout.size, 1)), flat=np.eye(layout.size), concave=False)
-    unit = _natural_units(problem, params, posterior)
-    values, vectors = np.linalg.eigh(information * np.outer(unit, unit))
-    vectors *= unit[:, None]
-    flat = values < _FLAT
-    for i in np.flatnonzero(~flat & (values < 10.0)):
-        reach = _worst_reach(problem, layout.unpack(vectors[:, i]))
-        flat[i] = values[i] < _FLAT_AT_WORST_ROW * reach**2
+    flatness = Flatness(problem=problem, params=params, posterior=posterior)
+    values, vectors, flat = flatness.directions(information)
     root = vectors[:, ~flat] / np.sqrt(values[~flat])
     if sandwich:
         scores = root.T @ _cluster_scores(problem, params, posterior)
@@ -119,7 +88,7 @@ def covariance(
     return Covariance(
         # A zero column keeps the root from being empty where nothing at all is identified.
         root=np.column_stack([root, np.zeros(layout.size)]),
-        flat=vectors[:, flat] / np.sqrt(_FLAT),
+        flat=vectors[:, flat] / np.sqrt(FLAT),
         concave=bool(values[0] > -0.5),
         noise=noise,
     )

@@ -11,6 +11,7 @@ from lmmformula._random import draw_category
 from lmmformula._roots import first_root
 from lmmformula.design.response import Response
 from lmmformula.families.distribution import Distribution, Shape
+from lmmformula.families.scales import Scale
 from lmmformula.mixing.base import log_mixture_density
 
 
@@ -63,6 +64,15 @@ class Predictive:
     def mean(self) -> Array:
         return self._mix(self._each(Distribution.mean))
 
+    def linked_mean(self, scale: Scale) -> Array:
+        """The mean of one trial, on `scale`."""
+        one_trial = replace(self.response, trials=np.ones(self.pi.shape[1]))
+        mean = replace(self, response=one_trial).mean()
+        # Where the linear predictor is that value, it has the digits that a mean near 1 has lost.
+        eta = self.batches[0].eta[0]
+        is_eta = (len(self.pi) == 1) & np.isclose(scale.back(eta), mean, rtol=1e-12, atol=0.0)
+        return np.where(is_eta, eta, scale.forward(mean))
+
     def cdf(self, y: Array) -> Array:
         return np.clip(self._mix(self._each(Distribution.cdf, y)), 0.0, 1.0)
 
@@ -75,7 +85,8 @@ class Predictive:
         low, high = own.min(axis=0), own.max(axis=0)
         if q in (0.0, 1.0):
             return high if q else low
-        level = q * (1 - 1e-14) if self.discrete else q  # a sum of masses may round just below q
+        # A sum of masses may round to just below q.
+        level = q - min(1e-14 * q, 1e-3 * (1 - q)) if self.discrete else q
 
         def miss(y: Array, rows: Array) -> Array:
             return self.take(rows).cdf(y) - level

@@ -1,15 +1,17 @@
 """What get_prediction and get_margeff return."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_alpha
+from lmmformula.families.scales import IDENTITY, mean_scale
 from lmmformula.inference.covariance import Covariance
 from lmmformula.prediction.predictive import Predictive
-from lmmformula.prediction.predictor import ParametricPredictor
+from lmmformula.prediction.predictor import ParametricPredictor, Summarise
 from lmmformula.prediction.rows import Rows
 from lmmformula.reporting.summary import estimates_frame, estimates_table
 from lmmformula.reporting.tables import Summary
@@ -26,19 +28,41 @@ class PredictionResults:
     def __init__(
         self, predictor: ParametricPredictor, covariance: Covariance, rows: Rows, index: pd.Index
     ) -> None:
-        def errors(part: Rows) -> Array:
-            return covariance.delta_method(lambda v: predictor.at(v)(part).mean(), predictor.vector)
-
-        self._predictor, self._rows = predictor, rows
+        self._predictor = predictor
+        self._covariance = covariance
+        self._rows = rows
         self.predicted_mean = pd.Series(predictor.column(rows, Predictive.mean), index, name="mean")
-        spread = rows.map(errors, 1, predictor.n_components)[:, 0]
-        self.se_mean = pd.Series(spread, index, name="mean_se")
+        self.se_mean = pd.Series(self._errors(Predictive.mean), index, name="mean_se")
+
+    def _errors(self, summarise: Summarise) -> Array:
+        predictor = self._predictor
+
+        def of_part(part: Rows) -> Array:
+            return self._covariance.delta_method(
+                lambda vector: summarise(predictor.at(vector)(part)), predictor.vector
+            )
+
+        return self._rows.map(of_part, 1, predictor.n_components)[:, 0]
+
+    def _mean_interval(self, alpha: float) -> Array:
+        spec = self._predictor.spec
+        scale = mean_scale(spec.family)
+        if scale is IDENTITY:
+            return scale.interval(self.predicted_mean.to_numpy(), self.se_mean.to_numpy(), alpha)
+        linked = partial(Predictive.linked_mean, scale=scale)
+        centre = self._predictor.column(self._rows, linked)
+        bounds = scale.interval(centre, self._errors(linked), alpha)
+        if spec.distribution.takes_trials:
+            bounds *= self._rows.response.trials[:, None]
+        return bounds
 
     def _quantile(self, q: float) -> Array:
         return self._predictor.column(self._rows, lambda predictive: predictive.quantile(q))
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The interval for the mean, or for a new observation.
+
+        That for the mean is symmetric on the scale of the link, as in statsmodels' GLM.
 
         Parameters
         ----------
@@ -55,8 +79,7 @@ class PredictionResults:
         if obs:
             bounds = np.column_stack([self._quantile(alpha / 2), self._quantile(1 - alpha / 2)])
         else:
-            mean, errors = self.predicted_mean.to_numpy(), self.se_mean.to_numpy()
-            bounds = estimates_frame(mean, errors, range(len(mean)), alpha).to_numpy()[:, -2:]
+            bounds = self._mean_interval(alpha)
         return pd.DataFrame(bounds, self.predicted_mean.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

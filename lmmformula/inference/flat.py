@@ -1,0 +1,122 @@
+"""The rule for the directions in which the likelihood is flat."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.components.regression import Regression
+from lmmformula.estimation.problem import Problem
+from lmmformula.parameters import Layout, Params
+from lmmformula.posterior.common import Posterior
+
+# Parameters are measured in natural units: a component's own spread for the coefficients of a
+# continuous family, and otherwise logs or logits. Curvatures below these are taken as none.
+FLAT = 1e-2  # a standard error of 10 units, on average over the rows
+_FLAT_AT_WORST_ROW = 1e-3
+_FIRM = 10.0  # above this, no single row makes a direction flat
+_SILENT_ROW = 1e-10  # the curvature of a row that says nothing about a component
+_ROUNDING = 1e-9  # a curvature below this share of the terms that it sums is noise
+
+
+def _typical(change: Array, weight: Array) -> Array:
+    """Each component's change: its upper quartile, or its root mean square by information."""
+    information = weight * change**2
+    total = information.sum(axis=1)
+    mean = (information * change**2).sum(axis=1) / total
+    informed = np.where(total > 0, np.sqrt(mean), np.abs(change).max(axis=1))
+    return np.maximum(informed, np.quantile(np.abs(change), 0.75, axis=1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flatness:
+    """At the estimates `params`, in the standardised coordinates of `problem`."""
+
+    problem: Problem
+    params: Params
+    posterior: Posterior
+
+    def directions(self, information: Array) -> tuple[Array, Array, Array]:
+        """The information's eigenvalues in natural units, its vectors, and which are flat."""
+        unit = self._units()
+        scaled = information * np.outer(unit, unit)
+        # The error of the information would otherwise mix these with directions that are sound.
+        unseen = np.linalg.qr(self._unseen() / unit[:, None])[0]
+        rest = np.eye(len(unit)) - unseen @ unseen.T
+        values, vectors = np.linalg.eigh(rest @ scaled @ rest)
+        noise = _ROUNDING * np.abs(np.diag(scaled)) @ vectors**2 + 1e-14 * np.abs(values).max()
+        vectors *= unit[:, None]
+        flat = values < FLAT
+        for i in np.flatnonzero((values > np.minimum(noise, FLAT)) & (values < _FIRM)):
+            direction = self._layout.unpack(vectors[:, i])
+            if flat[i] or values[i] < _FLAT_AT_WORST_ROW * self._worst_reach(direction) ** 2:
+                # Both tests count every row, so one extreme row can fail a sound direction.
+                flat[i] = not values[i] > FLAT * self._informed_reach(direction) ** 2
+        return values, vectors, flat
+
+    @property
+    def _layout(self) -> Layout:
+        return self.problem.layout(self.params.n_components)
+
+    @property
+    def _is_discrete(self) -> bool:
+        return self.problem.components.repeated.distribution.family.discrete
+
+    @cached_property
+    def _widths(self) -> Array:
+        """The natural unit of each component's linear predictor."""
+        if self._is_discrete:
+            return np.ones(self.params.n_components)
+        return self.problem.components.widths(self.params, self.posterior.resp)
+
+    @cached_property
+    def _weights(self) -> Array:
+        """What each row says about each component's linear predictor, in natural units."""
+
+        def of_kind(kind: Regression, eta: Array, shape: Array, resp: Array) -> Array:
+            return np.where(resp > 0, resp * kind.curvature(eta, shape), 0.0)
+
+        components = self.problem.components
+        where = components.eta(self.params), self.params.shape, self.posterior.resp
+        return components.each(of_kind, *where) * self._widths[:, None] ** 2
+
+    def _units(self) -> Array:
+        ones, widths = self._layout.unpack(np.ones(self._layout.size)), self._widths
+        units = replace(ones, coef=widths[:, None], common=widths.min(keepdims=True))
+        return self._layout.pack(units, derivative=True)
+
+    def _unseen(self) -> Array:
+        """The directions of the coefficients that move only rows that say nothing, as columns."""
+        size, positions = self._layout.size, self._layout.positions.all_coef
+        gram = np.eye(size + 1)  # the last takes what is no parameter
+        gram[positions, positions] = 0.0
+        kinds = self.problem.components.kinds
+        for k, (at, weight) in enumerate(zip(positions, self._weights, strict=True)):
+            x = kinds[min(k, len(kinds) - 1)].x[:, ~(weight < _SILENT_ROW)]
+            gram[np.ix_(at, at)] += x @ x.T / len(weight)
+        values, vectors = np.linalg.eigh(gram[:size, :size])
+        return vectors[:, values < 1e-13]
+
+    def _in_eta(self, direction: Params) -> Array:
+        change = self.problem.components.each(lambda kind, coef: coef @ kind.x, direction.all_coef)
+        return change / self._widths[:, None]
+
+    def _worst_reach(self, direction: Params) -> float:
+        """The largest change that a direction makes to any one logit or log."""
+        reach = np.abs(self.problem.log_alpha(direction)).max()
+        return max(reach, np.abs(self._in_eta(direction)).max()) if self._is_discrete else reach
+
+    def _informed_reach(self, direction: Params) -> float:
+        """The change that a direction makes to the bulk of the rows, or to those that inform it.
+
+        An extreme row whose label or response is beyond doubt informs nothing, and does not count.
+        Under separation the same is true of every row that moves, so they are all there is.
+        """
+        by_cluster = self.problem.log_alpha(direction)[:, self.problem.clusters.pattern]
+        reaches = (
+            _typical(self._in_eta(direction), self._weights),
+            _typical(by_cluster, np.abs(self.posterior.score)),
+            np.abs(direction.shape).ravel(),
+        )
+        return float(np.concatenate(reaches).max())
