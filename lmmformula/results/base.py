@@ -17,7 +17,7 @@ from lmmformula.reporting.summary import Pairs, header_table
 from lmmformula.reporting.tables import Summary, Table
 from lmmformula.results import loading
 from lmmformula.results.predictions import Predictions
-from lmmformula.storage import archive
+from lmmformula.storage import archive, faithful
 
 if TYPE_CHECKING:
     from lmmformula.models.base import Model
@@ -163,7 +163,7 @@ class Results(Predictions, Generic[E]):
         self.model = self._make_model(self._spec, self)
 
     def save(self, path: File, remove_data: bool = False) -> None:
-        """Write these results for `lmmformula.load`, atomically.
+        """Write these results for `lmmformula.load`. A file is replaced atomically.
 
         Parameters
         ----------
@@ -171,7 +171,14 @@ class Results(Predictions, Generic[E]):
             Where to write.
         remove_data : bool
             Leave the rows of the fit out of the file. These results keep theirs.
+
+        Raises
+        ------
+        ValueError
+            If something that the formulas use cannot be stored whole. Nothing is then written.
         """
+        if remove_data:
+            faithful.check(self._spec)  # while there are rows to try
         archive.save(path, *self._without_data() if remove_data else (self._spec, self._estimates))
 
     @classmethod

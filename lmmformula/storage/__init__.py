@@ -3,5 +3,6 @@
 `schema` says what each format holds, and `upgrades` leads from each to the next.
 `design_records` and `fit_records` go between the newest format and the package's own records,
 field by field, so that renaming a field cannot change a file. `archive` reads and writes the
-file, in the vocabulary of `plain`.
+file, in the vocabulary of `plain`. `user_code` stores the user's own functions, and `faithful`
+checks that the stored copy works.
 """

@@ -5,18 +5,19 @@ import json
 import os
 import uuid
 import zipfile
-import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
+from zoneinfo import ZoneInfoNotFoundError
 
 import numpy as np
 
 from lmmformula._typing import File
 from lmmformula.fitting.estimates import Estimates
 from lmmformula.fitting.specification import Specification
-from lmmformula.storage import fit_records, plain, schema, upgrades
+from lmmformula.storage import faithful, fit_records, plain, upgrades
 
 FORMAT = 2
 
@@ -24,10 +25,12 @@ Saved = tuple[Specification, Estimates | None]  # a model alone has no estimates
 
 
 def _write(file: IO[bytes], spec: Specification, estimates: Estimates | None) -> None:
-    writer = plain.Writer()
+    writer = plain.Writer(spec.recipe.formulas.values())
     model = fit_records.write_specification(spec)
-    fit = estimates and fit_records.write_estimates(estimates)
+    fit = estimates and plain.simplified(fit_records.write_estimates(estimates))
     record = json.dumps(writer.encode({"model": model, "fit": fit}))
+    if writer.pickled:
+        faithful.check(spec)
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(
             "lmmformula.json", json.dumps({"format": FORMAT, "arrays": len(writer.arrays)})
@@ -43,11 +46,24 @@ def as_bytes(spec: Specification, estimates: Estimates | None) -> bytes:
     return buffer.getvalue()
 
 
+def _send(file: IO[bytes], content: bytes) -> None:
+    """To a stream that may be unable to seek, and may take only a part at a time."""
+    if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
+        raise TypeError("path must be a file name, or a file that was opened with mode 'wb'.")
+    while content:
+        content = content[file.write(content) or len(content) :]
+
+
 def save(path: File, spec: Specification, estimates: Estimates) -> None:
     """Write beside `path` and then rename, so that a failure leaves any old file whole."""
     if not isinstance(path, str | os.PathLike):
-        return _write(path, spec, estimates)
-    path = Path(path).expanduser().resolve()
+        return _send(path, as_bytes(spec, estimates))
+    path = Path(path).expanduser()
+    if path.exists() and not path.is_file():  # a pipe or a device is written to, never replaced
+        content = as_bytes(spec, estimates)
+        with path.open("wb") as stream:
+            return _send(stream, content)
+    path = path.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"path: the folder {str(path.parent)!r} does not exist.")
     scratch = path.with_name(f".{uuid.uuid4().hex}.part")
@@ -63,11 +79,27 @@ def save(path: File, spec: Specification, estimates: Estimates) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def _read(source: Any) -> dict[str, Any]:
-    with zipfile.ZipFile(source) as archive:
+class _NewerFormatError(ValueError):
+    """The file may well be whole."""
+
+
+def _content(path: File | bytes) -> bytes:
+    if isinstance(path, bytes | bytearray | memoryview):
+        return bytes(path)
+    if isinstance(path, str | os.PathLike):
+        return Path(path).expanduser().read_bytes()
+    if isinstance(path, io.TextIOBase) or not hasattr(path, "read"):
+        raise TypeError("path must be a file name, bytes, or a file opened with mode 'rb'.")
+    with suppress(OSError, AttributeError):  # a pipe has no start to go back to
+        path.seek(0)
+    return path.read()
+
+
+def _read(content: bytes) -> dict[str, Any]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
         header = json.loads(archive.read("lmmformula.json"))
         if header["format"] > FORMAT:
-            raise ValueError(
+            raise _NewerFormatError(
                 f"This file has format {header['format']}, which is newer than this lmmformula "
                 f"can read ({FORMAT}). Upgrade lmmformula to open it."
             )
@@ -82,18 +114,16 @@ def _read(source: Any) -> dict[str, Any]:
 
 def read(path: File | bytes, supplied: Mapping[str, Any]) -> Saved:
     """`supplied` holds objects to use in place of the saved copies of the user's own."""
-    source: Any = io.BytesIO(path) if isinstance(path, bytes) else path
+    content = _content(path)
     try:
-        record = _read(source if hasattr(source, "read") else Path(source).expanduser())
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        KeyError,
-        EOFError,
-        json.JSONDecodeError,
-        NotImplementedError,
-        schema.SchemaError,
-    ) as error:
+        record = _read(content)
+    except (_NewerFormatError, MemoryError, Warning):
+        raise
+    except ZoneInfoNotFoundError as error:
+        raise ValueError(
+            f"{error.args[0]}. Install or upgrade tzdata to open this file."
+        ) from error
+    except Exception as error:  # with the bytes in hand, whatever fails is their fault
         name = repr(str(path)) if isinstance(path, str | os.PathLike) else "The input"
         raise ValueError(
             f"{name} is truncated or damaged, or was not written by results.save() ({error}). "
