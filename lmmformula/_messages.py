@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import numbers
+import re
 import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -19,10 +20,30 @@ def warn(message: str, category: type[Warning]) -> None:
 _INSIDE = (__name__.partition(".")[0], "functools")
 
 
+_NEGATION = re.compile(r"^(non|not|no|un)[-_ ]?")
+
+# What other packages call by many names, by the argument that they would be tried in.
+_ADVICE = {
+    "cov_type": " For robust (sandwich) standard errors use 'cluster': over the groups, or over "
+    "the rows if the model has no groups."
+}
+
+
+def _negates(word: str, other: str) -> bool:
+    """Whether `word` is like `other` with a "non" before it, and so means the opposite."""
+    stem_likeness, likeness = (
+        difflib.SequenceMatcher(None, text, other).ratio()
+        for text in (_NEGATION.sub("", word), word)
+    )
+    return stem_likeness > likeness
+
+
 def suggest(word: object, choices: Iterable[object]) -> str:
     """A sentence that offers the nearest of `choices`, or nothing if none is near."""
     by_key = {str(choice).strip().casefold(): choice for choice in choices}
-    near = difflib.get_close_matches(str(word).strip().casefold(), by_key, n=1)
+    key = str(word).strip().casefold()
+    near = difflib.get_close_matches(key, by_key)
+    near = [other for other in near if not (_negates(other, key) or _negates(key, other))]
     return f" Did you mean {by_key[near[0]]!r}?" if near else ""
 
 
@@ -36,7 +57,7 @@ def check_choice(argument: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
             f"{argument}={value!r} is not known; choose from {some(choices, 20)}."
-            + suggest(value, choices)
+            + (suggest(value, choices) or _ADVICE.get(argument, ""))
         )
 
 

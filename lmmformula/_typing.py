@@ -35,6 +35,7 @@ Data: TypeAlias = HasColumns | Mapping[str, object] | Array
 NewRows: TypeAlias = Data | ArrayLike  # a model made from arrays predicts from arrays
 Values: TypeAlias = ArrayLike | HasColumns | Sequence[Hashable]
 Column: TypeAlias = str | Values  # a column's name, or its values
+Given: TypeAlias = Column | NewRows | None  # a further keyword of a prediction
 Labels: TypeAlias = Hashable | Iterable[Hashable]
 ParamsLike: TypeAlias = ArrayLike | Mapping[str, float]
 Constraints: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]

@@ -121,7 +121,7 @@ class Layout:
         found = []
         for k, own in enumerate(self.own, 1):
             found += _coefficients("own", "comp", k, own.columns)
-            found += [shape_parameter(shape, k) for shape in own.shapes]
+            found += [shape_parameter(shape, k) for shape in distinct_names(own.shapes)]
         found += _coefficients("common", "common", None, self.common)
         prefix = "concomitant" if self.logit else "dirichlet"
         for k in range(1 + self._has_reference, self.n_components + 1):
@@ -184,12 +184,32 @@ class Layout:
         return Params.from_blocks([padded.take(at, axis=-1) for at in self.positions.blocks()])
 
 
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """The names, with underscores added to any that an earlier one has taken."""
+    given, found = set(names), dict[str, None]()
+    for name in names:
+        free = name
+        while free in found or (free != name and free in given):
+            free += "_"
+        found[free] = None
+    return list(found)
+
+
+def renamings(names: Sequence[str]) -> list[str]:
+    """A sentence on each name that `distinct_names` changes."""
+    return [
+        f"A regressor is called {name!r}, so the other parameter of that name is called {free!r}."
+        for name, free in zip(names, distinct_names(names), strict=True)
+        if free != name
+    ]
+
+
 def _coefficients(
     role: Literal["own", "common", "mixing"], prefix: str, component: int | None, columns: Columns
 ) -> list[Parameter]:
     return [
         Parameter(role=role, prefix=prefix, component=component, label=name, term=term)
-        for name, term in zip(columns.names, columns.terms, strict=True)
+        for name, term in zip(distinct_names(columns.names), columns.terms, strict=True)
     ]
 
 

@@ -16,6 +16,7 @@ from lmmformula.estimation.problem import layout_of
 from lmmformula.estimation.standardise import Standardised
 from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution
+from lmmformula.fitting.row_marks import RowMarks
 from lmmformula.mixing import Dirichlet, Grouped, Independent, Mixing
 from lmmformula.parallel.numerics import numerics
 from lmmformula.parameters import Columns, Layout
@@ -36,6 +37,7 @@ class Specification:
     sizes: Array | None  # of the groups
     n_rows: int
     n_dropped: int
+    removed_rows: RowMarks | None = None  # None too in files of format 1
     # Holds `standardised` once it is made, for this and every copy with the same data.
     memo: dict[str, Standardised] = field(default_factory=dict, repr=False)
 
@@ -63,7 +65,10 @@ class Specification:
         return self.of(self.kind, self.family, self.recipe, design, self.candidates)
 
     def without_data(self) -> Self:
-        return replace(self, design=None, memo={})
+        return replace(self, design=None, removed_rows=self.row_marks(), memo={})
+
+    def row_marks(self) -> RowMarks | None:
+        return self.removed_rows if self.design is None else RowMarks.of(self.design)
 
     def require_data(self, purpose: str) -> Design:
         if self.design is None:

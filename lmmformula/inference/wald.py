@@ -1,16 +1,16 @@
 """Linear hypotheses about the parameters, and their Wald statistics."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula._messages import check_choice, suggest, warn
+from lmmformula._messages import suggest, warn
 from lmmformula._typing import Constraints
 from lmmformula.design.engines import constraints
 from lmmformula.exceptions import BoundaryWarning
+from lmmformula.inference.labelled import by_constraint, combinations_of
 from lmmformula.parameters import Parameter
 
 
@@ -45,15 +45,18 @@ class Hypothesis(NamedTuple):
         return float(solution @ solution), int(rank)
 
 
+def _is_text(r_matrix: object) -> bool:
+    parts = r_matrix if isinstance(r_matrix, list | tuple) else [r_matrix]
+    return any(isinstance(part, str) for part in parts)
+
+
 def read_constraints(r_matrix: Constraints, names: list[str]) -> tuple[Array, Array]:
     """R and q, from text, arrays, or a frame that is labelled by parameter."""
-    if isinstance(r_matrix, pd.Series | pd.DataFrame):
-        frame = r_matrix if r_matrix.ndim == 2 else r_matrix.to_frame().T
-        if frame.columns.inferred_type == "string":
-            for name in frame:
-                check_choice("r_matrix", name, names)
-            frame = frame.reindex(columns=names, fill_value=0)
-        r_matrix = frame.to_numpy(dtype=float)
+    if isinstance(r_matrix, tuple) and len(r_matrix) == 2 and not _is_text(r_matrix):
+        matrix, target = r_matrix
+        r_matrix = combinations_of(matrix, names, "r_matrix"), by_constraint(target, matrix, "q")
+    elif not (_is_text(r_matrix) or isinstance(r_matrix, Mapping)):
+        r_matrix = combinations_of(r_matrix, names, "r_matrix")
     try:
         return constraints(r_matrix, names)
     except KeyError as error:

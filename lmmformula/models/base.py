@@ -13,7 +13,17 @@ from numpy.typing import ArrayLike
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_count
-from lmmformula._typing import Column, Data, Engine, Missing, NComponents, NewRows, Scope, Values
+from lmmformula._typing import (
+    Column,
+    Data,
+    Engine,
+    Given,
+    Missing,
+    NComponents,
+    NewRows,
+    Scope,
+    Values,
+)
 from lmmformula.design import build, limits
 from lmmformula.design.engines import names_of
 from lmmformula.families import Family
@@ -260,7 +270,7 @@ class Model(ABC, Generic[R]):
         y: ArrayLike,
         newdata: NewRows | None = None,
         marginal: bool = False,
-        **given: Column | None,
+        **given: Given,
     ) -> pd.DataFrame:
         """``predict_density`` of the latest fit; the default fit is run if there is none.
 

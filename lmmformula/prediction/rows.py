@@ -71,6 +71,11 @@ def read_rows(
 ) -> tuple[Rows, pd.Index]:
     if not isinstance(marginal, bool | np.bool_):
         raise TypeError(f"marginal must be True or False, not {type(marginal).__name__}.")
+    given = dict(given)
+    if (exog := given.pop("exog", None)) is not None:
+        if newdata is not None:
+            raise TypeError("exog is another name for newdata. Pass only one of them.")
+        newdata = exog
     if newdata is None:
         if given:
             raise TypeError(f"{next(iter(given))}= is no option here without newdata.")

@@ -12,6 +12,7 @@ from lmmformula._messages import warn
 from lmmformula.exceptions import DataWarning
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -80,4 +81,19 @@ def lettering(texts: Sequence[Any]) -> tuple[list[str], dict[str, Any]]:
         labels = [
             "".join(f"<{ord(c):X}>" if ord(c) in missing else c for c in label) for label in labels
         ]
-    return labels, {"fontfamily": families, "parse_math": False}
+    return labels, {"fontfamily": families, "parse_math": False, "usetex": False}
+
+
+def legend(
+    owner: Axes | Figure, axis: Axes, named: Sequence[Artist], style: dict[str, Any], **options: Any
+) -> None:
+    """A legend of what `axis` shows, with the labels of `named` as they are.
+
+    matplotlib leaves out a label that starts with an underscore, so the texts are set afterwards.
+    """
+    listed = axis.get_legend_handles_labels()[0]
+    handles = [artist for artist in axis.get_children() if artist in named or artist in listed]
+    handles += [container for container in listed if container not in handles]
+    box = owner.legend(handles, ["-"] * len(handles), frameon=False, **options)
+    for text, handle in zip(box.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **style)

@@ -17,10 +17,11 @@ from lmmformula.fitting.specification import Specification
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import Predictor
 from lmmformula.prediction.rows import Rows
-from lmmformula.reporting.canvas import colour, lettering, panels
+from lmmformula.reporting.canvas import colour, legend, lettering, panels
 from lmmformula.reporting.plots import group_positions
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -120,6 +121,7 @@ def plot(
     names = ["all rows" if group is None else labels[group] for group in chosen]
     (response, *texts), style = lettering([spec.recipe.response_name, *names, *others])
     shared, marker = len(axes) < len(chosen), {"marker": "o", "markersize": 3} if discrete else {}
+    named: list[Artist] = []  # the lines whose labels are the user's
     for turn, group in enumerate(chosen):
         axis = axes[turn % len(axes)]
         own = np.arange(len(rows)) if group is None else np.flatnonzero(rows.codes == group)
@@ -128,7 +130,8 @@ def plot(
         title = f"{texts[turn]} (n = {len(own)})"
         name = title if shared else "model" if group is None else "group"
         tone = colour(turn * shared)
-        axis.plot(grid, _mean_density(predictor, rows[few], grid), color=tone, label=name, **marker)
+        density = _mean_density(predictor, rows[few], grid)
+        named += axis.plot(grid, density, color=tone, label=name, **marker)
         if group is not None:
             marginal = _mean_density(predictor, rows[few].marginal(), grid)
             name = "" if shared and turn else "marginal model"
@@ -137,7 +140,7 @@ def plot(
             )
         for n, (other, rival) in enumerate(zip(others.values(), rivals, strict=True)):
             density, name = _mean_density(other, rival[few], grid), texts[len(chosen) + n]
-            axis.plot(
+            named += axis.plot(
                 grid, density, linestyle=_STYLES[(n + 1) % 4], color=colour(n + 2), label=name
             )
         if not shared:
@@ -149,11 +152,9 @@ def plot(
         axis.set_ylim(bottom=0)
     for axis in axes[::3]:
         axis.set_ylabel("probability" if discrete else "density")
-    entries = axes[0].get_legend_handles_labels()
     if len(axes) > 1 and ax is None and fig.get_constrained_layout():
-        legend = fig.legend(*entries, loc="outside upper center", ncols=4, frameon=False)
+        legend(fig, axes[0], named, style, loc="outside upper center", ncols=4)
     else:
-        legend = axes[0].legend(*entries, frameon=False, fontsize="small")
-    for text in legend.get_texts():
-        text.set(**style)
+        for axis in axes if shared else axes[:1]:
+            legend(axis, axis, named, style, fontsize="small")
     return fig

@@ -38,6 +38,15 @@ def _latex(text: str) -> str:
     )
 
 
+def _html(text: str) -> str:
+    """Notebooks would typeset what lies between dollar signs, or after a backslash."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.splitlines())
+
+
 def _spreadsheet(text: str) -> str:
     """A leading apostrophe stops a spreadsheet from running a cell as a formula."""
     risky = text.lstrip()[:1] in ("=", "+", "-", "@") and not _NUMBER.fullmatch(text)
@@ -68,8 +77,8 @@ class Table(SimpleTable):
     def __init__(
         self, rows: Sequence[Sequence[str]], headers: Sequence[str] | None = None, title: str = ""
     ) -> None:
-        rows = [[" ".join(cell.split("\n")) for cell in row] for row in rows]
-        super().__init__(rows, headers=headers, title=title or None)
+        rows = [[_one_line(cell) for cell in row] for row in rows]
+        super().__init__(rows, headers=headers, title=_one_line(title) or None)
         self._headed = headers is not None
 
     def _cells(self) -> list[list[str]]:
@@ -101,16 +110,14 @@ class Table(SimpleTable):
     def as_html(self, **ignored: Any) -> str:
         lines = ['<table class="simpletable" style="margin-bottom:1em;border-collapse:collapse">']
         if self.title:
-            lines.append(f'<caption style="caption-side:top">{html.escape(self.title)}</caption>')
+            lines.append(f'<caption style="caption-side:top">{_html(self.title)}</caption>')
         for at, row in enumerate(self._cells()):
             cells, is_header = [], self._headed and at == 0
             for i, cell in enumerate(row):
                 tag = "th" if is_header or self._is_label(i) else "td"
                 style = f"text-align:{'left' if self._is_label(i) else 'right'};padding:0.1em 0.6em"
                 style += ";border-bottom:1px solid" * is_header
-                # Notebooks would otherwise typeset what lies between two dollar signs.
-                text = html.escape(cell).replace("$", "<span>$</span>")
-                cells.append(f'<{tag} style="{style}">{text}</{tag}>')
+                cells.append(f'<{tag} style="{style}">{_html(cell)}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
@@ -145,7 +152,8 @@ class Summary(_Summary):
     def __init__(self, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
         super().__init__()
         self.tables = list(tables)
-        self.extra_txt = "\n".join(f"[{at}] {note}" for at, note in enumerate(notes, 1)) or None
+        lines = [f"[{at}] {_one_line(note)}" for at, note in enumerate(notes, 1)]
+        self.extra_txt = "\n".join(lines) or None
 
     def _notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
@@ -165,7 +173,7 @@ class Summary(_Summary):
         return "\n".join([*parts, "=" * width, *(["", "Notes:", *notes] if notes else [])])
 
     def as_html(self) -> str:
-        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes()]
+        notes = [f"<p>{_html(note)}</p>" for note in self._notes()]
         return "\n".join([table.as_html() for table in self.tables] + notes)
 
     def as_latex(self) -> str:

@@ -12,7 +12,13 @@ from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning
 from lmmformula.fitting.estimates import InterceptEstimates
 from lmmformula.fitting.specification import Specification
 from lmmformula.inference.covariance import Covariance
-from lmmformula.parameters import Parameter, lone_coefficients, shape_parameter
+from lmmformula.parameters import (
+    Parameter,
+    distinct_names,
+    lone_coefficients,
+    renamings,
+    shape_parameter,
+)
 from lmmformula.prediction.predictor import InterceptPredictor
 from lmmformula.prediction.rows import Rows
 from lmmformula.reporting.notes import Note
@@ -23,12 +29,12 @@ from lmmformula.results.parametric import ParametricResults
 if TYPE_CHECKING:
     from lmmformula.models.random_intercept import RandomIntercept
 
+_SPREADS = ("sigma", "sigma_group")
+
 
 def intercept_parameters(spec: Specification) -> list[Parameter]:
-    return [
-        *lone_coefficients(spec.columns("own")),
-        *map(shape_parameter, ("sigma", "sigma_group")),
-    ]
+    spreads = distinct_names([*spec.exog_names, *_SPREADS])[-2:]
+    return [*lone_coefficients(spec.columns("own")), *map(shape_parameter, spreads)]
 
 
 class RandomInterceptResults(ParametricResults[InterceptEstimates]):
@@ -61,7 +67,7 @@ class RandomInterceptResults(ParametricResults[InterceptEstimates]):
 
     @property
     def converged(self) -> bool:
-        """Whether MixedLM converged."""
+        """Whether the maximum was found."""
         return self._estimates.converged
 
     @property
@@ -80,16 +86,17 @@ class RandomInterceptResults(ParametricResults[InterceptEstimates]):
         return rng.normal(self._predictor(rows.marginal()).mean() + effects[rows.codes], sigma)
 
     def _facts(self) -> Pairs:
-        return [("Method:", "ML (MixedLM)")]
+        return [("Method:", "ML")]
 
     def _tables(self, alpha: float) -> list[Table]:
         return [estimates_table(self._frame(alpha), "", untested=2)]
 
     def _notes(self) -> list[Note]:
-        notes: list[Note] = []
+        notes = [Note(text) for text in renamings([*self._spec.exog_names, *_SPREADS])]
         if not self.converged:
-            notes.append(Note("MixedLM did not converge.", ConvergenceWarning))
+            notes.append(Note("The fit did not converge.", ConvergenceWarning))
         if self._vector[-1] == 0:
-            text = "sigma_group is on its boundary, 0: clusters do not differ, and the fit is OLS."
+            name = self._names[-1]
+            text = f"{name} is on its boundary, 0: clusters do not differ, and the fit is OLS."
             notes.append(Note(text, BoundaryWarning))
         return [*notes, Note("Standard errors come from the Fisher information.")]

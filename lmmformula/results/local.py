@@ -10,23 +10,36 @@ import pandas as pd
 from lmmformula.exceptions import ConvergenceWarning
 from lmmformula.fitting.estimates import LocalEstimates
 from lmmformula.fitting.specification import Specification
-from lmmformula.parameters import component_labels
+from lmmformula.parameters import component_labels, distinct_names, renamings
 from lmmformula.prediction.predictor import LocalPredictor
 from lmmformula.reporting.notes import Note
 from lmmformula.reporting.summary import Pairs
 from lmmformula.reporting.tables import Table
 from lmmformula.results.base import Results
+from lmmformula.results.statsmodels_bases import Wrapper
 
 if TYPE_CHECKING:
     from lmmformula.models.local_mixture import LocalMixture
 
 
-def local_names(spec: Specification) -> list[str]:
-    """The parameters that each component of each cluster has."""
+_NO_ERRORS = (
+    "LocalMixture has other coefficients in every cluster and no standard errors, so it has no "
+    "tests and fits no regression table. Export results.params or results.by_group, which are "
+    "DataFrames, or set it beside other models with lmmformula.compare."
+)
+_NEED_ERRORS = ("bse", "tvalues", "pvalues", "conf_int", "cov_params", "t_test", "wald_test")
+
+
+def _plain_names(spec: Specification) -> list[str]:
     return [*spec.exog_names, *spec.family.shape_names, "weight"]
 
 
-class LocalMixtureResults(Results[LocalEstimates]):
+def local_names(spec: Specification) -> list[str]:
+    """The parameters that each component of each cluster has."""
+    return distinct_names(_plain_names(spec))
+
+
+class LocalMixtureResults(Results[LocalEstimates], Wrapper):
     """The results of `LocalMixture.fit`.
 
     The log-likelihood adds up the clusters' own, and the fallback's on the clusters that use it.
@@ -35,6 +48,18 @@ class LocalMixtureResults(Results[LocalEstimates]):
 
     _title = "Local Mixture Regression Results"
     model: LocalMixture
+
+    if not TYPE_CHECKING:  # a type checker would then accept any attribute
+
+        def __getattr__(self, name: str) -> object:
+            # maketables discards errors until it has found a table, so it is told afterwards.
+            if name == "__maketables_coef_table__":
+                return pd.DataFrame(columns=["b", "se", "t", "p"])
+            if name.startswith("__maketables_"):
+                raise TypeError(_NO_ERRORS)
+            if name in _NEED_ERRORS:
+                raise AttributeError(_NO_ERRORS)
+            return object.__getattribute__(self, name)
 
     @property
     def _predictor(self) -> LocalPredictor:
@@ -109,7 +134,8 @@ class LocalMixtureResults(Results[LocalEstimates]):
             "the fallback: a global mixture of all the rows."
         )
         failed = sum(not fit.converged for fit in self._estimates.used)
+        notes = [Note(text), *map(Note, renamings(_plain_names(self._spec)))]
         if not failed:
-            return [Note(text)]
+            return notes
         warning = f"The fit did not converge in {failed} clusters; see by_group."
-        return [Note(text), Note(warning, ConvergenceWarning)]
+        return [*notes, Note(warning, ConvergenceWarning)]

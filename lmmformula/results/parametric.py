@@ -3,21 +3,20 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Literal, NoReturn
+from typing import Literal, NoReturn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice
-from lmmformula._typing import Column, Constraints, NewRows
+from lmmformula._typing import Constraints, Given, NewRows
 from lmmformula.design.spelling import respelt
-from lmmformula.inference import wald
+from lmmformula.inference import labelled, wald
 from lmmformula.inference.covariance import Covariance
 from lmmformula.parameters import Parameter
 from lmmformula.prediction.effects import average_effects
@@ -26,33 +25,16 @@ from lmmformula.prediction.rows import read_rows
 from lmmformula.reporting.summary import estimates_frame
 from lmmformula.results.base import E, Results
 from lmmformula.results.effects import MarginalEffects, PredictionResults
-
-if TYPE_CHECKING:
-    # statsmodels has no types, and a class derived from it would seem to have every attribute.
-    class _Statsmodels:
-        def f_test(
-            self,
-            r_matrix: Constraints,
-            cov_p: ArrayLike | None = None,
-            invcov: ArrayLike | None = None,
-        ) -> ContrastResults: ...
-
-else:
-
-    class _Statsmodels(LikelihoodModelResults, ResultsWrapper):
-        # These results carry their own labels. They derive from the wrapper only because table
-        # packages look for it, so its forwarding is switched off.
-        __getattribute__ = object.__getattribute__
-        __dir__ = object.__dir__
-        _use_t = False
-        _results = property(lambda self: self)
+from lmmformula.results.statsmodels_bases import Likelihood
 
 
-class ParametricResults(Results[E], _Statsmodels):
+class ParametricResults(Results[E], Likelihood):
     """Results with one parameter vector and its covariance.
 
     A parameter that is on a boundary or not identified has NaN for its standard error. Tests of
     the other parameters, and of contrasts that are identified, are unaffected.
+
+    A Series or DataFrame that is labelled by parameter is read by its labels, in any order.
     """
 
     scale = 1.0
@@ -179,27 +161,27 @@ class ParametricResults(Results[E], _Statsmodels):
         -------
         pandas.DataFrame or numpy.ndarray
         """
+        names = self._names
+        left = None if r_matrix is None else labelled.combinations_of(r_matrix, names, "r_matrix")
+        right = None if other is None else labelled.combinations_of(other, names, "other")
+        if column is not None and np.asarray(column).dtype.kind in "UO":
+            column = pd.Series(range(len(names)), names).loc[column]
         if cov_p is not None:
-            inherited = LikelihoodModelResults.cov_params
-            return inherited(self, r_matrix, column, scale, np.asarray(cov_p), other)
+            given = labelled.covariance_of(cov_p, names, "cov_p")
+            return LikelihoodModelResults.cov_params(self, left, column, scale, given, right)
         scale = 1.0 if scale is None else scale
-        if r_matrix is not None:
-            left, right = (
-                np.asarray(m, float) for m in (r_matrix, r_matrix if other is None else other)
-            )
+        if left is not None:
+            right = left if right is None else right
             return scale * self._covariance.of(left) @ self._covariance.of(right).T
         full = scale * self.normalized_cov_params
-        if column is None:
-            return full
-        by_name = np.asarray(column).dtype.kind in "UO"
-        return (full.loc if by_name else full.iloc)[column, column]
+        return full if column is None else full.iloc[column, column]
 
     def _hypothesis(self, r_matrix: Constraints, cov_p: ArrayLike | None) -> wald.Hypothesis:
         matrix, target = wald.read_constraints(r_matrix, self._names)
         if cov_p is None:
             root = self._covariance.of(matrix)
         else:
-            root = wald.root_of(matrix, np.asarray(cov_p))
+            root = wald.root_of(matrix, labelled.covariance_of(cov_p, self._names, "cov_p"))
         return wald.Hypothesis(effect=matrix @ self._vector, target=target, root=root)
 
     def t_test(
@@ -274,7 +256,9 @@ class ParametricResults(Results[E], _Statsmodels):
             statistic, df = hypothesis.wald()
         else:
             gap = hypothesis.effect - hypothesis.target
-            statistic, df = float(gap @ np.asarray(invcov) @ gap), len(gap)
+            rows = r_matrix[0] if isinstance(r_matrix, tuple) else r_matrix
+            statistic = float(gap @ labelled.by_constraint(invcov, rows, "invcov") @ gap)
+            df = len(gap)
         df, value = df_constraints or df, statistic if scalar else np.array([[statistic]])
         if use_f:
             return ContrastResults(F=value / df, df_denom=self.df_resid, df_num=df)
@@ -375,13 +359,14 @@ class ParametricResults(Results[E], _Statsmodels):
         )
 
     def get_prediction(
-        self, newdata: NewRows | None = None, marginal: bool = False, **given: Column | None
+        self, newdata: NewRows | None = None, marginal: bool = False, **given: Given
     ) -> PredictionResults:
         """Predicted means, their standard errors, and prediction intervals.
 
         The standard error reflects the uncertainty of the parameters. A known group's own weights,
         or intercept, are held at their estimates. The prediction interval is two quantiles of the
-        predictive distribution at the estimates.
+        predictive distribution at the estimates. The interval for the mean is made on the scale of
+        the link, so it stays in the family's range.
 
         Parameters
         ----------

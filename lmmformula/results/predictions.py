@@ -13,13 +13,14 @@ from scipy.special import ndtri
 
 from lmmformula._arrays import Array
 from lmmformula._random import as_seed, stream
-from lmmformula._typing import Column, Labels, NewRows, Seed
+from lmmformula._typing import Given, Labels, NewRows, Seed
 from lmmformula.design import limits
 from lmmformula.fitting.specification import Specification
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import Predictor, Summarise
 from lmmformula.prediction.rows import Rows, read_rows
 from lmmformula.reporting import density_plot, plots
+from lmmformula.results.statsmodels_bases import hide_from_stargazer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +72,7 @@ class Predictions(ABC):
         return pd.Series(values, design.index, name=name)
 
     def predict(
-        self, newdata: NewRows | None = None, marginal: bool = False, **given: Column | None
+        self, newdata: NewRows | None = None, marginal: bool = False, **given: Given
     ) -> pd.Series:
         """The conditional mean of each row.
 
@@ -85,7 +86,8 @@ class Predictions(ABC):
         **given
             ``groups``, ``offset``, ``exposure`` and (for the binomial family) ``trials`` for
             `newdata`, as vectors or column names. A model made from arrays also takes ``endog``,
-            ``exog_common`` and the covariates of its mixing weights in that way.
+            ``exog_common`` and the covariates of its mixing weights in that way. ``exog`` is
+            statsmodels' name for `newdata`.
 
         Returns
         -------
@@ -110,7 +112,7 @@ class Predictions(ABC):
         y: ArrayLike,
         newdata: NewRows | None = None,
         marginal: bool = False,
-        **given: Column | None,
+        **given: Given,
     ) -> pd.DataFrame:
         """The density, or probability, of each value of `y` for each row.
 
@@ -147,7 +149,7 @@ class Predictions(ABC):
         y: ArrayLike,
         newdata: NewRows | None = None,
         marginal: bool = False,
-        **given: Column | None,
+        **given: Given,
     ) -> pd.DataFrame:
         """P(Y <= y) at each value of `y` for each row.
 
@@ -172,7 +174,7 @@ class Predictions(ABC):
         q: ArrayLike,
         newdata: NewRows | None = None,
         marginal: bool = False,
-        **given: Column | None,
+        **given: Given,
     ) -> pd.DataFrame:
         """The quantile at each probability of `q` for each row.
 
@@ -197,7 +199,7 @@ class Predictions(ABC):
         )
 
     def log_score(
-        self, newdata: NewRows | None = None, marginal: bool = False, **given: Column | None
+        self, newdata: NewRows | None = None, marginal: bool = False, **given: Given
     ) -> pd.Series:
         """Each row's log density at its own response. On held-out rows, a higher mean is better.
 
@@ -221,6 +223,8 @@ class Predictions(ABC):
     @property
     def resid(self) -> pd.Series | None:
         """The response less `fittedvalues`. None after `remove_data`."""
+        if self._spec.design is None:
+            hide_from_stargazer("resid")
         return self._of_fit("resid", lambda p: p.response.y - p.mean())
 
     @property

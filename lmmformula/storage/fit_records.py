@@ -15,6 +15,7 @@ from lmmformula.fitting.estimates import (
     LocalEstimates,
     MixtureEstimates,
 )
+from lmmformula.fitting.row_marks import RowMarks
 from lmmformula.fitting.specification import Kind, Specification
 from lmmformula.inference.covariance import Covariance
 from lmmformula.storage import plain
@@ -39,6 +40,14 @@ def _read_family(saved: Any, supplied: Mapping[str, Any]) -> Family:
     return family() if isinstance(family, plain.Unavailable) else family
 
 
+def _write_marks(marks: RowMarks) -> Record:
+    return {"named": marks.named, "in_order": marks.in_order, "kept": marks.kept}
+
+
+def _read_marks(record: Record) -> RowMarks:
+    return RowMarks(named=record["named"], in_order=record["in_order"], kept=record["kept"])
+
+
 def write_specification(spec: Specification) -> Record:
     return {
         "kind": spec.kind,
@@ -50,6 +59,7 @@ def write_specification(spec: Specification) -> Record:
         "sizes": spec.sizes,
         "nobs": spec.n_rows,
         "n_dropped": spec.n_dropped,
+        "removed_rows": spec.removed_rows and _write_marks(spec.removed_rows),
     }
 
 
@@ -65,6 +75,7 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
         sizes=record["sizes"],
         n_rows=record["nobs"],
         n_dropped=record["n_dropped"],
+        removed_rows=record["removed_rows"] and _read_marks(record["removed_rows"]),
     )
 
 

@@ -142,7 +142,11 @@ _RECIPE_2 = {key: inner for key, inner in _RECIPE_1.items() if key != "weights_a
     "mixing_argument": str,
 }
 _DESIGN_2 = _DESIGN_1
-_MODEL_2 = _MODEL_1 | {"recipe": _RECIPE_2, "design": Maybe(_DESIGN_2)}
+_MODEL_2 = _MODEL_1 | {
+    "recipe": _RECIPE_2,
+    "design": Maybe(_DESIGN_2),
+    "removed_rows": Added(Maybe({"named": Each(int), "in_order": int, "kept": int}), None),
+}
 
 _CANDIDATE_2 = _CANDIDATE_1
 _MIXTURE_2 = _MIXTURE_1 | {"fits": Each(_CANDIDATE_2)}
@@ -195,5 +199,5 @@ def _check(value: Any, schema: Schema, path: str) -> None:
             raise SchemaError(f"{path} differs from its format in {sorted(wrong)}")
         for key, inner in schema.items():
             _check(value[key], inner, f"{path}.{key}")
-    elif not isinstance(value, schema):
+    elif not isinstance(value.item() if isinstance(value, np.generic) else value, schema):
         raise SchemaError(f"{path} holds a {type(value).__name__}")
