@@ -19,7 +19,7 @@ def _columns(recipe: Recipe, design: Design) -> Array:
     kept = np.flatnonzero(design.keep)
     some = np.zeros(len(design.keep), bool)
     some[kept[:: len(kept) // _ROWS + 1]] = True
-    where = design.table, some, design.full_index
+    where = design.table, some
     parts = [recipe.matrix(*where, *blocks).values for blocks in (("own", "common"), ("mixing",))]
     return np.column_stack([*parts, recipe.response_values(*where).y])
 
