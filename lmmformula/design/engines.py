@@ -3,8 +3,6 @@
 Factors are evaluated in `factors`, so an engine sees no missing values, odd types or state.
 """
 
-import copy
-import re
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -20,7 +18,6 @@ from formulaic.transforms import TRANSFORMS
 from scipy.special import exp10
 
 from lmmformula._arrays import Array
-from lmmformula.design.spelling import respelt, skeleton_of
 
 Terms = list[tuple[str, ...]]  # each term's factors; the intercept has none
 
@@ -164,21 +161,11 @@ def as_matrix(value: Any) -> Array:
     """A numerical factor as rows x columns."""
     value = unwrap(value)
     if isinstance(value, dict):
-        value = np.column_stack([value[key] for key in _fields(value)])
+        value = np.column_stack([value[key] for key in column_keys(value)])
     return np.asarray(value, dtype=float).reshape(len(value), -1)
 
 
-def shifted(value: Any, by: Array) -> Any:
-    """A numerical factor plus rows x columns, in a form that is coded as `value` is."""
-    if not isinstance(unwrap(value), dict):
-        return (as_matrix(value) + by).reshape(np.shape(value))
-    moved = copy.copy(value)
-    for key, part in zip(_fields(value), by.T, strict=True):
-        moved[key] = value[key] + part
-    return moved
-
-
-def _fields(value: Mapping[Any, Any]) -> list[Any]:
+def column_keys(value: Mapping[Any, Any]) -> list[Any]:
     return [key for key in value if not str(key).startswith("__")]
 
 
@@ -188,30 +175,8 @@ def names_of(environment: Any) -> Mapping[str, Any]:
     return ChainMap(*getattr(namespace, PATSY_PRIVATE["namespaces"], [namespace]))
 
 
-def _aliased(text: str, alias: dict[str, str]) -> str:
-    """Names give way to aliases, as patsy takes the first that fits: comp1.x hides comp1.x2."""
-    longest_first = "|".join(map(re.escape, sorted(alias, key=len, reverse=True)))
-    exact = re.compile(rf"(?:{longest_first})(?![\w.(\[]|\s*:)")
-    other = re.compile(r"[^\W\d][\w.]*(\s*:\s*[\w.]+)*")
-    done = ""
-    while text:
-        if name := exact.match(text) or other.match(skeleton_of(text)):
-            end = name.end()
-            done += alias[respelt(text[:end], alias)]
-        else:
-            end = re.match(r"(?s)[\d.]+([eE][-+]?\d+)?|.", text).end()  # type: ignore[union-attr]
-            done += text[:end]
-        text = text[end:]
-    return done
-
-
 def constraints(text: Any, names: list[str]) -> tuple[Array, Array]:
     """R and q of R b = q. Always by patsy, since formulaic misreads ``a = b = c``."""
-    if isinstance(text, list | tuple) and text and all(isinstance(part, str) for part in text):
-        text = ", ".join(text)
-    if isinstance(text, str):
-        alias = {name: f"p{at}_" for at, name in enumerate(names)}
-        text, names = _aliased(text, alias), list(alias.values())
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(text)
     except patsy.PatsyError as error:

@@ -4,8 +4,8 @@ import re
 from typing import Any
 
 from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Terms
-from lmmformula.design.spelling import skeleton_of
 
+QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _MISTAKES = {
     r"\|": "'|' is lme4's and flexmix's way to name clusters. Here, leave it out of the formula "
     "and pass the column as groups=, as in from_formula('y ~ x', data, groups='g').",
@@ -15,6 +15,18 @@ _MISTAKES = {
     r"\boffset_": "Pass the offset as offset= or exposure=, not in the formula.",
     r"\bcbind_": "Write a binomial response as 'successes + failures ~ ...'.",
 }
+
+
+def skeleton_of(text: str) -> str:
+    """`text`, with quoted parts and the arguments of calls blanked out by underscores."""
+    text = QUOTED.sub(lambda match: "_" * len(match.group()), text)
+    out, depth = "", 0
+    for char in text:
+        opens = char in "{[" or (char == "(" and (depth or re.search(r"\w\s*$", out)))
+        depth += bool(opens)
+        out += "_" if depth else char
+        depth -= bool(depth and char in ")]}")
+    return out
 
 
 def _checked(text: Any, argument: str) -> str:

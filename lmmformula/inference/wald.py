@@ -11,6 +11,7 @@ from lmmformula._typing import Constraints
 from lmmformula.design.engines import constraints
 from lmmformula.exceptions import BoundaryWarning
 from lmmformula.inference.labelled import by_constraint, combinations_of
+from lmmformula.inference.spelling import aliased
 from lmmformula.parameters import Parameter
 
 
@@ -57,8 +58,13 @@ def read_constraints(r_matrix: Constraints, names: list[str]) -> tuple[Array, Ar
         r_matrix = combinations_of(matrix, names, "r_matrix"), by_constraint(target, matrix, "q")
     elif not (_is_text(r_matrix) or isinstance(r_matrix, Mapping)):
         r_matrix = combinations_of(r_matrix, names, "r_matrix")
+    if isinstance(r_matrix, list | tuple) and _is_text(r_matrix):
+        r_matrix = ", ".join(map(str, r_matrix))
     try:
-        return constraints(r_matrix, names)
+        if not isinstance(r_matrix, str):
+            return constraints(r_matrix, names)
+        alias = {name: f"p{at}_" for at, name in enumerate(names)}
+        return constraints(aliased(r_matrix, alias), list(alias.values()))
     except KeyError as error:
         word = error.args[0]
         raise ValueError(

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.design.scenarios import Scenarios
 from lmmformula.inference.covariance import Covariance
 from lmmformula.parallel.numerics import numerics
 from lmmformula.prediction.predictor import ParametricPredictor
 from lmmformula.prediction.rows import Rows
+from lmmformula.prediction.scenarios import Scenarios
 
 
 def _mean_change(

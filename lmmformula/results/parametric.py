@@ -15,9 +15,9 @@ from statsmodels.stats.multitest import multipletests
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice
 from lmmformula._typing import Constraints, Given, NewRows
-from lmmformula.design.spelling import respelt
 from lmmformula.inference import labelled, wald
 from lmmformula.inference.covariance import Covariance
+from lmmformula.inference.spelling import respelt
 from lmmformula.parameters import Parameter
 from lmmformula.prediction.effects import average_effects
 from lmmformula.prediction.predictor import ParametricPredictor

@@ -1,5 +1,6 @@
 """The fit's own design with one variable changed, for marginal effects."""
 
+import copy
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -11,12 +12,12 @@ from lmmformula._arrays import Array
 from lmmformula._messages import warn
 from lmmformula.design import columns
 from lmmformula.design.build import Design
-from lmmformula.design.engines import Coded, as_matrix, shifted
+from lmmformula.design.engines import Coded, as_matrix, column_keys, unwrap
 from lmmformula.design.factors import Factor
 from lmmformula.design.other_rows import agree
 from lmmformula.design.recipe import Recipe
-from lmmformula.design.slopes import slope
 from lmmformula.exceptions import DataWarning
+from lmmformula.prediction.slopes import slope
 
 Matrices = tuple[Array, Array]  # x and w, by row
 _MOST_STEPS = 20  # values of a term without a slope that are still listed one by one
@@ -30,6 +31,16 @@ class Change(NamedTuple):
     before: Matrices
     after: Matrices
     distance: Array | float
+
+
+def _shifted(value: Any, by: Array) -> Any:
+    """A numerical factor plus rows x columns, in a form that is coded as `value` is."""
+    if not isinstance(unwrap(value), dict):
+        return (as_matrix(value) + by).reshape(np.shape(value))
+    moved = copy.copy(value)
+    for key, part in zip(column_keys(value), by.T, strict=True):
+        moved[key] = value[key] + part
+    return moved
 
 
 class Scenarios:
@@ -154,7 +165,7 @@ class Scenarios:
             step = _NUDGE / np.where(speed > 0, np.maximum(speed, 1e-12 * speed.max()), 1.0)
             before, after = (
                 self._matrices(
-                    {t: shifted(self._values[t], by[:, None] * s) for t, s in slopes.items()}
+                    {t: _shifted(self._values[t], by[:, None] * s) for t, s in slopes.items()}
                 )
                 for by in (-step, step)
             )
