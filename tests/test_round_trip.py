@@ -1,6 +1,7 @@
 """What is saved comes back whole and with its type, or is refused at once."""
 
 import collections
+import copy
 import datetime
 import enum
 import gzip
@@ -190,6 +191,9 @@ MISSING = object()
 @numba.njit
 def two(): return 2
 
+@numba.vectorize
+def cube(x): return x ** 3
+
 @functools.cache
 def power(): return two()
 
@@ -235,7 +239,7 @@ def helpers(tmp_path_factory):
 
 
 def test_own_modules_open_elsewhere_and_carry_no_path(helpers, data, tmp_path):
-    formula = "y ~ mine.square(x) + mine.from_least(z) + from_most(x)"
+    formula = "y ~ mine.square(x) + mine.from_least(z) + from_most(x) + mine.cube(z)"
     results = fit(formula, data, mine=helpers, from_most=helpers.from_most)
     method = helpers.FromMost.transform
     results.save(tmp_path / "fit")
@@ -280,6 +284,22 @@ def test_what_would_not_load_whole_is_refused(helpers, data, tmp_path, term, rea
     with pytest.raises(ValueError, match=f"cannot be saved .*{reason}.*Compute its column"):
         results.save(tmp_path / "fit", remove_data=remove_data)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("term", ["beside(x)", "mine.named(x)", "late(x)", "in_script(x)"])
+def test_code_that_needs_this_machine_is_still_copied_and_pickled(helpers, data, term):
+    script = {"__name__": "__main__", "__file__": helpers.__file__}
+    exec("def in_script(x): return x * len(__file__)", script)
+    results = fit(f"y ~ {term}", data, mine=helpers, **(vars(helpers) | script))
+    for again in (copy.deepcopy(results), pickle.loads(pickle.dumps(results))):
+        assert again.predict(data).equals(results.predict(data))
+    assert copy.deepcopy(results.model).fit().llf == results.llf
+
+
+def test_a_pickle_that_would_give_other_values_is_refused(helpers, data):
+    results = fit("y ~ by_identity(x, MISSING)", data, **vars(helpers))
+    with pytest.raises(ValueError, match="gives other values"):
+        pickle.dumps(results)
 
 
 def test_streams(fitted):

@@ -55,5 +55,13 @@ load.__module__ = "lmmformula"
 
 
 def reduce(spec: Specification, estimates: Estimates | None) -> tuple[object, tuple[bytes]]:
-    """A pickle holds the same archive as a file, and names nothing but `lmmformula.load`."""
-    return load, (archive.as_bytes(spec, estimates),)
+    """A pickle holds the same archive as a file, and names nothing but `lmmformula.load`.
+
+    Code that `save` would refuse, because it needs the user's files, is still good for a copy or
+    a worker on this machine.
+    """
+    try:
+        content = archive.as_bytes(spec, estimates)
+    except ValueError:
+        content = archive.as_bytes(spec, estimates, portable=False)
+    return load, (content,)

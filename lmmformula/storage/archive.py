@@ -24,13 +24,15 @@ FORMAT = 2
 Saved = tuple[Specification, Estimates | None]  # a model alone has no estimates
 
 
-def _write(file: IO[bytes], spec: Specification, estimates: Estimates | None) -> None:
-    writer = plain.Writer(spec.recipe.formulas.values())
+def _write(
+    file: IO[bytes], spec: Specification, estimates: Estimates | None, *, portable: bool = True
+) -> None:
+    writer = plain.Writer(spec.recipe.formulas.values(), portable=portable)
     model = fit_records.write_specification(spec)
     fit = estimates and plain.simplified(fit_records.write_estimates(estimates))
     record = json.dumps(writer.encode({"model": model, "fit": fit}))
     if writer.pickled:
-        faithful.check(spec)
+        faithful.check(spec, portable=portable)
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(
             "lmmformula.json", json.dumps({"format": FORMAT, "arrays": len(writer.arrays)})
@@ -41,8 +43,8 @@ def _write(file: IO[bytes], spec: Specification, estimates: Estimates | None) ->
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def as_bytes(spec: Specification, estimates: Estimates | None) -> bytes:
-    _write(buffer := io.BytesIO(), spec, estimates)
+def as_bytes(spec: Specification, estimates: Estimates | None, *, portable: bool = True) -> bytes:
+    _write(buffer := io.BytesIO(), spec, estimates, portable=portable)
     return buffer.getvalue()
 
 

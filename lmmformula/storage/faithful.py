@@ -24,9 +24,9 @@ def _columns(recipe: Recipe, design: Design) -> Array:
     return np.column_stack([*parts, recipe.response_values(*where).y])
 
 
-def check(spec: Specification) -> None:
+def check(spec: Specification, *, portable: bool = True) -> None:
     """Refuse a model whose formulas would give other columns once it is loaded."""
-    writer = plain.Writer(spec.recipe.formulas.values())
+    writer = plain.Writer(spec.recipe.formulas.values(), portable=portable)
     text = json.dumps(writer.encode(write_recipe(spec.recipe)))
     if spec.design is None or not writer.pickled:
         return

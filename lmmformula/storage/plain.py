@@ -86,10 +86,12 @@ class Writer:
     """`encode` gives JSON, in which {"$": kind, ...} stands for anything JSON has no word for.
 
     A value comes back with its type. Any that has no kind of its own, such as an instance of a
-    subclass, is pickled. Of a user's module, only what `formulas` need is kept.
+    subclass, is pickled. Of a user's module, only what `formulas` need is kept. Unless the
+    copy is to be `portable`, it may rely on the user's files.
     """
 
-    def __init__(self, formulas: Iterable[str] = ()) -> None:
+    def __init__(self, formulas: Iterable[str] = (), *, portable: bool = True) -> None:
+        self._portable = portable
         self.arrays: list[Array] = []
         self.pickled: list[str] = []  # their names
         self._names = re.findall(r"\w+", " ".join(formulas))
@@ -186,10 +188,14 @@ class Writer:
             return value.as_saved(self.encode)
         name, home, path = _whereabouts(value)
         try:
-            payload = np.frombuffer(user_code.dumps(value, self._names), np.uint8)
+            if self._portable:
+                pickled = user_code.dumps(value, self._names)
+            else:
+                pickled = user_code.dumps_locally(value)
         except Exception as error:  # an object's own way of pickling may raise anything
             raise refusal(name, error) from error
         self.pickled.append(name)
+        payload = np.frombuffer(pickled, np.uint8)
         tag = self._tag("object", name=name, home=home, path=path, python=_PYTHON, payload=payload)
         return tag | {"label": isinstance(value, enum.Enum)}
 

@@ -24,6 +24,7 @@ import cloudpickle
 import numba.extending
 import numpy as np
 from cloudpickle import cloudpickle as internals
+from numba.np.ufunc.dufunc import DUFunc
 
 # Saved files name the first two, so cloudpickle can hardly rename them.
 MAKE_FUNCTION = "_make_function"
@@ -69,7 +70,27 @@ def _own_imports(code: types.CodeType) -> list[str]:
     return found
 
 
-class _Pickler(cloudpickle.Pickler):
+class _LocalPickler(cloudpickle.Pickler):
+    """Names whatever can be imported here, as pickle does. Code loses the path of its file."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, types.CodeType):
+            return self.dispatch_table[types.CodeType](value.replace(co_filename="<saved>"))
+        reduced = super().reducer_override(value)
+        if reduced is not NotImplemented and isinstance(value, types.FunctionType):
+            _forget_paths(reduced)
+        if reduced is not NotImplemented and isinstance(value, type):
+            _saved_classes.add(value)
+        return reduced
+
+
+def _forget_paths(reduced_function: Any) -> None:
+    module_globals = reduced_function[1][1]
+    for key in ("__file__", "__path__"):
+        module_globals.pop(key, None)
+
+
+class _Pickler(_LocalPickler):
     """Of a user's module it keeps the attributes in `names`, to which it adds those in any code."""
 
     def __init__(self, file: io.BytesIO, names: set[str]) -> None:
@@ -81,7 +102,6 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, types.CodeType):
             self.names |= {*value.co_names, *(c for c in value.co_consts if isinstance(c, str))}
-            return self.dispatch_table[types.CodeType](value.replace(co_filename="<saved>"))
         if isinstance(value, types.FunctionType):
             return self._function(value)
         if isinstance(value, type):
@@ -94,6 +114,8 @@ class _Pickler(cloudpickle.Pickler):
                 return operator.getitem, ([value.__wrapped__], 0)
             if numba.extending.is_jitted(value):  # numba's own pickle holds the file's path
                 return functools.partial(numba.jit, **value.targetoptions), (value.py_func,)
+            if isinstance(value, DUFunc):
+                return numba.vectorize, (vars(value)["__wrapped__"],)
         if isinstance(value, weakref.WeakKeyDictionary):  # singledispatch keeps its cache in one
             return weakref.WeakKeyDictionary, (dict(value),)
         is_file = isinstance(value, io.TextIOWrapper) and value not in (sys.stdout, sys.stderr)
@@ -105,6 +127,7 @@ class _Pickler(cloudpickle.Pickler):
         reduced = super().reducer_override(function)
         if reduced is NotImplemented and is_own(sys.modules.get(function.__module__)):
             reduced = getattr(self, REDUCE_FUNCTION)(function)
+            _forget_paths(reduced)
         if reduced is NotImplemented:
             return reduced
         if is_own(sys.modules.get(function.__globals__.get("__name__", ""))):
@@ -114,16 +137,12 @@ class _Pickler(cloudpickle.Pickler):
                     f"{function.__name__} imports your module {name!r} when it runs; move that "
                     "import to the top of the file"
                 )
-        module_globals = reduced[1][1]
-        for key in ("__file__", "__path__"):
-            module_globals.pop(key, None)
         return reduced
 
     def _class(self, kind: type) -> Any:
         reduced = super().reducer_override(kind)
         if reduced is NotImplemented and is_own(sys.modules.get(kind.__module__)):
             reduced = getattr(internals, REDUCE_CLASS)(kind)
-        if reduced is not NotImplemented:
             _saved_classes.add(kind)
         return reduced
 
@@ -175,6 +194,12 @@ def dumps(value: object, names: Iterable[str]) -> bytes:
         raise pickle.PicklingError("it refers to a file or folder of this machine")
     _Unpickler(payload, elsewhere=True).load()
     return payload
+
+
+def dumps_locally(value: object) -> bytes:
+    """A pickle that may need the user's files to open, or to run."""
+    _LocalPickler(file := io.BytesIO()).dump(value)
+    return file.getvalue()
 
 
 def loads(payload: bytes) -> Any:
