@@ -125,12 +125,31 @@ def test_compare_knows_the_rows(data, response, then):
         ("1", rows.reset_index(drop=True)),
         ("1", shuffled),
         ("x", shuffled.reset_index(drop=True)),
+        ("z", shuffled.fillna({"z": 0}).reset_index(drop=True)),
+        ("1", shuffled.reset_index(drop=True)),
     ]:
         table = compare({"a": first, "b": then(intercept(f"{response} ~ {formula}", same))})
         assert table["nobs"].tolist() == [319, 319]
     for other in (intercept(f"{response} ~ z", data), intercept(f"{response} ~ 1", data[:-1])):
         with pytest.warns(DataWarning, match="'a' and 'b' were fitted to different rows"):
             compare({"a": first, "b": then(other)})
+
+
+@pytest.mark.parametrize(("terms", "renumber"), [("1", False), ("x", True)])
+def test_compare_tells_apart_halves_with_the_same_counts(data, terms, renumber):
+    data["hit"] = data.g % 2.0
+    halves = data[::2], data[1::2][::-1]
+    fits = {
+        name: GlobalMixture.from_formula(
+            f"hit ~ {terms}",
+            half.reset_index(drop=True) if renumber else half,
+            family="binomial",
+            n_components=1,
+        ).fit(n_jobs=1)
+        for name, half in zip("ab", halves, strict=True)
+    }
+    with pytest.warns(DataWarning, match="fitted to different rows"):
+        compare(fits)
 
 
 def test_legends_show_every_label_as_it_is(data):

@@ -37,6 +37,13 @@ def _label_hashes(index: pd.Index) -> Array:
     return hashes
 
 
+def _value_hashes(column: pd.Series) -> Array:
+    """Numbers go as floats, since dropping the missing ones may change their type."""
+    if column.dtype.kind in "biuf":
+        return _hashes(column.to_numpy(float, na_value=np.nan))
+    return _label_hashes(pd.Index(column, tupleize_cols=False))
+
+
 @dataclass(frozen=True, kw_only=True)
 class RowMarks:
     """Each checksum sums over the rows a hash of the response and of something that names the row.
@@ -48,20 +55,39 @@ class RowMarks:
     named: list[int]  # by the index, and by each column whose values mostly differ
     in_order: int  # by the position among the rows used
     kept: int  # of the positions alone, among the rows given
+    by_source: dict[str, int]  # fits to the same rows agree on every source that they share
 
     @classmethod
     def of(cls, design: Design) -> Self:
-        y = design.response.y
+        y, table = design.response.y, design.table
         response = _paired(_hashes(y), _hashes(design.response.trials))
-        columns = [c for c in (y, *design.x.T[:_COLUMNS]) if _tells_apart(c)]
-        names = [_label_hashes(design.index), *map(_hashes, columns)]
+
+        def checksum(name: Array) -> int:
+            return int(_paired(response, name).sum())
+
+        by_index = checksum(_label_hashes(design.index))
+        kept = int(_hashes(np.flatnonzero(design.keep)).sum())
+        by_source = {"response": int(response.sum())}
+        for name, column in table.items():
+            by_source[f"column {name}"] = checksum(_value_hashes(column[design.keep]))
+        if not table.index.equals(pd.RangeIndex(len(table))):  # those may have been renumbered
+            by_source[f"index {list(table.index.names)}"] = by_index
+        # The first column is behind the response. With its dropped rows, it stands for the frame.
+        frame = _paired(_value_hashes(table.iloc[:, 0]), _hashes(np.arange(len(table)))).sum()
+        by_source[f"frame {frame}"] = kept
+        telling = [c for c in (y, *design.x.T[:_COLUMNS]) if _tells_apart(c)]
         return cls(
-            named=[int(_paired(response, name).sum()) for name in names],
-            in_order=int(_paired(response, _hashes(np.arange(len(y)))).sum()),
-            kept=int(_hashes(np.flatnonzero(design.keep)).sum()),
+            named=[by_index, *(checksum(_hashes(column)) for column in telling)],
+            in_order=checksum(_hashes(np.arange(len(y)))),
+            kept=kept,
+            by_source=by_source,
         )
 
     def match(self, other: Self, *, dropped_as_many: bool) -> bool:
+        """False only on evidence: shuffled and renumbered rows may have no name in common."""
         dropped_others = dropped_as_many and self.kept != other.kept
         in_order = self.in_order == other.in_order and not dropped_others
-        return in_order or not set(self.named).isdisjoint(other.named)
+        if in_order or not set(self.named).isdisjoint(other.named):
+            return True
+        shared = self.by_source.keys() & other.by_source.keys()
+        return all(self.by_source[source] == other.by_source[source] for source in shared)

@@ -41,11 +41,21 @@ def _read_family(saved: Any, supplied: Mapping[str, Any]) -> Family:
 
 
 def _write_marks(marks: RowMarks) -> Record:
-    return {"named": marks.named, "in_order": marks.in_order, "kept": marks.kept}
+    return {
+        "named": marks.named,
+        "in_order": marks.in_order,
+        "kept": marks.kept,
+        "by_source": marks.by_source,
+    }
 
 
 def _read_marks(record: Record) -> RowMarks:
-    return RowMarks(named=record["named"], in_order=record["in_order"], kept=record["kept"])
+    return RowMarks(
+        named=record["named"],
+        in_order=record["in_order"],
+        kept=record["kept"],
+        by_source=record["by_source"],
+    )
 
 
 def write_specification(spec: Specification) -> Record:

@@ -142,10 +142,11 @@ _RECIPE_2 = {key: inner for key, inner in _RECIPE_1.items() if key != "weights_a
     "mixing_argument": str,
 }
 _DESIGN_2 = _DESIGN_1
+_ROW_MARKS_2 = {"named": Each(int), "in_order": int, "kept": int, "by_source": Each(int)}
 _MODEL_2 = _MODEL_1 | {
     "recipe": _RECIPE_2,
     "design": Maybe(_DESIGN_2),
-    "removed_rows": Added(Maybe({"named": Each(int), "in_order": int, "kept": int}), None),
+    "removed_rows": Added(Maybe(_ROW_MARKS_2), None),
 }
 
 _CANDIDATE_2 = _CANDIDATE_1
