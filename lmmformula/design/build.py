@@ -268,9 +268,8 @@ def _learn(recipe: Recipe, table: pd.DataFrame, missing: str, binomial: bool) ->
     used = recipe.columns_of("response", "own", "common", "mixing")
     recipe.kinds = {name: kind_of(table[name]) for name in used}
     computed = [f for f in recipe.factors.values() if not f.is_bare]
-    recipe.types = {
-        c: pd.Series(dtype=table[c].dtype) for f in computed for c in f.columns.values()
-    }
+    read = [name for factor in computed for name in factor.columns.values()]
+    recipe.types = {name: pd.Series(dtype=table[name].dtype) for name in read}
     design = assemble(recipe, table, keep)
     columns = recipe.names["own"] + recipe.names["common"]
     if len(set(columns)) < len(columns):
@@ -300,17 +299,14 @@ def _check_response(recipe: Recipe, binomial: bool) -> None:
             "family='binomial' takes two, 'successes + failures'. For a sum, write I(a + b)."
         )
     for factor in recipe.factors_of("response"):
-        if factor.levels is not None and not (
-            binomial and len(factor.levels) == 2 * len(recipe.response) == 2
-        ):
+        if factor.levels is None:
+            continue
+        if not (binomial and len(factor.levels) == 2 and len(recipe.response) == 1):
             raise ValueError(
                 f"The response {factor.name!r} holds {len(factor.levels)} labels "
                 f"({some(factor.levels)}), not numbers. Convert it, or use family='binomial' if it "
                 "has two."
             )
         # The success is the second level, so a reference level that is named must come first.
-        if factor.levels is not None and recipe.contrasts(factor.name).values.tolist() == [
-            [1],
-            [0],
-        ]:
+        if recipe.contrasts(factor.name).values.tolist() == [[1], [0]]:
             factor.levels = factor.levels[::-1]

@@ -52,9 +52,7 @@ def _parts(data: Any, argument: str) -> Parts:
     if library == "pyarrow" and hasattr(data, "schema"):
         # A table that came from pandas remembers its index.
         levels = (data.schema.pandas_metadata or {}).get("index_columns", [])
-        index = (
-            data.select([name for name in data.schema.names if name in levels]).to_pandas().index
-        )
+        index = data.select([n for n in data.schema.names if n in levels]).to_pandas().index
         parts = zip(data.schema.names, data.columns, strict=True)
         return index, [(name, values) for name, values in parts if name not in levels]
     if hasattr(data, "to_pandas"):
@@ -70,21 +68,16 @@ def _parts(data: Any, argument: str) -> Parts:
 
 
 def _parts_of_dict(data: Mapping[Any, Any]) -> Parts:
-    labelled = {
+    labelled = {n: v for n, v in data.items() if isinstance(v, pd.Series | Mapping)}
+    for name, values in labelled.items():
         # As objects, integers stay exact when pandas fills in the labels that they lack.
-        name: pd.Series(values, dtype=object) if _may_be_whole(values) else values
-        for name, values in data.items()
-        if isinstance(values, pd.Series | Mapping)
-    }
+        if isinstance(values, Mapping) or values.dtype.kind in "iu":
+            labelled[name] = pd.Series(values, dtype=object)
     if labelled:
         frame = pd.DataFrame(labelled)
         return frame.index, list({**data, **dict(frame.items())}.items())
     sizes = [len(values) for values in data.values() if types.is_list_like(values)]
     return pd.RangeIndex(statistics.mode(sizes or [1])), list(data.items())
-
-
-def _may_be_whole(values: Any) -> bool:
-    return isinstance(values, Mapping) or values.dtype.kind in "iu"
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
@@ -101,11 +94,8 @@ def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
                 "same index, or pass its .to_numpy() to match by position."
             )
         values = values.iloc[at]
-    if not isinstance(values, list | tuple) and library_of(values) not in (
-        "pandas",
-        "polars",
-        "pyarrow",
-    ):
+    is_column = library_of(values) in ("pandas", "polars", "pyarrow")
+    if not (is_column or isinstance(values, list | tuple)):
         values = np.asanyarray(values)
         values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
     shape = values.shape if hasattr(values, "shape") else (len(values),)

@@ -43,10 +43,8 @@ class NewData:
 
     def _named(self, values: Any, block: str, argument: str) -> pd.DataFrame:
         """`values` under the fit's names: by name if it has them all, or else by position."""
-        names, index = (
-            self._recipe.columns_of(block),
-            values.index if hasattr(values, "iloc") else None,
-        )
+        names = self._recipe.columns_of(block)
+        index = values.index if hasattr(values, "iloc") else None
         if isinstance(values, pd.DataFrame) and set(names) <= set(map(str, values)):
             return values.rename(columns=str)[names]
         values = np.asarray(values)

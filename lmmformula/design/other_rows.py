@@ -8,7 +8,6 @@ import ast
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,34 +58,31 @@ class Trials:
     def __init__(self, factor: Factor, table: pd.DataFrame, scope: Scope) -> None:
         self._factor, self._table, self._scope = factor, table, scope
 
-    def _raw(self, node: ast.AST | str, rows: pd.DataFrame, indexed: bool = False) -> Any:
+    def _raw(self, node: ast.AST | str, rows: pd.DataFrame) -> Any:
         """The value as the code gives it, or None if it cannot be computed."""
         code = node if isinstance(node, str) else ast.unparse(node)
+        scratch = replace(self._factor, states=[dict(state) for state in self._factor.states])
         try:
-            return self._scratch(indexed).run(code, rows, self._scope)
+            return scratch.run(code, rows, self._scope)
         except ValueError:
             return None
 
-    def _by_row(self, raw: Any, rows: pd.DataFrame, indexed: bool = False) -> Any:
+    def _by_row(self, raw: Any, rows: pd.DataFrame) -> Any:
         """In the order of `rows`, if it has a value for each; None if it cannot be put so."""
         if not isinstance(raw, Coded) and getattr(raw, "shape", None) != (len(rows),):
             return unwrap(raw)
         try:
-            return self._scratch(indexed).by_row(raw, rows)
+            return self._factor.by_row(raw, rows)
         except (ValueError, NotImplementedError):
             return None
 
-    def _value(self, node: ast.AST | str, rows: pd.DataFrame, indexed: bool = False) -> Any:
-        return self._by_row(self._raw(node, rows, indexed), rows, indexed)
-
-    def _scratch(self, indexed: bool) -> Factor:
-        states = [dict(state) for state in self._factor.states]
-        return replace(self._factor, states=states, indexed=indexed or self._factor.indexed)
+    def value(self, node: ast.AST | str, rows: pd.DataFrame) -> Any:
+        return self._by_row(self._raw(node, rows), rows)
 
     def width(self) -> int:
         """The number of columns, as far as a sample of the rows shows it."""
         rows = self._factor.inputs(self._table.iloc[:: len(self._table) // SAMPLE + 1]).dropna()
-        value = self._value(self._factor.code, rows)
+        value = self.value(self._factor.code, rows)
         several = isinstance(value, dict) or getattr(value, "ndim", 1) == 2
         return _as_array(value).shape[1] if several else 1
 
@@ -97,7 +93,7 @@ class Trials:
         if isinstance(node, ast.Call) and not names_in(name := ast.unparse(node.func)) & set(rows):
             if name in ("I", "C", "_operand", "_stateful"):
                 return False
-            function = self._value(name, pd.DataFrame())
+            function = self.value(name, pd.DataFrame())
             if isinstance(function, np.ufunc) and function.signature is None:
                 return False
         return bool(names_in(ast.unparse(node)) & set(rows))
@@ -112,15 +108,12 @@ class Trials:
     def _reads_index(self, node: ast.AST, rows: pd.DataFrame) -> bool:
         # With two rows gone, labels differ from positions even in a default index.
         rows = rows.iloc[np.delete(np.arange(len(rows)), [len(rows) // 3, len(rows) // 2])]
-        if (labelled := self._value(node, rows, indexed=True)) is None:
-            labelled = self._value(node, rows := rows.dropna(), indexed=True)
+        indexed = Trials(replace(self._factor, indexed=True), self._table, self._scope)
+        if (labelled := indexed.value(node, rows)) is None:
+            labelled = indexed.value(node, rows := rows.dropna())
         if labelled is None or (isinstance(labelled, pd.Series) and len(labelled) > len(rows)):
             return False
-        return not agree(self._value(node, rows), labelled, rows)
-
-    @cached_property
-    def _shuffled(self) -> Array:
-        return np.random.default_rng(0).permutation(len(self._table))
+        return not agree(self.value(node, rows), labelled, rows)
 
     def _find_lags(self, node: ast.AST, rows: pd.DataFrame) -> ast.AST:
         """Inner parts first, each lag becoming a column, so that a step is judged on its own."""
@@ -147,14 +140,14 @@ class Trials:
         index = rows.index if self._factor.indexed else value.index
         if isinstance(raw, pd.Series) and not raw.index.equals(index):
             return True
-        order, code = self._shuffled, ast.unparse(node)
-        if not agree(self._value(code, rows.iloc[order]), value.iloc[order], rows):
+        order, code = np.random.default_rng(0).permutation(len(rows)), ast.unparse(node)
+        if not agree(self.value(code, rows.iloc[order]), value.iloc[order], rows):
             return True
         if not value.hasnans:
             return False
         # Only complete rows can show it: in stats.zscore(x), say, one missing value spoils all.
         rows = rows.filter(names_in(code)).dropna()
-        made = self._value(code, rows)
+        made = self.value(code, rows)
         lacks = isinstance(made, pd.Series) and made.hasnans
         return lacks and not self._holds(self._freeze(code, rows), rows, made)
 
@@ -187,7 +180,7 @@ class Trials:
 
         def fits(code: str) -> bool:
             part = rows[: min(len(rows) // 2, SAMPLE)]
-            return _as_array(self._value(code, part)).shape[:1] == (len(part),)
+            return _as_array(self.value(code, part)).shape[:1] == (len(part),)
 
         # The number of rows is no statistic where it sets a length, as in np.arange(len(x)).
         frozen = ast.unparse(visit(ast.parse(code, mode="eval")))
@@ -201,11 +194,9 @@ class Trials:
 
     def before_dropping(self) -> None:
         """Set the lags apart. Statistics of them, and within them, are those of all the rows."""
-        factor, rows = self._factor, self._factor.inputs(self._table)
+        factor, rows = self._factor, self._factor.inputs(self._table).copy(deep=False)
         tree = ast.parse(factor.code, mode="eval")
-        if not (steps := list(self._outermost(tree, rows))) and "isnan" not in factor.code:
-            return
-        rows = rows.copy(deep=False)
+        steps = self._outermost(tree, rows)
         factor.indexed = len(rows) > 2 and any(self._reads_index(step, rows) for step in steps)
         factor.code = self._freeze(ast.unparse(self._find_lags(tree, rows)), rows, True)
         self._forget_unused()
@@ -231,7 +222,7 @@ class Trials:
         alone = {0, len(rows) - 1}.union(*map(_telling_rows, [first, *(rows[c] for c in rows)]))
         drawn = np.random.default_rng(0).choice(len(rows), size, replace=False)
         parts: list[Any] = [*([row] for row in alone), np.arange(size), drawn]
-        return all(agree(self._value(code, rows.iloc[part]), whole[part], rows) for part in parts)
+        return all(agree(self.value(code, rows.iloc[part]), whole[part], rows) for part in parts)
 
 
 def _telling_rows(column: pd.Series) -> set[int]:
