@@ -65,6 +65,14 @@ def test_an_ordered_column_keeps_its_order():
     enum = pl.Series(list(level), dtype=pl.Enum(["low", "high"]))
     for data in (table, table.to_pandas(types_mapper=pd.ArrowDtype), PLAIN | {"level": enum}):
         assert_allclose(regression("level ~ x", data, family="binomial").endog, D.upper)
+        assert_allclose(regression("y ~ I(level > 'low')", data).exog[:, 1], D.upper)
+
+
+def test_zoned_times_keep_their_nanoseconds_and_their_zone():
+    times = pl.Series(16 * 10**17 + D.g.to_numpy()).cast(pl.Datetime("ns", "UTC"))
+    data = pl.DataFrame(PLAIN | {"g": times.dt.convert_time_zone("Asia/Tokyo")})
+    assert RandomIntercept.from_formula("y ~ x", data, groups="g").fit().n_groups == 6
+    assert_allclose(regression("y ~ I(x * g.dt.hour)", data).exog[:, 1], 21 * D.x)
 
 
 @pytest.mark.parametrize(

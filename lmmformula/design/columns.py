@@ -30,10 +30,11 @@ def _as_series(values: Any) -> pd.Series:
         kind = type(values.dtype).__name__
         if kind in ("Enum", "Categorical"):
             order = values.dtype.categories.to_list() if kind == "Enum" else None
-            return pd.Series(pd.Categorical(values.to_list(), order))
+            return pd.Series(pd.Categorical(values.to_list(), order, ordered=kind == "Enum"))
+        if zone := getattr(values.dtype, "time_zone", None):
+            return pd.Series(pd.to_datetime(values.to_numpy(), utc=True).tz_convert(zone))
         whole = values.dtype.is_integer() and (values.null_count() or "128" in kind)
-        listed = whole or values.dtype.is_nested() or getattr(values.dtype, "time_zone", None)
-        values = values.to_list() if listed else values.to_numpy()
+        values = values.to_list() if whole or values.dtype.is_nested() else values.to_numpy()
     if library_of(values) == "pyarrow":
         whole = str(values.type).startswith(("int", "uint"))
         values = pd.arrays.ArrowExtensionArray(values) if whole else values.to_pandas()
