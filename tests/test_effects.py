@@ -41,6 +41,9 @@ def fit(terms, **columns):
         ("I(v * (v >= 40))", AGE + 1e-7 * D.x, lambda v: v >= 40),
         ("I(v * (v > 0.4))", (AGE / 100).astype("float32"), lambda v: v > 0.405),
         ("np.maximum(v - 40, 0)", AGE, lambda v: (v > 40) + 0.5 * (v == 40)),
+        ("np.where(v > 0, np.log(v), 0)", INCOME, lambda v: (v > 0) / np.maximum(v, 1)),
+        ("np.log(v + 0.01)", INCOME, lambda v: 1 / (v + 0.01)),
+        ("I(v // 10 * v)", AGE, lambda v: v // 10),
         ("I(v % 7)", AGE, lambda v: 1),
     ],
 )
@@ -92,6 +95,13 @@ def test_notes_that_need_no_warning():
         {"x": results.params.iloc[1], "v": results.params.iloc[3]}
     )
     assert "held fixed" in effects.notes[0] and "'label' has no effect" in effects.notes[1]
+
+
+def test_labels_that_are_only_counted_have_a_note_and_no_effect_of_zero():
+    results = fit("x + label.map(label.value_counts())", label=(AGE // 8).astype(str))
+    with pytest.warns(DataWarning, match="depends on the other rows"):
+        effects = results.get_margeff()
+    assert list(effects.margeff.index) == ["x"] and "'label' has no effect" in effects.notes[0]
 
 
 def test_nothing_but_notes():

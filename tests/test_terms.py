@@ -89,7 +89,6 @@ def test_lags_read_the_rows_that_are_dropped_and_warn_on_other_rows(term):
         "I(x - x.iloc[0])",
         "I(m.fillna(0) - m.fillna(0).mean())",
         "np.where(m.isna(), m.median(), m)",
-        "kind.map(kind.value_counts())",
         "np.polyval(np.polyfit(x, z, 2), x)",
     ],
 )
@@ -106,6 +105,24 @@ def test_bins_and_statistics_of_transforms_are_kept():
     assert_allclose(results.model.exog[:, 1:3], pd.get_dummies(pd.qcut(D.x, 3)).iloc[:, 1:])
     top = D.nlargest(2, "x")
     assert_allclose(results.predict(top.assign(x=1e6)), results.fittedvalues[top.index])
+
+
+@pytest.mark.parametrize("bins", ["[-9, 0, 9]", "bins=np.array([-9, 0, 9]), labels=False"])
+def test_a_value_past_the_users_own_edges_joins_no_bin(bins):
+    results, top = fit(f"y ~ pd.cut(x, {bins})"), D.nlargest(2, "x")
+    assert_allclose(results.predict(top.assign(x=8.9)), results.fittedvalues[top.index])
+    with pytest.raises(ValueError, match=r"NaN in 1 of 2 rows.*range of 'x'"):
+        results.predict(top.assign(x=[8.9, 9.1]))
+
+
+@pytest.mark.parametrize("means", ["x.groupby(g).mean()", "x.groupby(g).mean().to_dict()"])
+def test_a_statistic_by_group_is_computed_for_a_new_group(means):
+    results, new = fit(f"y ~ g.map({means})"), D[:3].assign(g=99)
+    intercept, slope = results.params.iloc[:2]
+    with pytest.warns(DataWarning, match="depends on the other rows"):
+        assert_allclose(results.predict(new), intercept + slope * new.x.mean())
+    with pytest.warns(DataWarning, match="depends on the other rows"):
+        assert results.get_margeff().margeff.to_dict() == pytest.approx({"x": slope})
 
 
 def test_a_function_that_changes_only_a_few_rows_is_found():
@@ -131,7 +148,19 @@ def test_the_check_evaluates_all_rows_a_few_times_only():
     assert sum(sizes) < 7 * 20_000
 
 
-BOOL_TERMS = ["flag/x", "flag:x", "0 + flag + x", "I(x > 0):x", "flag/kind + flag:upper"]
+BOOL_TERMS = [
+    "flag/x",
+    "flag:x",
+    "0 + flag + x",
+    "I(x > 0):x",
+    "flag/kind + flag:upper",
+    "kind:flag",
+    "flag:kind",
+    "0 + kind:flag",
+    "x + kind:flag:x",
+    "kind:flag:upper",
+    "0 + flag:upper + kind:upper",
+]
 
 
 @pytest.mark.parametrize("terms", BOOL_TERMS)
@@ -151,6 +180,11 @@ def test_a_bool_is_a_number_where_the_model_is_the_same(engine):
     names = model_of("y ~ x * flag", engine=engine).exog_names
     assert names == ["Intercept", "x", "flag", "x:flag"]
     assert model_of("y ~ 0 + flag + kind", engine=engine).exog.shape[1] == 4
+
+
+def test_an_empty_cell_of_a_bool_and_a_factor_is_named():
+    with pytest.raises(ValueError, match=r"'kind\[T.b\]:flag\[False\]' is constant"):
+        model_of("y ~ kind:flag", D[(D.kind != "b") | D.flag], engine="patsy")
 
 
 def test_the_effect_of_a_bool_that_is_a_factor():

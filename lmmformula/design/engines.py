@@ -53,6 +53,10 @@ class Matrix(NamedTuple):
     names: list[str]
     terms: Terms  # of each column
 
+    def take(self, columns: list[int]) -> "Matrix":
+        names, terms = [self.names[j] for j in columns], [self.terms[j] for j in columns]
+        return Matrix(values=self.values[:, columns], names=names, terms=terms)
+
 
 class Formulaic:
     transforms = {k: v for k, v in TRANSFORMS.items() if k != "hashed"}  # noqa: RUF012

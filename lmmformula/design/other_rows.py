@@ -171,6 +171,8 @@ class Trials:
             value = unwrap(self._raw(node, rows))
             if value is None or (isinstance(value, float | np.ndarray) and pd.isna([value]).all()):
                 return node
+            if _is_by_label(value, rows):
+                return node
             if ordered_only and not names_in(ast.unparse(node)) & set(self._factor.lagged):
                 backwards = self._raw(node, rows[::-1])
                 if not types.is_scalar(value) or agree(backwards, value, rows, least=1.0):
@@ -223,6 +225,12 @@ class Trials:
         drawn = np.random.default_rng(0).choice(len(rows), size, replace=False)
         parts: list[Any] = [*([row] for row in alone), np.arange(size), drawn]
         return all(agree(self.value(code, rows.iloc[part]), whole[part], rows) for part in parts)
+
+
+def _is_by_label(value: Any, rows: pd.DataFrame) -> bool:
+    """As x.groupby(g).mean() is. Such a statistic, if kept, would lack a new label."""
+    labels = set(value.keys()) if isinstance(value, pd.Series | dict) else None
+    return bool(labels) and any(labels == set(rows[name].dropna()) for name in rows)
 
 
 def _telling_rows(column: pd.Series) -> set[int]:

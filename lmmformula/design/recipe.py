@@ -1,8 +1,8 @@
 """Everything that a fit learnt about its formulas, so that new rows are treated as its own were."""
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -11,8 +11,7 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import some
-from lmmformula.design import columns, limits
-from lmmformula.design.bools import incomplete_terms
+from lmmformula.design import bools, columns, limits
 from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Coded, Matrix, Terms, as_matrix
 from lmmformula.design.factors import Factor
 from lmmformula.design.response import Response
@@ -20,6 +19,12 @@ from lmmformula.design.response import Response
 
 def term_name(term: tuple[str, ...]) -> str:
     return ":".join(term) or "Intercept"
+
+
+def _width(value: Any) -> int:
+    return (
+        len(value.values.cat.categories) if isinstance(value, Coded) else as_matrix(value).shape[1]
+    )
 
 
 @dataclass
@@ -86,25 +91,18 @@ class Recipe:
         """One matrix for `blocks`, coded together so that it has full rank, in their order."""
         terms = [term for block in blocks for term in self.terms[block]]
         used = {name: values[name] for term in terms for name in term}
-        as_factors = self.engine == "patsy" and incomplete_terms(terms, self.factors)
-        bools = [name for name in used if as_factors and self.factors[name].boolean]
-        for name in bools:
-            used[name] = Coded(None).of(used[name].astype(int), pd.Index([False, True]))
-        width = {
-            name: len(v.values.cat.categories) if isinstance(v, Coded) else as_matrix(v).shape[1]
-            for name, v in used.items()
-        }
-        limits.check_design(n_rows, {term_name(t): prod(width[f] for f in t) for t in terms})
+        limits.check_design(n_rows, {term_name(t): prod(_width(used[f]) for f in t) for t in terms})
         matrix = self._coded(terms, used, n_rows)
-        for name in bools:  # the column for True is named as it is where the bool is a number
-            true = re.compile(rf"((?:^|:){re.escape(name)})\[(T\.)?True\]")
-            matrix.names[:] = [true.sub(r"\1", column) for column in matrix.names]
-        order = [j for b in blocks for j, term in enumerate(matrix.terms) if term in self.terms[b]]
-        coded = matrix.values if order == sorted(order) else matrix.values[:, order]
-        if not np.isfinite(coded).all():
-            name = matrix.names[order[np.isfinite(coded).all(axis=0).argmin()]]
+        if not (finite := np.isfinite(matrix.values).all(axis=0)).all():
+            name = matrix.names[finite.argmin()]
             raise ValueError(f"The column {name!r} overflows. Rescale its variables.")
-        return Matrix(coded, [matrix.names[j] for j in order], [matrix.terms[j] for j in order])
+        if self.engine == "patsy" and bools.incomplete_terms(terms, self.factors):
+            flags = [name for name in used if self.factors[name].boolean]
+            full = bools.as_factors(partial(self._coded, terms, n_rows=n_rows), used, flags)
+            fitted = [name for block in blocks for name in self.names.get(block, [])]
+            matrix = bools.completed(matrix, full, fitted)
+        order = [j for b in blocks for j, term in enumerate(matrix.terms) if term in self.terms[b]]
+        return matrix if order == sorted(order) else matrix.take(order)
 
     def _coded(self, terms: Terms, values: dict[str, Any], n_rows: int) -> Matrix:
         try:

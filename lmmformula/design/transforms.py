@@ -17,7 +17,7 @@ def call_stateful(function: Any, state: dict[str, Any], *args: Any, **kwargs: An
     """Apply a transform, first filling `state` if it is empty, from the values that are present."""
     apply = _binned if function is pd.cut or function is pd.qcut else engines.call_stateful
     if not state and engines.is_basis(function):
-        asked = [*args[1:2], *(kwargs.get(key) for key in ("df", "degree", "knots"))]
+        asked = [*args[1:2], *(kwargs.get(key, 1) for key in ("df", "degree", "knots"))]
         width = max(int(n) if isinstance(n, int | np.integer) else np.size(n) for n in asked)
         limits.check_design(np.size(args[0]) if args else 1, {"this transform": width})
     if not state and args and getattr(args[0], "ndim", 0) == 1 and pd.isna(args[0]).any():

@@ -81,7 +81,7 @@ class Scenarios:
     def _variables(self, factor: Factor) -> list[str]:
         """The factor's columns, less those like g in x.groupby(g), whose labels can be swapped."""
         names = list(dict.fromkeys(factor.columns.values()))
-        if len(names) == 1 or not (factor.lagged or factor.pooled):
+        if not (factor.lagged or factor.pooled):
             return names
         scope, found = self._recipe.scope, []
         value = factor.evaluate(self._table, self._keep, scope)
@@ -95,7 +95,8 @@ class Scenarios:
             except ValueError:
                 same = False
             found += [] if same else [name]
-        return found or names[:1]
+        is_text = columns.kind_of(self._table[names[0]]) == "text"
+        return found if found or is_text else names[:1]
 
     def _is_discrete(self, name: str, users: list[Factor], dummy: bool) -> bool:
         column = self._table[name][self._keep].dropna()
