@@ -14,6 +14,8 @@ from lmmformula.parameters import Params
 from lmmformula.posterior.common import Posterior
 from lmmformula.posterior.plan import CURVATURE
 
+_STEP = 1e-5  # of a standard error
+
 
 class Information(NamedTuple):
     matrix: Array
@@ -21,37 +23,38 @@ class Information(NamedTuple):
     noise: float  # the largest relative Monte Carlo error that it gives a standard error
 
 
-def _differences(
-    surface: Surface, here: Point, steps: Array, which: Array, check: Check
-) -> list[Array]:
-    """Rows `which` of minus the Hessian, by forward differences of the score."""
-    rows = []
-    for j in which:
+def _differences(surface: Surface, here: Point, steps: Array, check: Check) -> list[Array]:
+    """How far the score falls over each of the `steps`."""
+    falls = []
+    for step in steps:
         check()
-        theta = here.theta.copy()
-        theta[j] += steps[j]
-        rows.append((here.score - surface(theta).score) / (theta[j] - here.theta[j]))
-    return rows
+        falls.append(here.score - surface(here.theta + step).score)
+    return falls
 
 
 def _estimate(
     problem: Problem, params: Params, rng: np.random.Generator, runner: Runner
 ) -> Information:
-    """The information with one set of random choices, held fixed, whose error is not known."""
+    """The information with one set of random choices, held fixed, whose error is not known.
+
+    The steps follow the axes of a rough information, so that a direction in which the likelihood
+    barely curves is not lost in the error of one in which it is steep.
+    """
     surface, here = surface_at(problem, params, CURVATURE, rng)
-    steps = 1e-5 / np.sqrt(np.diag(rough_information(problem, params, here.posterior)))
-    parts = np.array_split(np.arange(len(steps)), 4)
-    found = runner.map(
-        _differences,
-        [(surface, here, steps, part, runner.check) for part in parts],
-        problem.is_light,
-    )
-    matrix = np.array([row for part in found for row in part])
-    return Information(
-        matrix=(matrix + matrix.T) / 2,
-        posterior=here.posterior,
-        noise=np.inf if surface.e_step.random else 0.0,
-    )
+    rough = rough_information(problem, params, here.posterior)
+    noise = np.inf if surface.e_step.random else 0.0
+    if not np.isfinite(rough).all():
+        return Information(matrix=rough, posterior=here.posterior, noise=0.0)
+    scale = np.diag(rough) ** -0.5
+    values, vectors = np.linalg.eigh(rough * np.outer(scale, scale))
+    steps = _STEP * scale * (vectors / np.sqrt(np.abs(values))).T
+    steps = (here.theta + steps) - here.theta  # as they will be rounded
+    tasks = [(surface, here, part, runner.check) for part in np.array_split(steps, 4)]
+    found = runner.map(_differences, tasks, problem.is_light)
+    along = np.array([fall for part in found for fall in part]) @ steps.T
+    back = np.linalg.inv(steps / scale) / scale[:, None]
+    matrix = back @ ((along + along.T) / 2) @ back.T
+    return Information(matrix=matrix, posterior=here.posterior, noise=noise)
 
 
 def _noise(matrices: list[Array]) -> Array:

@@ -70,7 +70,7 @@ class Mixture(Model[R]):
         """A user's vector, checked. Labelled values are matched by name."""
         layout = self._one_layout()
         if isinstance(values, Mapping) or (
-            isinstance(values, pd.Series) and values.index.inferred_type == "string"
+            isinstance(values, pd.Series) and all(isinstance(key, str) for key in values.index)
         ):
             if wrong := set(values.keys()) ^ set(layout.names):
                 raise ValueError(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
 from lmmformula._messages import warn
 from lmmformula._typing import File
 from lmmformula.estimation import criteria
+from lmmformula.families.distribution import Distribution
 from lmmformula.fitting.estimates import Estimates
 from lmmformula.fitting.specification import Specification
 from lmmformula.reporting.notes import Note
@@ -16,7 +17,7 @@ from lmmformula.reporting.summary import Pairs, header_table
 from lmmformula.reporting.tables import Summary, Table
 from lmmformula.results import loading
 from lmmformula.results.predictions import Predictions
-from lmmformula.storage import archive
+from lmmformula.storage import archive, faithful
 
 if TYPE_CHECKING:
     from lmmformula.models.base import Model
@@ -95,6 +96,8 @@ class Results(Predictions, Generic[E]):
     def notes(self) -> list[str]:
         """The notes under the summary, the fit's warnings among them."""
         notes = [note.text for note in self._notes()]
+        if Distribution(self._spec.family).takes_trials:
+            notes.append(f"A success is {self._spec.recipe.success}.")
         if dropped := self._spec.n_dropped:
             total = dropped + self._spec.n_rows
             notes.append(f"{dropped} of {total} rows had missing values and were dropped.")
@@ -160,7 +163,7 @@ class Results(Predictions, Generic[E]):
         self.model = self._make_model(self._spec, self)
 
     def save(self, path: File, remove_data: bool = False) -> None:
-        """Write these results for `lmmformula.load`, atomically.
+        """Write these results for `lmmformula.load`. A file is replaced atomically.
 
         Parameters
         ----------
@@ -168,7 +171,14 @@ class Results(Predictions, Generic[E]):
             Where to write.
         remove_data : bool
             Leave the rows of the fit out of the file. These results keep theirs.
+
+        Raises
+        ------
+        ValueError
+            If something that the formulas use cannot be stored whole. Nothing is then written.
         """
+        if remove_data:
+            faithful.check(self._spec)  # while there are rows to try
         archive.save(path, *self._without_data() if remove_data else (self._spec, self._estimates))
 
     @classmethod

@@ -3,21 +3,21 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Literal, NoReturn
+from typing import Literal, NoReturn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice
-from lmmformula._typing import Column, Constraints, NewRows
-from lmmformula.inference import wald
+from lmmformula._typing import Constraints, Given, NewRows
+from lmmformula.inference import labelled, wald
 from lmmformula.inference.covariance import Covariance
+from lmmformula.inference.spelling import respelt
 from lmmformula.parameters import Parameter
 from lmmformula.prediction.effects import average_effects
 from lmmformula.prediction.predictor import ParametricPredictor
@@ -25,33 +25,16 @@ from lmmformula.prediction.rows import read_rows
 from lmmformula.reporting.summary import estimates_frame
 from lmmformula.results.base import E, Results
 from lmmformula.results.effects import MarginalEffects, PredictionResults
-
-if TYPE_CHECKING:
-    # statsmodels has no types, and a class derived from it would seem to have every attribute.
-    class _Statsmodels:
-        def f_test(
-            self,
-            r_matrix: Constraints,
-            cov_p: ArrayLike | None = None,
-            invcov: ArrayLike | None = None,
-        ) -> ContrastResults: ...
-
-else:
-
-    class _Statsmodels(LikelihoodModelResults, ResultsWrapper):
-        # These results carry their own labels. They derive from the wrapper only because table
-        # packages look for it, so its forwarding is switched off.
-        __getattribute__ = object.__getattribute__
-        __dir__ = object.__dir__
-        _use_t = False
-        _results = property(lambda self: self)
+from lmmformula.results.statsmodels_bases import Likelihood
 
 
-class ParametricResults(Results[E], _Statsmodels):
+class ParametricResults(Results[E], Likelihood):
     """Results with one parameter vector and its covariance.
 
     A parameter that is on a boundary or not identified has NaN for its standard error. Tests of
     the other parameters, and of contrasts that are identified, are unaffected.
+
+    A Series or DataFrame that is labelled by parameter is read by its labels, in any order.
     """
 
     scale = 1.0
@@ -178,27 +161,27 @@ class ParametricResults(Results[E], _Statsmodels):
         -------
         pandas.DataFrame or numpy.ndarray
         """
+        names = self._names
+        left = None if r_matrix is None else labelled.combinations_of(r_matrix, names, "r_matrix")
+        right = None if other is None else labelled.combinations_of(other, names, "other")
+        if column is not None and np.asarray(column).dtype.kind in "UO":
+            column = pd.Series(range(len(names)), names).loc[column]
         if cov_p is not None:
-            inherited = LikelihoodModelResults.cov_params
-            return inherited(self, r_matrix, column, scale, np.asarray(cov_p), other)
+            given = labelled.covariance_of(cov_p, names, "cov_p")
+            return LikelihoodModelResults.cov_params(self, left, column, scale, given, right)
         scale = 1.0 if scale is None else scale
-        if r_matrix is not None:
-            left, right = (
-                np.asarray(m, float) for m in (r_matrix, r_matrix if other is None else other)
-            )
+        if left is not None:
+            right = left if right is None else right
             return scale * self._covariance.of(left) @ self._covariance.of(right).T
         full = scale * self.normalized_cov_params
-        if column is None:
-            return full
-        by_name = np.asarray(column).dtype.kind in "UO"
-        return (full.loc if by_name else full.iloc)[column, column]
+        return full if column is None else full.iloc[column, column]
 
     def _hypothesis(self, r_matrix: Constraints, cov_p: ArrayLike | None) -> wald.Hypothesis:
         matrix, target = wald.read_constraints(r_matrix, self._names)
         if cov_p is None:
             root = self._covariance.of(matrix)
         else:
-            root = wald.root_of(matrix, np.asarray(cov_p))
+            root = wald.root_of(matrix, labelled.covariance_of(cov_p, self._names, "cov_p"))
         return wald.Hypothesis(effect=matrix @ self._vector, target=target, root=root)
 
     def t_test(
@@ -273,7 +256,9 @@ class ParametricResults(Results[E], _Statsmodels):
             statistic, df = hypothesis.wald()
         else:
             gap = hypothesis.effect - hypothesis.target
-            statistic, df = float(gap @ np.asarray(invcov) @ gap), len(gap)
+            rows = r_matrix[0] if isinstance(r_matrix, tuple) else r_matrix
+            statistic = float(gap @ labelled.by_constraint(invcov, rows, "invcov") @ gap)
+            df = len(gap)
         df, value = df_constraints or df, statistic if scalar else np.array([[statistic]])
         if use_f:
             return ContrastResults(F=value / df, df_denom=self.df_resid, df_num=df)
@@ -342,7 +327,7 @@ class ParametricResults(Results[E], _Statsmodels):
         -------
         statsmodels.stats.contrast.MultiCompResult
         """
-        recipe, design = self._spec.recipe, self._spec.require_data("t_test_pairwise")
+        recipe = self._spec.recipe
         levels = {name: f.levels for name, f in recipe.factors.items() if f.levels is not None}
         factors = {
             name: columns
@@ -351,18 +336,14 @@ class ParametricResults(Results[E], _Statsmodels):
         }
         if not factors:
             raise ValueError("t_test_pairwise needs a factor among the regressions' terms.")
+        term_name = respelt(term_name, factors) if isinstance(term_name, str) else term_name
         check_choice("term_name", term_name, factors)
         columns = factors[term_name]
         term = self._parameters[columns[0]].term
-        coded = recipe.values([recipe.factors[term]], design.table, design.keep, design.full_index)
-        examples = np.unique(coded[term].values.cat.codes, return_index=True)[1]
-        if len(examples) < len(levels[term]):
-            raise ValueError(f"These rows lack some levels of {term!r}. Use the original results.")
-        in_term = np.array(recipe.column_terms["own"] + recipe.column_terms["common"]) == term
-        coding = np.zeros((len(examples), self.n_params))
-        coding[:, columns] = design.x[examples][:, in_term]
+        coding = np.zeros((len(levels[term]), self.n_params))
+        coding[:, columns] = recipe.coding_of(term)
         labels = list(levels[term] if factor_labels is None else factor_labels)
-        pairs = list(combinations(range(len(examples)), 2))
+        pairs = list(combinations(range(len(coding)), 2))
         contrasts = np.array([coding[j] - coding[i] for i, j in pairs])
         names, test = [f"{labels[j]}-{labels[i]}" for i, j in pairs], self.t_test(contrasts)
         frame = test.summary_frame(xname=names, alpha=alpha)
@@ -378,13 +359,14 @@ class ParametricResults(Results[E], _Statsmodels):
         )
 
     def get_prediction(
-        self, newdata: NewRows | None = None, marginal: bool = False, **given: Column | None
+        self, newdata: NewRows | None = None, marginal: bool = False, **given: Given
     ) -> PredictionResults:
         """Predicted means, their standard errors, and prediction intervals.
 
         The standard error reflects the uncertainty of the parameters. A known group's own weights,
         or intercept, are held at their estimates. The prediction interval is two quantiles of the
-        predictive distribution at the estimates.
+        predictive distribution at the estimates. The interval for the mean is made on the scale of
+        the link, so it stays in the family's range.
 
         Parameters
         ----------
@@ -433,5 +415,5 @@ class ParametricResults(Results[E], _Statsmodels):
         """
         check_choice("at", at, ["overall"])
         check_choice("method", method, ["dydx"])
-        effects = average_effects(self._predictor, self._covariance, dummy=dummy)
-        return MarginalEffects(effects, self._spec.recipe.response_name)
+        effects, notes = average_effects(self._predictor, self._covariance, dummy=dummy)
+        return MarginalEffects(effects, self._spec.recipe.response_name, notes)

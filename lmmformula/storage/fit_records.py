@@ -16,6 +16,7 @@ from lmmformula.fitting.estimates import (
     LocalEstimates,
     MixtureEstimates,
 )
+from lmmformula.fitting.row_marks import RowMarks
 from lmmformula.fitting.specification import Kind, Specification
 from lmmformula.inference.covariance import Covariance
 from lmmformula.storage import plain
@@ -40,6 +41,24 @@ def _read_family(saved: Any, supplied: Mapping[str, Any]) -> Family:
     return family() if isinstance(family, plain.Unavailable) else family
 
 
+def _write_marks(marks: RowMarks) -> Record:
+    return {
+        "named": marks.named,
+        "in_order": marks.in_order,
+        "kept": marks.kept,
+        "by_source": marks.by_source,
+    }
+
+
+def _read_marks(record: Record) -> RowMarks:
+    return RowMarks(
+        named=record["named"],
+        in_order=record["in_order"],
+        kept=record["kept"],
+        by_source=record["by_source"],
+    )
+
+
 def write_specification(spec: Specification) -> Record:
     return {
         "kind": spec.kind,
@@ -52,6 +71,7 @@ def write_specification(spec: Specification) -> Record:
         "nobs": spec.n_rows,
         "n_dropped": spec.n_dropped,
         "auto": spec.auto,
+        "removed_rows": spec.removed_rows and _write_marks(spec.removed_rows),
     }
 
 
@@ -68,6 +88,7 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
         n_rows=record["nobs"],
         n_dropped=record["n_dropped"],
         auto=record["auto"],
+        removed_rows=record["removed_rows"] and _read_marks(record["removed_rows"]),
     )
 
 

@@ -131,13 +131,24 @@ _INTERCEPT_1 = {
 }
 
 # Format 2. The block of the mixing weights' terms is called "mixing".
-_FACTOR_2 = _FACTOR_1
+# A factor's code also has the helpers `_kept` and `_exp10`, and aliases such as `_c0`.
+_FACTOR_2 = _FACTOR_1 | {
+    "boolean": Added(bool, False),
+    "indexed": Added(bool, False),
+    "digest": Added(Maybe(str), None),
+}
 _RECIPE_2 = {key: inner for key, inner in _RECIPE_1.items() if key != "weights_argument"} | {
     "factors": Each(_FACTOR_2),
     "mixing_argument": str,
 }
 _DESIGN_2 = _DESIGN_1
-_MODEL_2 = _MODEL_1 | {"recipe": _RECIPE_2, "design": Maybe(_DESIGN_2), "auto": Added(bool, False)}
+_ROW_MARKS_2 = {"named": Each(int), "in_order": int, "kept": int, "by_source": Each(int)}
+_MODEL_2 = _MODEL_1 | {
+    "recipe": _RECIPE_2,
+    "design": Maybe(_DESIGN_2),
+    "removed_rows": Added(Maybe(_ROW_MARKS_2), None),
+    "auto": Added(bool, False),
+}
 
 _CANDIDATE_2 = _CANDIDATE_1 | {
     "n_reached": Added(Maybe(int), None),
@@ -194,5 +205,5 @@ def _check(value: Any, schema: Schema, path: str) -> None:
             raise SchemaError(f"{path} differs from its format in {sorted(wrong)}")
         for key, inner in schema.items():
             _check(value[key], inner, f"{path}.{key}")
-    elif not isinstance(value, schema):
+    elif not isinstance(value.item() if isinstance(value, np.generic) else value, schema):
         raise SchemaError(f"{path} holds a {type(value).__name__}")

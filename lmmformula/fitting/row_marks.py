@@ -1,0 +1,93 @@
+"""Checksums that tell whether two fits used the same rows, and that outlast the rows."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula.design.build import Design
+
+_COLUMNS = 10  # of the design, that are tried as identifiers of the rows
+
+
+def _hashes(values: Array) -> Array:
+    return pd.util.hash_array(values + 0.0)  # -0.0 becomes 0.0
+
+
+def _paired(first: Array, second: Array) -> Array:
+    return pd.util.hash_array(3 * first + pd.util.hash_array(second))
+
+
+def _tells_apart(column: Array) -> bool:
+    """Whether two rows seldom have the same value."""
+    counts = np.bincount(pd.factorize(column)[0])
+    return bool(counts @ (counts - 1.0) < 0.01 * len(column) ** 2)
+
+
+def _label_hashes(index: pd.Index) -> Array:
+    hashes = np.zeros(len(index), np.uint64)
+    for level in range(index.nlevels):
+        labels = index.get_level_values(level)
+        if labels.dtype.kind not in "iufmM":
+            codes, distinct = pd.factorize(labels, use_na_sentinel=False)
+            labels = pd.Index([str(label) for label in distinct], dtype=object)[codes]
+        hashes = _paired(hashes, pd.util.hash_pandas_object(labels).to_numpy())
+    return hashes
+
+
+def _value_hashes(column: pd.Series) -> Array:
+    """Numbers go as floats, since dropping the missing ones may change their type."""
+    if column.dtype.kind in "biuf":
+        return _hashes(column.to_numpy(float, na_value=np.nan))
+    return _label_hashes(pd.Index(column, tupleize_cols=False))
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowMarks:
+    """Each checksum sums over the rows a hash of the response and of something that names the row.
+
+    The same rows may come in another order or under another index, and different rows may have
+    the same counts of each response, so no one name would do.
+    """
+
+    named: list[int]  # by the index, and by each column whose values mostly differ
+    in_order: int  # by the position among the rows used
+    kept: int  # of the positions alone, among the rows given
+    by_source: dict[str, int]  # fits to the same rows agree on every source that they share
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        y, table = design.response.y, design.table
+        response = _paired(_hashes(y), _hashes(design.response.trials))
+
+        def checksum(name: Array) -> int:
+            return int(_paired(response, name).sum())
+
+        by_index = checksum(_label_hashes(design.index))
+        kept = int(_hashes(np.flatnonzero(design.keep)).sum())
+        by_source = {"response": int(response.sum())}
+        for name, column in table.items():
+            by_source[f"column {name}"] = checksum(_value_hashes(column[design.keep]))
+        if not table.index.equals(pd.RangeIndex(len(table))):  # those may have been renumbered
+            by_source[f"index {list(table.index.names)}"] = by_index
+        # The first column is behind the response. With its dropped rows, it stands for the frame.
+        frame = _paired(_value_hashes(table.iloc[:, 0]), _hashes(np.arange(len(table)))).sum()
+        by_source[f"frame {frame}"] = kept
+        telling = [c for c in (y, *design.x.T[:_COLUMNS]) if _tells_apart(c)]
+        return cls(
+            named=[by_index, *(checksum(_hashes(column)) for column in telling)],
+            in_order=checksum(_hashes(np.arange(len(y)))),
+            kept=kept,
+            by_source=by_source,
+        )
+
+    def match(self, other: Self, *, dropped_as_many: bool) -> bool:
+        """False only on evidence: shuffled and renumbered rows may have no name in common."""
+        dropped_others = dropped_as_many and self.kept != other.kept
+        in_order = self.in_order == other.in_order and not dropped_others
+        if in_order or not set(self.named).isdisjoint(other.named):
+            return True
+        shared = self.by_source.keys() & other.by_source.keys()
+        return all(self.by_source[source] == other.by_source[source] for source in shared)
