@@ -67,3 +67,7 @@ def test_fit_errors_predictions_and_draws(model):
     for conditional in (False, True):
         assert stats.ks_2samp(fit.simulate(0, conditional=conditional), DATA.y).pvalue > 0.01
     assert "df" in str(fit.summary().tables[1]) and "df" not in str(fit.summary().tables[2])
+
+
+def test_the_search_keeps_their_order(model):
+    assert model.fit().llf == pytest.approx(model.fit(start_params=START).llf, abs=1e-4)

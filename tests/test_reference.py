@@ -1,9 +1,11 @@
 """Exact values, and R flexmix's maxima, on real data."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import needs_shared, reference, shared_data
+from conftest import SHARED, needs_shared, reference, shared_data
 from numpy.testing import assert_allclose
 
 from lmmformula import GlobalMixture, LatentMixture
@@ -100,3 +102,37 @@ def test_log_of_zero_in_the_tokyo_file():
         LatentMixture.from_formula(
             "price ~ np.log(walk)", shared_data("tokyo_land.csv"), groups="station"
         )
+
+
+@pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
+@pytest.mark.parametrize("name", ["sleep", "epil", "sacramento", "cigar", "produc", "psid"])
+def test_the_default_search_reaches_the_best_known_bic(name):
+    known = json.loads((SHARED / "maxima.json").read_text(encoding="utf-8")).values()
+    (entry,) = (entry for entry in known if entry["data"] == f"{name}.csv")
+    fit = build(entry | {"n_components": range(1, 9)}).fit()
+    assert fit.bic < entry["bic"] + 1 + 4 * fit.llf_mcse
+    errors = np.hypot(fit.selection["llf_mcse"], fit.selection["llf_mcse"].shift())
+    assert (fit.selection["llf"].diff() > -errors - 1e-6)[1:].all()
+
+
+def test_statas_three_classes_of_medical_spending():
+    model = GlobalMixture.from_formula(
+        "ltotexp ~ income + age + I(age**2) + totchr + female",
+        pd.read_csv(SHARED / "peers" / "data" / "meps.csv"),
+        concomitant="~ totchr",
+        n_components=3,
+    )
+    assert min(model.fit(rng=seed).llf for seed in range(4)) > -4712.388
+
+
+@pytest.mark.parametrize(
+    ("file", "formula", "groups", "family", "k"),
+    [
+        ("verbagg.csv", "r2 ~ btype + situ", "id", "binomial", 5),
+        ("caschools.csv", "read ~ income + english", "county", "gaussian", 6),
+    ],
+)
+def test_the_weak_prior_gives_every_parameter_an_error(file, formula, groups, family, k):
+    options = {"groups": groups, "family": family, "n_components": k}
+    fit = LatentMixture.from_formula(formula, shared_data(file), **options).fit(prior="weak")
+    assert fit.converged and np.isfinite(fit.bse).all()

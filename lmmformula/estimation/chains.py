@@ -4,6 +4,7 @@ A start's parameters are components x (coefficients, log shapes, gammas). The ro
 blocks of whole clusters that stay in the cache. The family and the mixing each supply their step.
 """
 
+from math import nan
 from typing import Any, NamedTuple
 
 from lmmformula._arrays import Array, kernel
@@ -21,6 +22,7 @@ from lmmformula.lanes import (
     plain,
     sqrt,
     uniform,
+    where,
 )
 
 PADDING = 3  # rows of zeros under a design, since `_add_products` takes four at a time
@@ -46,6 +48,7 @@ class Data(NamedTuple):
     n_own: int  # the columns after these are shared
     n_shapes: int
     spread_power: float  # the first shape to this power is a variance; 0 if it is not
+    mean_power: float  # the mean is eta to this power, and the density wants its log; or 0
     max_step: float  # in eta
     prior: Array  # (precision, centre) x parameters, of a normal prior
     spread_prior: float  # the rows that the prior on the variance is worth
@@ -76,13 +79,12 @@ class Work(NamedTuple):
 
 
 @helper
-def _combine(coef: Lanes, start: int, x: Lanes, first: int, n: int, out: Lanes) -> None:
-    """out += coef[start:] @ x, over n rows from `first`."""
-    for j in range(n):
-        value = out[j]
-        for a in range(len(x) - PADDING):
-            value += coef[start + a] * x[a, first + j]
-        out[j] = value
+def _combine(coef: Lanes, start: int, x: Lanes, row: int) -> Lanes:
+    """coef[start:] @ x[:, row]."""
+    value = 0.0
+    for a in range(len(x) - PADDING):
+        value += coef[start + a] * x[a, row]
+    return value
 
 
 @helper
@@ -117,14 +119,15 @@ def predict(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> N
     designs = plain(data.x)
     p = len(designs[0]) - PADDING
     for k in range(len(theta)):
+        x = designs[k if k < len(designs) else len(designs) - 1]
         for j in range(n):
-            eta[k, j] = plain(data.offset)[row + j]
-        _combine(theta[k], 0, designs[k if k < len(designs) else len(designs) - 1], row, n, eta[k])
+            eta[k, j] = _combine(theta[k], 0, x, row + j) + plain(data.offset)[row + j]
+            if data.mean_power:
+                eta[k, j] = data.mean_power * log(where(eta[k, j] > 0.0, eta[k, j], nan))
         for e in range(data.n_shapes):
             lanes(work.log_shape)[k, e] = theta[k, p + e]
         for i in range(m):
-            log_alpha[k, i] = 0.0
-        _combine(theta[k], p + data.n_shapes, plain(data.w), cluster, m, log_alpha[k])
+            log_alpha[k, i] = _combine(theta[k], p + data.n_shapes, plain(data.w), cluster + i)
 
 
 def gather(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> None:
@@ -135,6 +138,10 @@ def gather(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> No
         slope, curvature = terms[SLOPE, k], terms[CURVATURE, k]
         rows, firmness = 0.0, 0.0
         for j in range(n):
+            if data.mean_power:  # the chain rule, from the log mean to eta
+                chain = data.mean_power * exp(lanes(work.eta)[k, j] / -data.mean_power)
+                slope[j] *= chain
+                curvature[j] *= chain * chain
             slope[j] *= resp[k, j]
             curvature[j] *= resp[k, j]
             rows += resp[k, j]
@@ -237,7 +244,7 @@ def m_step(
         _newton_step(weight_system[k], 0, q, 0.0 * noise + 0.5, _MAX_LOG_STEP, 0.0 * noise, state)
     for k in range(k_max):
         rows = totals[k, 0]
-        ridge = _DAMPING * totals[k, 1] / (rows + 1e-9) + 1e-12
+        ridge = _DAMPING * totals[k, 1] / (rows + 1e-9) + 1e-30
         for part in range(2 if k == 0 else 1):
             last = p if part else data.n_own
             _newton_step(system[k], part * data.n_own, last, ridge, data.max_step, noise, state)
@@ -305,8 +312,8 @@ def run(
             cluster, end = data.blocks[block], data.blocks[block + 1]
             first, last = data.bounds[cluster], data.bounds[end]
             bounds = data.local_bounds[cluster + block : end + block + 1]
-            where = (data, work, cluster, end - cluster, first, last - first)
-            call(steps.predict, where)
+            block_of = (data, work, cluster, end - cluster, first, last - first)
+            call(steps.predict, block_of)
             y, extra = data.y[first:last], data.extra[first:last]
             call(steps.density, (y, extra, work.eta, work.log_shape, work.terms))
             logh, log_alpha, resp, room = work.terms[LOGH], work.log_alpha, work.resp, work.scratch
@@ -316,9 +323,9 @@ def run(
                 continue
             labels, state = work.labels[first:last], work.state
             call(steps.sweep, (logh, log_alpha, bounds, labels, state, resp, work.moments, room))
-            call(steps.gather, where)
+            call(steps.gather, block_of)
             if iteration == iterations - 1:
-                call(steps.count_ties, where)
+                call(steps.count_ties, block_of)
         if iteration < iterations:
             taken = iteration + 1 - (iterations - averaged)
             push, share = momentum if iteration > 1 else 0.0, 1.0 / taken if taken > 0 else 0.0

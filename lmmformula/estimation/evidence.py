@@ -58,8 +58,9 @@ def _size(engine: Engine, fits: Fits) -> int:
 def _reached(engine: Engine, maximum: Fits, searches: list[Outcome], within: float) -> list[bool]:
     """Which searches ended as high as `maximum`, and `within` so much of it for each parameter."""
     limit = 1 + within * _size(engine, maximum)
+    close = SETTINGS.exactly_close if engine.problem.mixing.logit else SETTINGS.close
     return [
-        outcome.value > maximum.value[0] - SETTINGS.close
+        outcome.value > maximum.value[0] - close
         and bool(separation(maximum, outcome.best)[0, 0] < limit)
         for outcome in searches
     ]
@@ -74,12 +75,14 @@ def is_open(engine: Engine, searches: list[Outcome]) -> bool:
         return False  # the search of that limit, which is quicker, will take over
     agreeing = sum(_reached(engine, best.best, searches, SETTINGS.apart))
     is_easy = agreeing == len(searches) and all(outcome.at_once for outcome in searches)
-    return agreeing < (2 if is_easy else SETTINGS.agreeing)
+    return agreeing < (2 if is_easy else engine.settings.agreeing)
 
 
 def searches_needed(engine: Engine, searches: list[Outcome], leads: bool) -> int:
     """How many more to make now. They come in pairs, whatever the number of cores."""
     most = SETTINGS.searches if leads else SETTINGS.rival_searches
+    if leads and engine.problem.mixing.logit:
+        most = engine.settings.closed_form_searches
     return 2 if len(searches) < most and is_open(engine, searches) else 0
 
 
@@ -89,7 +92,7 @@ def finalists(engine: Engine, searches: list[Outcome]) -> Iterator[tuple[Array, 
     is_repeat = np.tril(separation(ends, ends) < 1 + SETTINGS.same * _size(engine, ends), -1)
     for at in np.flatnonzero(~is_repeat.any(axis=1))[:3]:
         # Where the ranking is exact, it has already told them apart.
-        close = 0.05 if engine.ranks_exactly else SETTINGS.close
+        close = SETTINGS.exactly_close if engine.ranks_exactly else SETTINGS.close
         yield ends.theta[at], bool(ends.value[at] > ends.value[0] - close)
     for theta in searches[0].members.theta[1:4]:
         yield theta, False

@@ -73,8 +73,7 @@ def climb(
     maxiter: int,
     rng: np.random.Generator,
     check: Check,
-    *,
-    brief: bool = False,
+    effort: Effort = CLIMBING,
 ) -> LocalMaximum:
     """Maximise in rounds. This is the default fit's stopping rule.
 
@@ -83,7 +82,6 @@ def climb(
     Once fresh choices stop confirming the gains, the rounds' ends are averaged, until what is left
     to gain is too small to matter or enough have been averaged.
     """
-    effort = TRYING if brief and not problem.is_exact(params.n_components, CLIMBING) else CLIMBING
     surface, here = surface_at(problem, params, effort, rng)
     exact, curvature = surface.e_step.exact, Curvature()
     found, noisy = _ended(problem, here, [], False), 0

@@ -12,6 +12,7 @@ from lmmformula.estimation.solution import Evidence, Solution, measured
 from lmmformula.mixing import Mixing
 from lmmformula.parallel.runner import Check
 from lmmformula.parameters import Params
+from lmmformula.posterior.plan import CLIMBING, CURVATURE, TRYING, Effort
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,10 +24,13 @@ class Maximiser:
     seed: int
     check: Check
 
-    def _climb(self, mixing: Mixing, params: Params, brief: bool) -> Solution | None:
+    def _climb(
+        self, mixing: Mixing, params: Params, brief: bool, effort: Effort = CLIMBING
+    ) -> Solution | None:
         problem, k = self.problem.with_mixing(mixing), params.n_components
         rng = stream(self.seed, f"finish {mixing.name}", k)
-        found = finish.climb(problem, params, self.maxiter, rng, self.check, brief=brief)
+        effort = TRYING if brief and not problem.is_exact(k, effort) else effort
+        found = finish.climb(problem, params, self.maxiter, rng, self.check, effort)
         if found.collapsed:
             return None
         params = finish.polish(problem, found.params) if k == 1 else found.params
@@ -50,6 +54,14 @@ class Maximiser:
             best = self.with_limit(best, limit, brief) if limit else best
         return replace(best, close_limits=tuple(close))
 
+    def refined(self, found: Solution) -> Solution | None:
+        """Climb on with less Monte Carlo noise, which may have let `found` stop on a shoulder."""
+        further = self._climb(found.mixing, found.params, False, CURVATURE)
+        floor = found.objective - 2 * found.llf_mcse
+        if further is None or not further.converged or further.objective < floor:
+            return None
+        return replace(further, evidence=found.evidence.raised(found.llf, further.llf))
+
     def with_limit(self, best: Solution, limit: Solution, brief: bool) -> Solution:
         """The higher of the two, and the limit if they cannot be told apart."""
         if limit.llf > best.llf + 0.01 + 2 * best.llf_mcse:
@@ -64,7 +76,7 @@ class Maximiser:
     ) -> dict[int, Solution | None]:
         """Mend each K of `which` that has no fit, or lies below a smaller K, which it nests."""
         smaller = None
-        for k, found in solutions.items():
+        for k, found in sorted(solutions.items()):
             if smaller and k in which and self._falls(found, smaller):
                 solutions[k] = found = self._mended(found, smaller, k)
             smaller = found or smaller

@@ -1,5 +1,6 @@
 """Monte Carlo EM on many starts: from a Problem to the compiled loop in `chains`, and back."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from lmmformula.components.regression import Regression
 from lmmformula.components.stack import Components
 from lmmformula.estimation import chains as loop
 from lmmformula.estimation.problem import Problem
+from lmmformula.estimation.settings import SETTINGS, THROUGH_NUMPY, Settings
 from lmmformula.families import compiled
 from lmmformula.families.compiled import Compiled
 from lmmformula.lanes import WIDTH
@@ -81,6 +83,10 @@ class Engine:
     @property
     def is_compiled(self) -> bool:
         return self._form is not None
+
+    @property
+    def settings(self) -> Settings:
+        return SETTINGS if self.is_compiled else THROUGH_NUMPY
 
     @cached_property
     def anchor(self) -> Array:
@@ -190,6 +196,7 @@ class Engine:
             n_own=self.sizes[0],
             n_shapes=self.sizes[2],
             spread_power=float(power),
+            mean_power=float(form.mean_power if form else 0),
             max_step=1e18 if self.unit != 1.0 else max(kind.spread, 1.0),
             prior=self._normal_prior(),
             spread_prior=2 * problem.prior.strength if problem.prior else 0.0,
@@ -227,7 +234,7 @@ class Engine:
             weight_system=empty(k + 1, q + 1, q + loop.PADDING),
             totals=empty(k, 2 + 2 * n_shapes),
             tied=empty(k, data.ties.max() + 1),
-            loglike=empty(-(1 - len(data.bounds)) + (1 - len(data.bounds)) % _PARTS),
+            loglike=empty(_PARTS * math.ceil((len(data.bounds) - 1) / _PARTS)),
         )
 
     @cached_property

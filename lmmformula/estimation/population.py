@@ -8,7 +8,6 @@ from lmmformula._arrays import Array
 from lmmformula.estimation import finish
 from lmmformula.estimation.mcem import Engine, Fits, Schedule
 from lmmformula.estimation.moves import Moves
-from lmmformula.estimation.settings import SETTINGS
 from lmmformula.estimation.solution import Trace
 from lmmformula.lanes import WIDTH
 from lmmformula.parallel.runner import Check
@@ -21,6 +20,7 @@ class Outcome:
     members: Fits  # best first; none if every start collapsed
     trace: Trace  # of its best fit, by the iterations of MCEM that one start could have had
     at_once: bool  # many random starts reached its best fit, and breeding found no better
+    bred_out: bool = False  # it has had all the generations that it is due
     end: Fits | None = None  # the maximum that a climb led to, if one has been made
 
     @property
@@ -49,13 +49,15 @@ class Population:
         self, engine: Engine, k: int, rng: np.random.Generator, check: Check, begun: Outcome | None
     ) -> None:
         self.engine, self.k, self.rng, self.check = engine, k, rng, check
+        self.settings = engine.settings
         self._chains = engine.chains(k, rng, check)
         self._moves = Moves(engine=engine, rng=rng)
         self._size = engine.problem.layout(k).size
-        self._brood = WIDTH * int(np.clip(SETTINGS.cells // (k * engine.problem.n_rows), 1, 4))
+        self._brood = WIDTH * int(np.clip(self.settings.cells // (k * engine.problem.n_rows), 1, 4))
         self._members = begun.members if begun else engine.no_fits(k)
         self._trace = list(begun.trace) if begun else []
         self._at_once = bool(begun and begun.at_once)
+        self._bred_out = False
 
     @property
     def _best(self) -> float:
@@ -64,34 +66,38 @@ class Population:
     def _distinct(self, fits: Fits, apart: float) -> Fits:
         """The best fits that are sound and differ from every better one."""
         sound = np.isfinite(fits.value).sum()
-        fits = fits.take(np.argsort(-fits.value, kind="stable")[: min(sound, 4 * SETTINGS.members)])
+        fits = fits.take(
+            np.argsort(-fits.value, kind="stable")[: min(sound, 4 * self.settings.members)]
+        )
         is_near = separation(fits, fits) < apart * self._size
         kept, passed = list[int](), np.zeros(len(is_near), bool)
-        while len(kept) < SETTINGS.members and not passed.all():
+        while len(kept) < self.settings.members and not passed.all():
             kept.append(int(passed.argmin()))
             passed |= is_near[kept[-1]]
         return fits.take(np.array(kept, int))
 
     def _run(self, theta: Array, iterations: int, averaged: int, heat: Array | None = None) -> Fits:
         momentum = (
-            SETTINGS.exact_momentum if self.engine.problem.mixing.logit else SETTINGS.momentum
+            self.settings.exact_momentum
+            if self.engine.problem.mixing.logit
+            else self.settings.momentum
         )
         schedule = Schedule(iterations=iterations, averaged=averaged, momentum=momentum)
         return self._chains(theta, schedule, heat)
 
     def admit(self, fits: Fits, iterations: int = 0) -> None:
         """Keep those of `fits` that are among the best."""
-        self._members = self._distinct(Fits.join([self._members, fits]), SETTINGS.apart)
+        self._members = self._distinct(Fits.join([self._members, fits]), self.settings.apart)
         if iterations and len(self._members.value):
             self._trace.append((self.standing().iterations + iterations, "mcem", self._best))
 
     def _raise(self, theta: Array) -> Fits:
         """Give new starts their MCEM, and admit them."""
-        heat = self.rng.uniform(*SETTINGS.heat, len(theta))
+        heat = self.rng.uniform(*self.settings.heat, len(theta))
         children = self._run(
-            self._moves.revived(theta), SETTINGS.iterations, SETTINGS.averaged, heat
+            self._moves.revived(theta), self.settings.iterations, self.settings.averaged, heat
         )
-        self.admit(children, SETTINGS.iterations)
+        self.admit(children, self.settings.iterations)
         return children
 
     def _parents(self, fits: Fits, n: int) -> Fits:
@@ -100,8 +106,8 @@ class Population:
 
     def _begin(self, theta: Array) -> None:
         before, children = self._best, self._raise(theta)
-        agree = (children.value > self._best - 2 * SETTINGS.gain).mean() > 0.25
-        self._at_once = bool(agree or (self._at_once and self._best < before + SETTINGS.gain))
+        agree = (children.value > self._best - 2 * self.settings.gain).mean() > 0.25
+        self._at_once = bool(agree or (self._at_once and self._best < before + self.settings.gain))
 
     def from_random(self, batches: int = 1) -> None:
         self._begin(self._moves.at_random(batches * self._brood, self.k))
@@ -113,8 +119,8 @@ class Population:
             self._begin(self._moves.add(parents) if is_smaller else self._moves.drop(parents).theta)
 
     def _children(self, members: Fits) -> Array:
-        crossed = round(SETTINGS.crossed * self._brood) if len(members.value) > 1 else 1
-        perturbed = round(SETTINGS.perturbed * self._brood)
+        crossed = round(self.settings.crossed * self._brood) if len(members.value) > 1 else 1
+        perturbed = round(self.settings.perturbed * self._brood)
         mates = members.take(self.rng.integers(len(members.value), size=crossed))
         return np.concatenate(
             [
@@ -129,10 +135,14 @@ class Population:
 
         That is few where the best fit was found at once, unless a `hard` one is being looked for.
         """
-        mark, idle = self._members.take(slice(1)), 0
-        for _ in range(SETTINGS.generations):
-            enough = SETTINGS.patience * self.k * WIDTH / self._brood * (hard or not self._at_once)
-            if idle >= (max(enough, SETTINGS.least_patience) if patience is None else patience):
+        mark, idle, self._bred_out = self._members.take(slice(1)), 0, patience is None
+        for _ in range(self.settings.generations):
+            enough = (
+                self.settings.patience * self.k * WIDTH / self._brood * (hard or not self._at_once)
+            )
+            if idle >= (
+                max(enough, self.settings.least_patience) if patience is None else patience
+            ):
                 break
             if len(self._members.value):
                 self._raise(self._children(self._members))
@@ -144,17 +154,23 @@ class Population:
 
     def _has_moved_on(self, mark: Fits) -> bool:
         """A small gain at the same maximum is only a luckier run of MCEM."""
-        if not self._best > mark.value.max(initial=-np.inf) + SETTINGS.gain:
+        if not self._best > mark.value.max(initial=-np.inf) + self.settings.gain:
             return False
-        is_same = (separation(self._members, mark)[0] < SETTINGS.apart * self._size).any()
-        return not is_same or self._best > mark.value[0] + SETTINGS.margin
+        is_same = (separation(self._members, mark)[0] < self.settings.apart * self._size).any()
+        return not is_same or self._best > mark.value[0] + self.settings.margin
 
     def standing(self, end: Fits | None = None) -> Outcome:
-        return Outcome(members=self._members, trace=self._trace, at_once=self._at_once, end=end)
+        return Outcome(
+            members=self._members,
+            trace=self._trace,
+            at_once=self._at_once,
+            bred_out=self._bred_out,
+            end=end,
+        )
 
     def conclude(self, maxiter: int) -> Outcome:
         """Run the best members for longer, and climb from the best one or two that stay sound."""
-        hopeful, long = self._members, SETTINGS.long_iterations
+        hopeful, long = self._members, self.settings.long_iterations
         if len(hopeful.value):
             theta = hopeful.theta[np.arange(WIDTH) % min(len(hopeful.value), WIDTH // 2)]
             longer = self._run(
@@ -162,10 +178,10 @@ class Population:
             )
             self.admit(longer, long)
             # Those that the longer run left sound come first: the others may be nearing a spike.
-            hopeful = Fits.join([self._distinct(longer, SETTINGS.same), self._members])
+            hopeful = Fits.join([self._distinct(longer, self.settings.same), self._members])
         ends: list[Fits] = []
-        for at, value in enumerate(hopeful.value[: SETTINGS.members]):
-            if len(ends) == 2 or (ends and value < ends[0].value[0] - 2 * SETTINGS.gain):
+        for at, value in enumerate(hopeful.value[: self.settings.members]):
+            if len(ends) == 2 or (ends and value < ends[0].value[0] - 2 * self.settings.gain):
                 break
             if end := self._climbed(hopeful.take(slice(at, at + 1)), maxiter):
                 ends.append(end)

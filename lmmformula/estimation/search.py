@@ -29,6 +29,8 @@ Searches = dict[int, list[Outcome]]  # by K
 Solutions = dict[int, Solution | None]  # by K; None where every start collapsed
 Contenders = Callable[[Searches], list[int]]  # the K that could win, the leader first
 
+_AT_ONCE = 8  # searches of one K in a round: few enough tasks for threads, which can be stopped
+
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
@@ -88,11 +90,16 @@ class Search:
             solutions[k] = self._against_limits(solutions[k])
         solutions = dict(sorted(solutions.items()))
         promising = [k for k in wanted if any(len(o.members.value) for o in searches[k])]
-        return self._maximiser.nested(solutions, promising)
+        if promising and not any(s for k, s in solutions.items() if k <= promising[0]):
+            # Every hopeful fit ran into a spike, so a sound one is grown from a smaller K.
+            smaller = self.run([promising[0] - 1], cost=np.inf)
+            mended = self.maximiser.nested({**solutions, **smaller}, promising)
+            return {k: mended[k] for k in solutions}
+        return self.maximiser.nested(solutions, promising)
 
     def run_from(self, params: Params, kind: str = "given") -> Solution | None:
         """The maximum nearest to `params`."""
-        found = self._maximiser.maximise(params, brief=False)
+        found = self.maximiser.maximise(params, brief=False)
         return found and replace(found, evidence=Evidence.of_climb(kind, found))
 
     def run_plain(self, k: int) -> Solution | None:
@@ -104,7 +111,7 @@ class Search:
         return next(filter(None, map(self.run_from, fits[:3])), None)
 
     @property
-    def _maximiser(self) -> Maximiser:
+    def maximiser(self) -> Maximiser:
         return Maximiser(
             problem=self.problem, maxiter=self.maxiter, seed=self.seed, check=self.runner.check
         )
@@ -161,7 +168,7 @@ class Search:
         """The arguments of `_search` for each further search of a K that could win."""
         begun = [(k, number, outcome) for number, outcome in enumerate(made) if outcome.end is None]
         if self.n_starts is not None:
-            more = self.n_starts - len(made)
+            more = min(self.n_starts - len(made), _AT_ONCE)
         else:
             more = 0 if begun else evidence.searches_needed(self.engine, made, leads)
         return [*begun, *((k, number, None) for number in range(len(made), len(made) + more))]
@@ -184,7 +191,7 @@ class Search:
         if begun is None:
             population.from_random(batches=2)
         if leader is None:
-            population.breed()
+            population.breed(0 if begun and begun.bred_out else None)
             return population.conclude(self.maxiter)
         # A rare component can lift the next K by any amount, so it is searched in earnest. The K
         # before could only have missed what the leader has.
@@ -223,7 +230,7 @@ class Search:
         for theta, is_rival in evidence.finalists(self.engine, made):
             if best and (brief or not is_rival):
                 break
-            found = self._maximiser.maximise(self.engine.to_params(theta), brief=brief)
+            found = self.maximiser.maximise(self.engine.to_params(theta), brief=brief)
             if found and (best is None or found.objective > best.objective):
                 best = found
         if best is None:
@@ -242,7 +249,7 @@ class Search:
             k, brief, search = found.params.n_components, found.evidence.brief, self._under(mixing)
             limit = search.run([k], cost=np.inf if brief else None, known={1: None})[k]
             if limit and limit.llf > found.llf - 1e-4:
-                higher = self._maximiser.with_limit(found, limit, brief)
+                higher = self.maximiser.with_limit(found, limit, brief)
                 found = replace(higher, evidence=limit.evidence)
         return found
 

@@ -40,12 +40,14 @@ class Settings:
     # The evidence.
     agreeing: int = 3  # searches that must end at the best maximum; 2 if each found it at once
     searches: int = 6  # at most, for the K that leads
+    closed_form_searches: int = 10  # instead, where the E-step is in closed form and so is cheap
     rival_searches: int = 4  # at most, for any other
     same: float = 0.3  # as `apart`, for two searches to have ended at the same maximum
     # A K is searched in full unless it trails the best by more than this, plus the amount by
     # which its searches and its neighbours' disagree.
     margin: float = 4.0
     close: float = 1.0  # the ranking may be this far out, so maxima within it are all finished
+    exactly_close: float = 0.1  # instead, where it is exact and only a short climb is unfinished
     # A limit of alpha is climbed to if, at the interior's parameters, it trails by less than this
     # plus one for each coefficient.
     near_limit: float = 10.0
@@ -54,3 +56,15 @@ class Settings:
 
 
 SETTINGS = Settings()
+
+# Through NumPy an iteration takes ten to thirty times as long, so such a family gets fewer.
+THROUGH_NUMPY = Settings(
+    iterations=12,
+    averaged=4,
+    long_iterations=12,
+    cells=0,
+    patience=0.5,
+    least_patience=1,
+    agreeing=2,
+    closed_form_searches=6,
+)

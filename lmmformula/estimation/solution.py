@@ -37,6 +37,11 @@ class Evidence:
         trace = [(at, "finish", llf) for at, llf in enumerate(found.trace, 1)]
         return replace(cls.of_one(kind, found.llf, trace), n_reached=None if kind == "given" else 1)
 
+    def raised(self, old: float, new: float) -> "Evidence":
+        """The same, after a further climb has moved the maximum's log-likelihood."""
+        llfs = [new if llf == old else llf for llf in self.starts["llf"]]
+        return replace(self, starts={**self.starts, "llf": llfs})
+
 
 def history_of(trace: Trace) -> dict[str, list[Any]]:
     return {

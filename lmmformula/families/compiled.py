@@ -15,6 +15,9 @@ All but `y` and `extra` hold lanes.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+from scipy.special import erfcx
+
 from lmmformula._arrays import Array
 from lmmformula.lanes import Lanes, exp, helper, lanes, log, log1p, maximum, minimum, plain, where
 
@@ -28,6 +31,7 @@ class Compiled(NamedTuple):
     y: Array
     extra: Array
     location: bool = False  # y - eta is all that matters, and the first shape is its scale
+    mean_power: int = 0  # for a function of the log mean: the mean is eta to this power, if not 0
 
 
 @helper
@@ -126,11 +130,12 @@ def negative_binomial(y_: Array, extra_: Array, eta: Array, log_shape: Array, ou
         size = exp(-lanes(log_shape)[k, 0])
         error, drift = _stirling_error(size), _digamma_less_log(size)
         for j in range(len(y)):
-            mean, both = exp(log_mean[k, j]), size + y[j]
+            capped = minimum(log_mean[k, j], 50.0)  # above it the log density falls in a line
+            mean, both = exp(capped), size + y[j]
             # log((size + y) / (size + mean)); log1p would lose it where the ratio is small.
             gap = (y[j] - mean) / (size + mean)
             ratio = where(gap < -0.5, log(both / (size + mean)), log1p(gap))
-            value = both * ratio + y[j] * (log_mean[k, j] - extra[j])
+            value = both * ratio + y[j] * (capped - extra[j]) - size * (log_mean[k, j] - capped)
             in_size = ratio - gap
             if y[j] > 0.0:
                 value += _stirling_error(both) - error - 0.5 * log1p(y[j] / size)
@@ -153,3 +158,52 @@ def logit(y_: Array, extra_: Array, eta: Array, log_shape: Array, out: Array) ->
             terms[LOGH, k, j] = y[j] * down - (extra[j] - y[j]) * up - extra[j] * log1p(odds)
             terms[SLOPE, k, j] = y[j] - extra[j] * where(up > 0.0, likelier, odds * likelier)
             terms[CURVATURE, k, j] = extra[j] * odds * likelier * likelier
+
+
+def _log_erfcx_series() -> tuple[float, ...]:
+    """log(erfcx(z) / t) for z >= 0 as a polynomial in t = 2 / (2 + z), highest power first."""
+    t = (1 + np.cos(np.pi * (np.arange(40) + 0.5) / 40)) / 2
+    return tuple(np.polyfit(t, np.log(erfcx(2 / t - 2) / t), 8).tolist())
+
+
+_LOG_ERFCX = _log_erfcx_series()
+_ROOT_HALF, _NORMAL_PEAK = 0.5**0.5, (2 * np.pi) ** -0.5
+
+
+@helper
+def _binomial(
+    y: float, trials: float, tails: tuple[Lanes, ...], terms: Lanes, k: int, j: int
+) -> None:
+    """`tails` are log p, log(1 - p), and the sizes of their slopes in eta."""
+    log_p, log_q, up, down = tails
+    terms[LOGH, k, j] = y * log_p + (trials - y) * log_q
+    terms[SLOPE, k, j] = y * up - (trials - y) * down
+    terms[CURVATURE, k, j] = trials * up * down
+
+
+def probit(y_: Array, extra_: Array, eta: Array, log_shape: Array, out: Array) -> None:
+    """`extra` holds the trials."""
+    y, extra, index = plain(y_), plain(extra_), lanes(eta)
+    for k in range(len(index)):
+        for j in range(len(y)):
+            x = index[k, j]
+            t, series = 2.0 / (2.0 + _ROOT_HALF * maximum(x, -x)), 0.0
+            for coefficient in _LOG_ERFCX:
+                series = series * t + coefficient
+            scaled, bell = 0.5 * t * exp(series), exp(-0.5 * x * x)  # the tail is their product
+            log_far, log_near = log(scaled) - 0.5 * x * x, log1p(-scaled * bell)
+            far, near = _NORMAL_PEAK / scaled, _NORMAL_PEAK * bell / (1.0 - scaled * bell)
+            logs = where(x > 0.0, log_near, log_far), where(x > 0.0, log_far, log_near)
+            tails = logs[0], logs[1], where(x > 0.0, near, far), where(x > 0.0, far, near)
+            _binomial(y[j], extra[j], tails, lanes(out), k, j)
+
+
+def cloglog(y_: Array, extra_: Array, eta: Array, log_shape: Array, out: Array) -> None:
+    """`extra` holds the trials."""
+    y, extra, log_rate = plain(y_), plain(extra_), lanes(eta)
+    for k in range(len(log_rate)):
+        for j in range(len(y)):
+            rate = exp(log_rate[k, j])
+            share = where(rate < 0.2, 1.0 - _exp_less_line(-rate) / rate, (1.0 - exp(-rate)) / rate)
+            log_p = where(rate < 1.0, log_rate[k, j] + log(share), log1p(-exp(-rate)))
+            _binomial(y[j], extra[j], (log_p, -rate, exp(-rate) / share, rate), lanes(out), k, j)

@@ -9,7 +9,7 @@ from lmmformula._arrays import Array, kernel
 from lmmformula._messages import check_choice
 from lmmformula.families import compiled
 from lmmformula.families.compiled import Compiled
-from lmmformula.families.links import BuiltIn, PositiveMean
+from lmmformula.families.links import LINKS, BuiltIn, PositiveMean
 from lmmformula.families.quantiles import quantile
 from lmmformula.families.special import (
     digamma_difference,
@@ -238,8 +238,8 @@ class Gamma(PositiveMean):
         return y > 0
 
     def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        form = Compiled(function=compiled.gamma, y=np.log(y), extra=y)
-        return form if self.link == "log" else None
+        power = LINKS[self.link].power
+        return Compiled(function=compiled.gamma, y=np.log(y), extra=0 * y, mean_power=power)
 
     def _deviance(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """y / mean - 1, and half the unit deviance."""

@@ -10,7 +10,7 @@ from lmmformula._arrays import Array
 from lmmformula._messages import check_choice
 from lmmformula.families import compiled
 from lmmformula.families.compiled import Compiled
-from lmmformula.families.links import BuiltIn, PositiveMean
+from lmmformula.families.links import LINKS, BuiltIn, PositiveMean
 from lmmformula.families.quantiles import quantile
 from lmmformula.families.special import digamma_difference, incomplete_gamma, log_gamma_ratio
 
@@ -28,8 +28,8 @@ class _Count(PositiveMean):
         return -special.gammaln(y + 1)
 
     def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        form = Compiled(function=self._function, y=y, extra=np.log(np.maximum(y, 1.0)))
-        return form if self.link == "log" else None
+        extra, power = np.log(np.maximum(y, 1.0)), LINKS[self.link].power
+        return Compiled(function=self._function, y=y, extra=extra, mean_power=power)
 
 
 class Poisson(_Count):
@@ -184,8 +184,7 @@ class Binomial(BuiltIn):
         return shape[0] * self._probability(eta)
 
     def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        form = Compiled(function=compiled.logit, y=y, extra=trials[0])
-        return form if self.link == "logit" else None
+        return Compiled(function=getattr(compiled, self.link), y=y, extra=trials[0])
 
     def _start(self, y: Array, *trials: Array) -> Array:
         p = (y + 0.5) / (trials[0] + 1)

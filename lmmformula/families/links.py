@@ -12,19 +12,14 @@ from lmmformula.families.base import Family, Shortcuts
 
 class Link(NamedTuple):
     of_mean: Callable[[Array], Array]
-    log_mean: Callable[[Array], Array]  # NaN where the predictor gives no positive mean
-    slope: Callable[[Array], Array] | None  # d log mean / d eta, where it is not 1
-
-
-def _log(eta: Array) -> Array:
-    return np.log(np.where(eta > 0, eta, np.nan))
+    power: int  # the mean is eta to this power; 0 stands for exp(eta)
 
 
 LINKS = {
-    "log": Link(np.log, lambda eta: eta, None),
-    "identity": Link(lambda mean: mean, _log, lambda eta: 1 / eta),
-    "inverse": Link(lambda mean: 1 / mean, lambda eta: -_log(eta), lambda eta: -1 / eta),
-    "sqrt": Link(np.sqrt, lambda eta: 2 * _log(eta), lambda eta: 2 / eta),
+    "log": Link(of_mean=np.log, power=0),
+    "identity": Link(of_mean=lambda mean: mean, power=1),
+    "inverse": Link(of_mean=lambda mean: 1 / mean, power=-1),
+    "sqrt": Link(of_mean=np.sqrt, power=2),
 }
 
 
@@ -71,8 +66,11 @@ class PositiveMean(BuiltIn):
         return LINKS[self.link].of_mean(positive)
 
     def _log_mean(self, eta: Array) -> Array:
-        return LINKS[self.link].log_mean(eta)
+        """NaN where the predictor gives no positive mean."""
+        power = LINKS[self.link].power
+        return power * np.log(np.where(eta > 0, eta, np.nan)) if power else eta
 
     def _chain(self, value: Array, eta: Array, power: int = 1) -> Array:
-        slope = LINKS[self.link].slope
-        return value if slope is None else value * slope(eta) ** power
+        """`value` times so many powers of d log mean / d eta."""
+        exponent = LINKS[self.link].power
+        return value * (exponent / eta) ** power if exponent else value

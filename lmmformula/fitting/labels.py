@@ -4,7 +4,7 @@ import numpy as np
 
 from lmmformula._messages import some
 from lmmformula._typing import Values
-from lmmformula.design import frames
+from lmmformula.design import columns, frames
 from lmmformula.estimation import starts
 from lmmformula.fitting.specification import Specification
 from lmmformula.parallel.numerics import numerics
@@ -24,7 +24,7 @@ def start_from_labels(spec: Specification, labels: Values) -> Params:
             f"start_labels is missing in {missing.sum()} rows (index "
             f"{some(design.index[missing])}). Give every row a component."
         )
-    levels = frames.levels_of(column)
+    levels = columns.levels_of(column)
     if len(levels) not in spec.candidates or spec.why_unfit(len(levels)):
         raise ValueError(
             f"start_labels holds {len(levels)} distinct labels ({some(levels)}), but "
@@ -32,5 +32,5 @@ def start_from_labels(spec: Specification, labels: Values) -> Params:
         )
     scaled = spec.standardised
     return starts.from_labels(
-        scaled.problem, frames.codes_in(levels, column)[scaled.rows], len(levels)
+        scaled.problem, columns.codes_in(levels, column, "start_labels")[scaled.rows], len(levels)
     )

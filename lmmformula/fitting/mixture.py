@@ -56,8 +56,13 @@ def fit_mixture(
         estimates, wanted = _go_on(spec, estimates) if spec.auto and not start else (estimates, [])
 
     k = estimates.chosen(spec.nobs)
-    chosen = estimates.candidates[k]
-    chosen = replace(chosen, covariance=candidates.covariance(spec, options, chosen, runner))
+    chosen, found = estimates.candidates[k], solutions[k]
+    covariance = candidates.covariance(spec, options, chosen, runner)
+    in_doubt = engine is search and chosen.converged and chosen.llf_mcse and not covariance.concave
+    if in_doubt and found and (further := search.maximiser.refined(found)):
+        chosen = candidates.from_solution(spec, further)
+        covariance = candidates.covariance(spec, options, chosen, runner)
+    chosen = replace(chosen, covariance=covariance)
     return replace(estimates, candidates={**estimates.candidates, k: chosen})
 
 

@@ -90,6 +90,43 @@ def _tables(alpha: Lanes, count: Lanes) -> Lanes:
     return (count > 0.5) + alpha * ((count > 1.5) / (alpha + 1.0) + rest)
 
 
+@helper
+def _log_rising(alpha: Lanes, count: Lanes) -> Lanes:
+    """log of alpha (alpha + 1) ... (alpha + count - 1), by Stirling's series."""
+    low, high = alpha + 1.0, alpha + count
+    main = (high - 0.5) * log1p((count - 1.0) / low) + (count - 1.0) * (log(low) - 1.0)
+    return log(alpha) + main + (1.0 / high - 1.0 / low) / 12
+
+
+@helper
+def _move_block(
+    logh: Lanes, labels: Lanes, first: int, last: int, old: Lanes, u: Lanes, scratch: Lanes
+) -> Lanes:
+    """A new label for all the rows labelled `old`, among the components not in use.
+
+    Where alpha is small, a cluster cannot pass between components one row at a time. This also
+    fills in the counts, as they are after the move.
+    """
+    alpha, counts, odds, moved = scratch[0], scratch[1], scratch[2], 0.0
+    for k in range(len(logh)):
+        count, total = 0.0, 0.0
+        for j in range(first, last):
+            count += labels[j] == k
+            total += where(labels[j] == old, logh[k, j], 0.0)
+        counts[k], odds[k] = count, total
+        moved += count * (old == k)
+    for k in range(len(logh)):
+        is_free = (counts[k] < 0.5) + (old == k)
+        odds[k] = where(is_free, odds[k] + _log_rising(alpha[k], moved), -3e38)
+    softmax(odds)
+    for k in range(1, len(logh)):
+        odds[k] += odds[k - 1]
+    new = _draw(odds, u)
+    for k in range(len(logh)):
+        counts[k] += moved * ((new == k) - (old == k))
+    return new
+
+
 def dirichlet(
     logh_: Array,
     log_alpha: Array,
@@ -100,75 +137,46 @@ def dirichlet(
     moments_: Array,
     scratch: Array,
 ) -> None:
-    """One Gibbs sweep of the labels, the paper's equation (6) with the weights integrated out.
-
-    Where alpha is small, a cluster cannot pass between components one row at a time. So all the
-    rows that share a label first draw a new one together, among the components not in use.
-    """
+    """One Gibbs sweep of the labels: the paper's equation (6), with the weights integrated out."""
     logh, labels, resp, moments = lanes(logh_), lanes(labels_), lanes(resp_), lanes(moments_)
-    alpha, counts = lanes(scratch)[0], lanes(scratch)[1]
-    odds, rising = lanes(scratch)[2], lanes(scratch)[3]
-    random, k_max = lanes(state)[0], len(logh)
-    bounds = plain(bounds_)
+    alpha, counts, odds = lanes(scratch)[0], lanes(scratch)[1], lanes(scratch)[2]
+    random, k_max, bounds = lanes(state)[0], len(logh), plain(bounds_)
     for i in range(len(bounds) - 1):
         first, last = bounds[i], bounds[i + 1]
         total = alpha_of(lanes(log_alpha), i, alpha)
-        for k in range(k_max):
-            counts[k] = 0.0
         for j in range(first, last):
             relative(logh, j, resp)
-            if plain(labels_)[j, 0] < 0:  # the first sweep seats the rows one by one
-                running = 0.0
+        if plain(labels_)[first, 0] < 0:  # the first sweep seats the rows one by one
+            for k in range(k_max):
+                counts[k] = _SEATING
+            for j in range(first, last):
+                running, random = 0.0, advance(random)
                 for k in range(k_max):
-                    running += resp[k, j] * (alpha[k] + counts[k] + _SEATING)
+                    running += resp[k, j] * (alpha[k] + counts[k])
                     odds[k] = running
-                random = advance(random)
                 labels[j] = _draw(odds, uniform(random))
-            for k in range(k_max):
-                counts[k] += labels[j] == k
+                for k in range(k_max):
+                    counts[k] += labels[j] == k
 
-        running = 0.0
-        for k in range(k_max):
-            running += counts[k]
-            odds[k] = running
         random = advance(random)
-        old = _draw(odds, uniform(random))
-        for k in range(k_max):
-            odds[k], rising[k] = 0.0, 1.0
-        seen = 0.0
-        for j in range(first, last):
-            member, scale = labels[j] == old, 1.0 / (total + seen)
-            for k in range(k_max):
-                odds[k] += where(member, logh[k, j], 0.0)
-                rising[k] = maximum(
-                    rising[k] * where(member, (alpha[k] + seen) * scale, 1.0), 1e-24
-                )
-            seen += member
-        for k in range(k_max):
-            free = (counts[k] < 0.5) + (old == k)
-            odds[k] = where(free, odds[k] + log(rising[k]), -3e38)
-        softmax(odds)
-        for k in range(1, k_max):
-            odds[k] += odds[k - 1]
+        odds[0] = uniform(random)  # its first lane picks the row whose block is moved
+        old = labels[first + int(plain(scratch)[2, 0, 0] * (last - first))]
         random = advance(random)
-        new = _draw(odds, uniform(random))
-        for k in range(k_max):
-            counts[k] += seen * ((new == k) - (old == k))
+        new = _move_block(logh, labels, first, last, old, uniform(random), lanes(scratch))
 
-        expected, variance = 0.0, 0.0
+        expected, variance, seated = 0.0, 0.0, 0.0 * total - 1.0  # no row yet, in any lane
         for j in range(first, last):
-            label, running = where(labels[j] == old, new, labels[j]), 0.0
+            leaving, running = where(labels[j] == old, new, labels[j]), 0.0
             for k in range(k_max):
-                counts[k] -= label == k
-                resp[k, j] *= alpha[k] + counts[k]
-                running += resp[k, j]
+                counts[k] += (seated == k) - (leaving == k)
+                running += resp[k, j] * (alpha[k] + counts[k])
                 odds[k] = running
             random = advance(random)
-            labels[j] = label = _draw(odds, uniform(random))
-            scale = 1.0 / running
+            target, scale, below, seated = uniform(random) * running, 1.0 / running, 0.0, 0.0
             for k in range(k_max):
-                resp[k, j] *= scale
-                counts[k] += label == k
+                seated += odds[k] < target
+                resp[k, j], below = (odds[k] - below) * scale, odds[k]
+            labels[j] = seated
             fresh = total / (total + (j - first))
             expected += fresh
             variance += fresh * (1.0 - fresh)
@@ -178,7 +186,7 @@ def dirichlet(
         shared = 0.0
         for k in range(k_max):
             moments[1, k, i] = alpha[k] * (expected / total)
-            moments[0, k, i] = _tables(alpha[k], counts[k]) - moments[1, k, i]
+            moments[0, k, i] = _tables(alpha[k], counts[k] + (seated == k)) - moments[1, k, i]
             shared += moments[0, k, i]
         moments[0, k_max, i] = shared
         moments[1, k_max, i] = expected * variance / (expected - variance)

@@ -73,11 +73,6 @@ class Runner:
             self._shown = time.monotonic()
             self._bar.update(0)
 
-    def expect(self, n_tasks: int) -> None:
-        """Announce how many more tasks there will be, over one or several calls of `map`."""
-        if self._bar is not None:
-            self._bar.total = self._bar.n + n_tasks
-
     def map(
         self,
         function: Callable[..., Outcome],
