@@ -13,8 +13,10 @@ from lmmformula import LatentMixture, LmmWarning, LocalMixture, RandomIntercept,
 
 DRAWS = 300
 # Components 1 and 2 of the paper are told apart by their slopes, and the truth is in that order.
+LINES = {"comp1.Intercept": -1, "comp1.x": 1, "comp2.Intercept": 1, "comp2.x": -1}
 TRUTH = {
-    "scenario I": {"comp1.Intercept": -1, "comp1.x": 1, "comp2.Intercept": 1, "comp2.x": -1},
+    "scenario I": LINES,
+    "scenario I, weak prior": LINES,
     "Poisson analogue": {
         "comp1.Intercept": 0.5,
         "comp1.x": 0.5,
@@ -41,7 +43,8 @@ def _covers(design: str, draw: int) -> pd.Series:
         options["family"] = "poisson"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LmmWarning)
-        fit = LatentMixture.from_formula("y ~ x", data, **options).fit(n_jobs=1, progress=False)
+        model = LatentMixture.from_formula("y ~ x", data, **options)
+        fit = model.fit(prior="weak" if "prior" in design else None, n_jobs=1, progress=False)
     low, high = fit.conf_int().loc[truth.index].to_numpy().T
     return ((low <= truth) & (truth <= high)).astype(float).where(np.isfinite(low))
 
@@ -64,7 +67,7 @@ def coverage() -> Iterator[dict]:
 def held_out(folder: Path) -> Iterator[dict]:
     """Every fifth row is held out; K is chosen by BIC."""
     for name, (case, data) in available(folder).items():
-        if case.family != "gaussian":
+        if name not in ("Sacramento", "wages", "Ames", "Tokyo"):
             continue
         test = data.iloc[4::5]
         train = data.drop(test.index)

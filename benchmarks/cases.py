@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from lmmformula import GlobalMixture, LatentMixture, datasets
@@ -14,9 +15,10 @@ class Case(NamedTuple):
     groups: str
     dirichlet: str = "~ 1"
     family: str = "gaussian"
+    bic: float = np.nan  # the lowest that long searches by an earlier algorithm had found
 
-    def latent(self, data: pd.DataFrame) -> LatentMixture:
-        options = {"groups": self.groups, "dirichlet": self.dirichlet, "family": self.family}
+    def latent(self, data: pd.DataFrame, **options: object) -> LatentMixture:
+        options |= {"groups": self.groups, "dirichlet": self.dirichlet, "family": self.family}
         return LatentMixture.from_formula(self.formula, data, **options)
 
     def pooled(self, data: pd.DataFrame) -> GlobalMixture:
@@ -24,11 +26,31 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "Sacramento": Case("sacramento.csv", "np.log(price) ~ np.log(sqft)", "zip"),
-    "wages": Case("wages.csv", "log_wage ~ exper + school", "person"),
-    "Ames": Case("ames.csv", "np.log(price) ~ np.log(area) + built", "neighborhood"),
-    "Tokyo": Case("tokyo_land.csv", "np.log(price) ~ far + walk", "station", "~ T_std"),
-    "doctor visits": Case("doctor_visits.csv", "visits ~ age + female", "person", family="poisson"),
+    "Sacramento": Case("sacramento.csv", "np.log(price) ~ np.log(sqft)", "zip", bic=401.019),
+    "wages": Case("wages.csv", "log_wage ~ exper + school", "person", bic=2582.676),
+    "Ames": Case("ames.csv", "np.log(price) ~ np.log(area) + built", "neighborhood", bic=-2127.189),
+    "Tokyo": Case(
+        "tokyo_land.csv", "np.log(price) ~ far + walk", "station", "~ T_std", bic=5495.618
+    ),
+    "schools": Case("hsb.csv", "mAch ~ ses + minrty", "school", "~ sector", bic=45675.293),
+    "state output": Case(
+        "produc.csv",
+        "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp",
+        "state",
+        bic=-3020.032,
+    ),
+    "cigarettes": Case(
+        "cigar.csv", "np.log(sales) ~ np.log(price/cpi) + np.log(ndi/cpi)", "state", bic=-3191.404
+    ),
+    "PSID": Case(
+        "psid.csv",
+        "np.log(wage) ~ experience + I(experience**2) + education + union",
+        "id",
+        bic=-593.123,
+    ),
+    "sleep": Case("sleep.csv", "Reaction ~ Days", "Subject", bic=1795.61),
+    "seizures": Case("epil.csv", "y ~ lbase + trt", "subject", family="poisson", bic=1303.714),
+    "aggression": Case("verbagg.csv", "r2 ~ btype + situ", "id", family="binomial"),
 }
 
 

@@ -3,7 +3,8 @@
 suppressMessages(library(flexmix))
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[1])
-formula <- reformulate(names(data)[-1], "y")
+response <- if (arguments[2] == "binomial") "cbind(y, 1 - y)" else "y"
+formula <- as.formula(paste(response, "~", paste(names(data)[-1], collapse = " + ")))
 set.seed(0)
 seconds <- system.time(
   fits <- stepFlexmix(formula, data = data, k = 1:8, nrep = 3, verbose = FALSE,

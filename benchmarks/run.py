@@ -12,6 +12,7 @@ from pathlib import Path
 
 import accuracy
 import scale
+import seeds
 import speed
 
 from lmmformula import LmmWarning
@@ -25,6 +26,7 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     parts = {
+        "seeds": partial(seeds.agreement, arguments.data),
         "flexmix": partial(speed.against_flexmix, arguments.data),
         "cores": partial(speed.cores, arguments.data),
         "scale": scale.fits,

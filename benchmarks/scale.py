@@ -70,7 +70,7 @@ def apart(function: Callable, *arguments: object) -> tuple:
 
 def fits() -> Iterator[dict]:
     pairs = [
-        [(10_000, 10, 3, 3), (100_000, 10, 3, 3)],
+        [(100_000, 10, 3, 3), (1_000_000, 10, 3, 3)],
         [(20, 5000, 3, 3), (20, 50_000, 3, 3)],
         [(2000, 10, 6, 50)],
     ]

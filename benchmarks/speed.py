@@ -8,21 +8,25 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
-from cases import available
+from cases import Case, available
 
 from lmmformula import GlobalMixture
 
 
-def timed(model, seeds: int = 3, **options) -> tuple[float, object]:
+def timed(model, seeds: int, **options) -> tuple[float, object]:
     """The mean seconds of a fit through its summary, and the results at seed 0."""
     start, fits = time.perf_counter(), []
     for seed in range(seeds):
         fits.append(model.fit(rng=seed, progress=False, **options))
         str(fits[-1].summary())
     return (time.perf_counter() - start) / seeds, fits[0]
+
+
+def warm(case: Case, data: pd.DataFrame) -> None:
+    """Compilation is measured on its own."""
+    case.latent(data, n_components=[3, 7]).fit(n_starts=1, maxiter=1, progress=False)
 
 
 def flexmix(model: GlobalMixture) -> tuple[float, int, float]:
@@ -48,11 +52,11 @@ def cell(seconds: float, k: int, llf: float) -> str:
 
 def against_flexmix(folder: Path) -> Iterator[dict]:
     for name, (case, data) in available(folder).items():
-        case.latent(data).fit(n_starts=2, progress=False)  # compilation is measured on its own
+        warm(case, data)
         theirs = flexmix(case.pooled(data))
         row = {"data": name, "stepFlexmix": cell(*theirs)}
         for model in (case.latent(data), case.pooled(data)):
-            seconds, fit = timed(model)
+            seconds, fit = timed(model, 2)
             kind = type(model).__name__
             row |= {
                 kind: cell(seconds, fit.n_components, fit.llf),
@@ -79,16 +83,11 @@ def against_classic(folder: Path) -> Iterator[dict]:
 
 def cores(folder: Path) -> Iterator[dict]:
     for name, (case, data) in available(folder).items():
-        model = case.latent(data)
-        model.fit(n_starts=2, progress=False)  # compilation is measured on its own
-        (one, first), (two, second) = timed(model, 2, n_jobs=1), timed(model, 2, n_jobs=2)
-        with joblib.parallel_config(backend="loky"):
-            model.fit(n_starts=2, n_jobs=2, progress=False)  # starts the workers
-            apart, third = timed(model, 2, n_jobs=2)
+        warm(case, data)
+        (one, first), (two, second) = (timed(case.latent(data), 1, n_jobs=n) for n in (1, 2))
         yield {
             "data": name,
             "one core": f"{one:.1f} s",
-            "ratio, two threads": f"{one / two:.2f}",
-            "ratio, two running processes": f"{one / apart:.2f}",
-            "identical": first.params.equals(second.params) and first.params.equals(third.params),
+            "ratio": f"{one / two:.2f}",
+            "identical": first.params.equals(second.params) and first.bse.equals(second.bse),
         }

@@ -90,13 +90,14 @@ def test_remove_data_removes_the_rows(fitted):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_format_1_opens_whole(name):
+@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
+def test_each_format_opens_whole(name, version):
     """These files are never rewritten: every release must read them."""
-    expected = json.loads((SAVED / "expected-1.json").read_text(encoding="utf-8"))
+    expected = json.loads((SAVED / f"expected-{version}.json").read_text(encoding="utf-8"))
     new, expected = pd.DataFrame(expected["newdata"]), expected[name]
     for results in (
-        lmmformula.load(SAVED / f"{name}-1.lmm"),
-        pickle.loads((SAVED / f"{name}-1-without-data.pickle").read_bytes()),
+        lmmformula.load(SAVED / f"{name}-{version}.lmm"),
+        pickle.loads((SAVED / f"{name}-{version}-without-data.pickle").read_bytes()),
     ):
         assert results.llf == expected["llf"] and results.bic == pytest.approx(expected["bic"])
         assert_allclose(results.params, expected["params"], rtol=1e-14)
@@ -105,7 +106,7 @@ def test_format_1_opens_whole(name):
         if "bse" in expected:
             assert_allclose(results.bse, expected["bse"], rtol=1e-12)
     assert_allclose(
-        lmmformula.load(SAVED / f"{name}-1.lmm").resid[:5], expected["resid"], rtol=1e-10
+        lmmformula.load(SAVED / f"{name}-{version}.lmm").resid[:5], expected["resid"], rtol=1e-10
     )
 
 

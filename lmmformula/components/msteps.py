@@ -1,4 +1,7 @@
-"""The M-step for the components. Leading axes, if any, run over starts."""
+"""The components' M-step, for starting values and mcem-classic; the search has `chains.m_step`.
+
+Leading axes, if any, run over starts.
+"""
 
 from dataclasses import replace
 

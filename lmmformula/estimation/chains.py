@@ -223,7 +223,7 @@ def _clear(values: Lanes) -> None:
 def m_step(
     data: Data, work: Work, momentum: float, warmth: float, share: float, last_step: bool
 ) -> None:
-    """One Newton step towards each maximum in the paper's equation (7).
+    """A damped Newton step on the paper's equation (7), with the counts' likelihood for alpha.
 
     `share` is the weight of the new parameters in their running mean, which replaces them after
     the `last_step`.

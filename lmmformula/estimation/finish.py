@@ -77,8 +77,9 @@ def climb(
 ) -> LocalMaximum:
     """Maximise in rounds. This is the default fit's stopping rule.
 
-    Where the likelihood is exact, it stops when the expected gain is below 1e-7. Otherwise each
-    round makes fresh random choices and holds them fixed, so part of its gain is only their noise.
+    Where the likelihood is exact, it stops when the expected gain is below 1e-7 (or 1e-12 a row),
+    or a whole round gains under 1e-4. Otherwise each round makes fresh random choices and holds
+    them fixed, so part of its gain is only their noise.
     Once fresh choices stop confirming the gains, the rounds' ends are averaged, until what is left
     to gain is too small to matter or enough have been averaged.
     """

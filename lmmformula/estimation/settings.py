@@ -1,4 +1,4 @@
-"""Every number that tunes the search, with its reason."""
+"""The settings of the search, each with its reason."""
 
 from dataclasses import dataclass
 

@@ -213,7 +213,7 @@ class Mixture(Model[R]):
             the mean held-out log score over five folds of the rows.
         n_starts : int, optional
             Independent searches for each K that could win, each from its own random starts. By
-            default they go on until three agree, and number at most six.
+            default they go on until three agree, and number at most six (`GlobalMixture`: ten).
         start_params : array_like, Series or mapping, optional
             The only start, for a single `n_components`.
         maxiter : int
