@@ -191,3 +191,14 @@ def test_start_labels(data):
 def test_bad_options(data, options, message):
     with pytest.raises(ValueError, match=message):
         latent(data, 2).fit(**options)
+
+
+def test_a_start_cannot_gain_from_a_mean_that_overflows():
+    """In single precision the mean stops rising at exp(88), and the log density must not."""
+    data, formula, _ = sample("negbin", m=40)
+    model = GlobalMixture.from_formula(formula, data, family="negbin", n_components=2)
+    fit, scaled = model.fit(n_starts=1), model._spec.standardised
+    engine = Engine(problem=scaled.problem, pooled=starts.pooled(scaled.problem))
+    best = scaled.from_user(model._read(fit.params))
+    far = replace(best, coef=best.coef + np.array([[0, 0], [500, 0]]))
+    assert engine.chains(2, np.random.default_rng(0), lambda: None).score(far).value[0] < fit.llf

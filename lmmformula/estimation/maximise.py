@@ -49,7 +49,8 @@ class Maximiser:
             if there < best.llf - SETTINGS.near_limit - size:
                 continue
             limit = self._climb(mixing, best.params, brief)
-            if limit is None or limit.llf > best.llf - SETTINGS.margin - size / 4:
+            # Its maxima differ by about a half for each coefficient, as overfitting goes.
+            if limit is None or limit.llf > best.llf - SETTINGS.margin - size / 2:
                 close.append(mixing)
             best = self.with_limit(best, limit, brief) if limit else best
         return replace(best, close_limits=tuple(close))

@@ -225,12 +225,14 @@ class Search:
     ) -> Solution | None:
         """Climb from the best fit, and from any other too close to it for the ranking to tell."""
         made, best = sorted(made, key=lambda outcome: -outcome.value), None
+        close: tuple[Mixing, ...] = ()
         if not brief and evidence.is_open(self.engine, made):
             made[0] = self._pooled(k, made, neighbours)
         for theta, is_rival in evidence.finalists(self.engine, made):
             if best and (brief or not is_rival):
                 break
             found = self.maximiser.maximise(self.engine.to_params(theta), brief=brief)
+            close += tuple(m for m in found.close_limits if m not in close) if found else ()
             if found and (best is None or found.objective > best.objective):
                 best = found
         if best is None:
@@ -240,7 +242,8 @@ class Search:
             params = limits.stand_in(self.problem, params, best.mixing)
         chains = self.engine.chains(k, self._rng("evidence"), self.runner.check)
         reported = None if self.engine.problem is not self.problem else chains.score(params)
-        return replace(best, evidence=evidence.summarise(self.engine, best, reported, made, brief))
+        summary = evidence.summarise(self.engine, best, reported, made, brief)
+        return replace(best, evidence=summary, close_limits=close)
 
     def _against_limits(self, found: Solution | None) -> Solution | None:
         """Where a limit of alpha came close, its own search, which is GlobalMixture's, is made."""
