@@ -9,7 +9,7 @@ from conftest import clustered
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from lmmformula import BoundaryWarning, EstimationError, GlobalMixture, LatentMixture
+from lmmformula import BoundaryWarning, DataWarning, EstimationError, GlobalMixture, LatentMixture
 
 
 def stated(data, model):
@@ -84,6 +84,8 @@ def test_it_cures_spikes(data):
     model = GlobalMixture.from_formula("y ~ x", data, n_components=2)
     with pytest.raises(EstimationError, match="prior='weak'"):
         model.fit()
+    with pytest.warns(DataWarning, match="collapsed"):
+        assert 2 in GlobalMixture.from_formula("y ~ x", data, n_components=[1, 2]).fit().skipped
     fit = model.fit(prior="weak")
     assert_allclose(fit.coef, [[-3, 1], [-1, 2]], atol=1e-3)
     assert np.isfinite(fit.bse).all() and 0 < fit.params["sigma1"] < 0.2

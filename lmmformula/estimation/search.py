@@ -89,13 +89,15 @@ class Search:
         for k in wanted:
             solutions[k] = self._against_limits(solutions[k])
         solutions = dict(sorted(solutions.items()))
-        promising = [k for k in wanted if any(len(o.members.value) for o in searches[k])]
-        if promising and not any(s for k, s in solutions.items() if k <= promising[0]):
+        scale = self.problem.n_rows / self.engine.problem.n_rows
+        values = {k: np.concatenate([o.members.value for o in searches[k]]) for k in wanted}
+        hopes = {k: scale * float(reached.max()) for k, reached in values.items() if len(reached)}
+        if hopes and not any(s for k, s in solutions.items() if k <= min(hopes)):
             # Every hopeful fit ran into a spike, so a sound one is grown from a smaller K.
-            smaller = self.run([promising[0] - 1], cost=np.inf)
-            mended = self.maximiser.nested({**solutions, **smaller}, promising)
+            smaller = self.run([min(hopes) - 1], cost=np.inf)
+            mended = self.maximiser.nested({**solutions, **smaller}, hopes)
             return {k: mended[k] for k in solutions}
-        return self.maximiser.nested(solutions, promising)
+        return self.maximiser.nested(solutions, hopes)
 
     def run_from(self, params: Params, kind: str = "given") -> Solution | None:
         """The maximum nearest to `params`."""
