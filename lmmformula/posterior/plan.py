@@ -17,9 +17,6 @@ _LATTICE_ROWS = 64  # beyond this, sampling the weights is more accurate for the
 _LARGEST_EXACT = 2e7  # transitions in one cluster
 _STORED_STATES = 12_000_000
 _STORED_DRAWS = 12_000_000
-_WEIGHED = (
-    250_000_000  # rows x draws in one E-step; over so many rows, few draws leave little error
-)
 _ENOUGH = (0.08, 0.25, 0.0)  # standard errors that suffice after each round of measuring
 _REPLICATES = 4
 
@@ -94,11 +91,7 @@ def _sampled_steps(
     cap = int(np.clip(_STORED_STATES // rows, 8, effort.states))
     for part in lattice.chunks(clusters, middling, cap, len(h)):
         yield lattice.Lattice(h, alpha, clusters, part, cap, rng)
-    affordable = min(
-        _STORED_DRAWS // max(len(large) * len(h), 1),
-        _WEIGHED // max(clusters.sizes[large].sum(), 1),
-    )
-    keep = int(np.clip(affordable, 64, effort.keep))
+    keep = int(np.clip(_STORED_DRAWS // max(len(large) * len(h), 1), 64, effort.keep))
     batch = max((1 << 18) // (effort.draws * len(h)), 1)
     for at in range(0, len(large), batch):
         yield Draws(h, alpha, clusters, large[at : at + batch], effort.draws, keep, rng)
