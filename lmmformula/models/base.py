@@ -3,7 +3,8 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
@@ -26,7 +27,9 @@ from lmmformula._typing import (
     Values,
 )
 from lmmformula.design import arrays, formulas
+from lmmformula.design.build import Design
 from lmmformula.design.engines import names_of
+from lmmformula.design.recipe import Recipe
 from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution
 from lmmformula.families.lookup import FamilyLike
@@ -82,40 +85,22 @@ class Model(ABC, Generic[R]):
         exog: Values,
         *,
         mixing: Values | None = None,
-        n_components: NComponents = 1,
-        family: FamilyLike,
         common: Values | None = None,
         missing: Missing,
-        random_intercept: Intercepts = False,
-        inflate: float | None = None,
-        components: Sequence[Component] | None = None,
-        common_shape: bool = False,
-        **inputs: Values | None,
+        **given: Any,
     ) -> None:
         if isinstance(endog, _Prepared):
             spec, latest = endog.spec, endog.latest
         else:
-            options = ComponentOptions.of(
-                family=family,
-                n_components=n_components,
-                inflate=inflate,
-                components=components,
-                common_shape=common_shape,
-            )
-            self._check_inputs(options, inputs)
-            recipe, design = arrays.from_arrays(
+            read = partial(
+                arrays.from_arrays,
                 endog,
                 exog,
                 mixing=(f"exog_{self._mixing_argument}", mixing),
                 common=common,
-                inputs=inputs,
                 missing=missing,
-                reading=options.reading,
-                further=options.further,
             )
-            latest = None
-            spec = options.specification(self._kind, recipe, design, random_intercept)
-            self._check(spec)
+            spec, latest = self._specify(read, **given), None
         self._spec: Specification = spec
         self._latest: R | None = latest
         self.family: Family = spec.family
@@ -136,19 +121,42 @@ class Model(ABC, Generic[R]):
         data: Data,
         *,
         mixing: str | None = None,
-        n_components: NComponents = 1,
-        family: FamilyLike,
         common: str | None = None,
         subset: Values | None,
         missing: Missing,
         engine: Engine,
         eval_env: Scope,
+        **given: Any,
+    ) -> Self:
+        read = partial(
+            formulas.from_formula,
+            formula,
+            data,
+            mixing=(cls._mixing_argument, mixing),
+            common=common,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            caller=_caller(eval_env),
+        )
+        model = cls._of(cls._specify(read, **given))
+        model._source = Source.of(data, subset)
+        return model
+
+    @classmethod
+    def _specify(
+        cls,
+        read: Callable[..., tuple[Recipe, Design]],
+        *,
+        family: FamilyLike,
+        n_components: NComponents = 1,
         random_intercept: Intercepts = False,
         inflate: float | None = None,
         components: Sequence[Component] | None = None,
         common_shape: bool = False,
-        **inputs: Column | None,
-    ) -> Self:
+        **inputs: Column | Values | None,
+    ) -> Specification:
+        """Check the options, `read` the arrays or formulas as they require, and check the data."""
         options = ComponentOptions.of(
             family=family,
             n_components=n_components,
@@ -157,24 +165,10 @@ class Model(ABC, Generic[R]):
             common_shape=common_shape,
         )
         cls._check_inputs(options, inputs)
-        recipe, design = formulas.from_formula(
-            formula,
-            data,
-            mixing=(cls._mixing_argument, mixing),
-            common=common,
-            inputs=inputs,
-            subset=subset,
-            missing=missing,
-            engine=engine,
-            caller=_caller(eval_env),
-            reading=options.reading,
-            further=options.further,
-        )
+        recipe, design = read(inputs=inputs, reading=options.reading, further=options.further)
         spec = options.specification(cls._kind, recipe, design, random_intercept)
         cls._check(spec)
-        model = cls._of(spec)
-        model._source = Source.of(data, subset)
-        return model
+        return spec
 
     @classmethod
     def _check_inputs(cls, options: ComponentOptions, inputs: Mapping[str, object]) -> None:
