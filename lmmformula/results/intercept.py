@@ -66,7 +66,6 @@ class RandomInterceptResults(ParametricResults[InterceptEstimates]):
     ) -> None:
         super().__init__(spec, estimates, make_model)
         self._errors = estimates.errors
-        self.cov_type = self._errors.cov_type
 
     @property
     def _predictor(self) -> MixturePredictor:

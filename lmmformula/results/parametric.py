@@ -36,7 +36,6 @@ class ParametricResults(Margins, ByComponent, Results[E], Likelihood):
     """
 
     scale = 1.0
-    cov_type = "nonrobust"
     _errors: Errors
 
     def initialize(self, model: object, params: object, **kwargs: object) -> NoReturn:
@@ -53,6 +52,11 @@ class ParametricResults(Margins, ByComponent, Results[E], Likelihood):
     def n_params(self) -> int:
         """The number of parameters that AIC and BIC count."""
         return len(self._vector)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard errors: "nonrobust", "robust" or "cluster"."""
+        return self._errors.cov_type
 
     @property
     def n_clusters(self) -> int | None:

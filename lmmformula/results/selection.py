@@ -41,7 +41,6 @@ class SelectionResults(ParametricResults[MixtureEstimates]):
         super().__init__(spec, estimates, make_model)
         self._refits = refits or Refits(spec=spec, estimates=estimates)
         self._errors = estimates.options.errors
-        self.cov_type = self._errors.cov_type
 
     @property
     def _k(self) -> int:
