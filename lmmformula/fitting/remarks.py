@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lmmformula._arrays import Array
 from lmmformula.design import weights
 from lmmformula.fitting import candidates
 from lmmformula.fitting.estimates import Candidate
@@ -56,15 +57,24 @@ def on_collapse(spec: Specification) -> tuple[str, ...]:
     return (runaway, *on_response(spec)) if is_open else on_response(spec)
 
 
+def _tally(y: Array, repeats: Array | None) -> tuple[Array, Array]:
+    """The distinct values in order, and how many rows have each."""
+    if repeats is None:
+        return np.unique(y, return_counts=True)
+    values, which = np.unique(y, return_inverse=True)
+    return values, np.bincount(which, repeats)
+
+
 def on_response(spec: Specification) -> tuple[str, ...]:
     """Remarks on a continuous response whose exact values pile up somewhere."""
+    if spec.family.discrete:
+        return ()
     design, name = spec.require_data("fit"), spec.recipe.response_name
     response, repeats = design.response, weights.by_kind(spec.recipe, design.weights)[0]
     exact = ~response.is_censored & (response.y != spec.recipe.inflate)
-    values, which = np.unique(response.y[exact], return_inverse=True)
-    if spec.family.discrete or not len(values):
+    if not exact.any():
         return ()
-    counts = np.bincount(which, None if repeats is None else repeats[exact])
+    values, counts = _tally(response.y[exact], None if repeats is None else repeats[exact])
     shares = counts / spec.nobs
     for end, word, bound in ((-1, "largest", "upper"), (0, "smallest", "lower")):
         if counts[end] >= max(_PILE_ROWS, _END_SHARE * spec.nobs, _END_RATIO * np.median(counts)):
