@@ -5,6 +5,7 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import warn
+from lmmformula.design import piles
 from lmmformula.design.censoring import CENSORING, has, name_of
 from lmmformula.design.recipe import Recipe
 from lmmformula.design.response import Response
@@ -13,7 +14,6 @@ from lmmformula.exceptions import DataWarning
 _SINGLE_PRECISION = 2e-7  # relative: what storing a bound as float32 can move it by
 _NEAR = 0.01  # of the response's interquartile range: what rounding a bound may have moved it by
 _PILE_ROWS = 5  # fewer may lie just inside a bound by chance
-_PILE_RATIO = 5  # to the median value's count, so that a rounded response alone is no pile
 
 
 def _just_inside(y: Array, bound: Array, gap: Array) -> int:
@@ -27,8 +27,8 @@ def _just_inside(y: Array, bound: Array, gap: Array) -> int:
     rows = rows[~rows["bound"].isin(bound[gap == 0])]
     nearest = rows[rows["gap"] == rows.groupby("bound")["gap"].transform("min")]
     counts = nearest["bound"].value_counts()
-    usual = np.median(np.unique(y, return_counts=True)[1])
-    return int(max(by_precision.sum(), counts[counts >= _PILE_RATIO * usual].sum()))
+    least = piles.least_pile(piles.tally(y)[1])
+    return int(max(by_precision.sum(), counts[counts >= least].sum()))
 
 
 def check(recipe: Recipe, response: Response) -> None:

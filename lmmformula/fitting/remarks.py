@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from lmmformula._arrays import Array
-from lmmformula.design import weights
+from lmmformula.design import piles, weights
 from lmmformula.fitting import candidates
 from lmmformula.fitting.estimates import Candidate
 from lmmformula.fitting.specification import Specification
@@ -14,7 +13,6 @@ _EXCESS = 4.0  # standard deviations by which the zeros must pass their expected
 _EXCESS_SHARE = 0.01  # of the rows; a smaller excess does not matter, however certain it is
 _PILE_ROWS = 10  # fewer rows may be tied by chance
 _END_SHARE = 0.02  # of the rows, at the largest or smallest value, that suggests censoring
-_END_RATIO = 5  # to the median value's count, so that rounding alone does not suggest it
 _HEAP_SHARE = 0.1  # of the rows, at any one value, that could attract a component
 
 
@@ -57,14 +55,6 @@ def on_collapse(spec: Specification) -> tuple[str, ...]:
     return (runaway, *on_response(spec)) if is_open else on_response(spec)
 
 
-def _tally(y: Array, repeats: Array | None) -> tuple[Array, Array]:
-    """The distinct values in order, and how many rows have each."""
-    if repeats is None:
-        return np.unique(y, return_counts=True)
-    values, which = np.unique(y, return_inverse=True)
-    return values, np.bincount(which, repeats)
-
-
 def on_response(spec: Specification) -> tuple[str, ...]:
     """Remarks on a continuous response whose exact values pile up somewhere."""
     if spec.family.discrete:
@@ -74,10 +64,10 @@ def on_response(spec: Specification) -> tuple[str, ...]:
     exact = ~response.is_censored & (response.y != spec.recipe.inflate)
     if not exact.any():
         return ()
-    values, counts = _tally(response.y[exact], None if repeats is None else repeats[exact])
+    values, counts = piles.tally(response.y[exact], None if repeats is None else repeats[exact])
     shares = counts / spec.nobs
     for end, word, bound in ((-1, "largest", "upper"), (0, "smallest", "lower")):
-        if counts[end] >= max(_PILE_ROWS, _END_SHARE * spec.nobs, _END_RATIO * np.median(counts)):
+        if counts[end] >= max(_PILE_ROWS, _END_SHARE * spec.nobs, piles.least_pile(counts)):
             cure = f"families.Censored({spec.family.name!r}, {bound}={float(values[end])!r})"
             return (
                 f"{shares[end]:.0%} of {name!r} equals its {word} value, {values[end]:g}, "
