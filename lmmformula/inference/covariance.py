@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,24 @@ _UNBOUNDED = 100  # the spread of a direction that changes nothing: far above an
 _TURNS = (1.0, 0.4)  # shares of the way to the steepest direction; the whole way may overshoot
 
 OfParameters = Callable[[Array], Array]
+
+
+class _Probe(NamedTuple):
+    """A function at one point on the edge of a confidence region."""
+
+    direction: Array  # of length 1, in the columns of the root
+    point: Array
+    function: OfParameters  # right to first order about the point
+    value: float
+
+
+def undefined(vector: Array) -> Array:
+    """Any function, near parameters at which it has no value."""
+    return np.array(np.nan)
+
+
+def _unit(direction: Array) -> Array:
+    return direction / np.linalg.norm(direction)
 
 
 def _slopes(function: OfParameters, vector: Array, directions: Array) -> Iterator[Array]:
@@ -59,44 +78,57 @@ class Covariance:
         """The parameters' standard errors."""
         return np.linalg.norm(self.of(np.eye(len(self.root))), axis=1)
 
-    def delta_method(self, function: OfParameters, vector: Array) -> Array:
-        """Standard errors of function(vector)."""
-        firm, flat = (
-            sum(slope**2 for slope in _slopes(function, vector, directions))
-            for directions in (self.root, self.flat)
-        )
+    def slopes(self, function: OfParameters, vector: Array) -> Array:
+        """Of function(vector) along each column of the root: columns x the function's values."""
+        return np.array(list(_slopes(function, vector, self.root)))
+
+    def delta_method(
+        self, function: OfParameters, vector: Array, slopes: Array | None = None
+    ) -> Array:
+        """Standard errors of function(vector). Pass its `slopes` if they are known."""
+        along_root = _slopes(function, vector, self.root) if slopes is None else slopes
+        firm = sum(slope**2 for slope in along_root)
+        flat = sum(slope**2 for slope in _slopes(function, vector, self.flat))
         return np.where(flat > firm, np.nan, np.sqrt(firm + flat))
 
-    def extreme(
-        self, near: Callable[[Array], OfParameters], guides: OfParameters, vector: Array, z: float
-    ) -> float:
-        """A function's greatest value within z standard errors of `vector`; its least if z < 0.
+    def extremes(
+        self,
+        near: Callable[[Array], OfParameters],
+        vector: Array,
+        z: float,
+        *,
+        slopes: Array,
+        guides: Array,
+    ) -> tuple[float, float]:
+        """A function's least and greatest values within z standard errors of `vector`.
 
-        For a linear function that is the end of the delta method's interval, and for a curved one
-        a better end. `near(v)` is the function, exact at v and right to first order about it.
-        It may be flat at `vector` and fall off further out, so the directions that raise each of
-        the `guides` most are tried too. It is NaN if the function is not defined that far out.
+        For a linear function those are the ends of the delta method's interval, and for a curved
+        one better ends. `near(v)` is the function, exact at v and right to first order about it,
+        and `slopes` are its own at `vector`. It may be flat there and fall off further out, so
+        the directions in the columns of `guides`, the slopes of other functions, are tried too.
+        An end is NaN if the function is not defined that far out.
         """
 
-        def steepest(function: OfParameters, here: Array) -> Array:
-            slopes = np.array(list(_slopes(function, here, self.root)))
-            return (slopes / np.linalg.norm(slopes, axis=0)).T
+        def probe(direction: Array) -> _Probe:
+            direction = _unit(direction)
+            point = vector + z * self.root @ direction
+            function = near(point) if np.isfinite(point).all() else undefined
+            return _Probe(
+                direction=direction, point=point, function=function, value=float(function(point))
+            )
 
-        def towards(direction: Array) -> Array:
-            return vector + z * self.root @ direction / np.linalg.norm(direction)
+        guided = [probe(guide) for guide in guides.T]
 
-        def value(direction: Array) -> float:
-            there = towards(direction)
-            return float(near(there)(there)) if np.isfinite(there).all() else np.nan
+        def end(sign: int) -> float:
+            probes = [probe(sign * slopes), *guided]
+            if np.isnan(probes[0].value):
+                return np.nan
+            best = probes[np.nanargmax([sign * each.value for each in probes])]
+            steepest = sign * _unit(self.slopes(best.function, best.point))
+            turned = [probe(best.direction + t * (steepest - best.direction)) for t in _TURNS]
+            return sign * float(np.nanmax([sign * each.value for each in (best, *turned)]))
 
-        directions = [steepest(near(vector), vector), *np.sign(z) * steepest(guides, vector)]
-        values = np.array([value(direction) for direction in directions])
-        if np.isnan(values[0]):
-            return np.nan
-        best = directions[np.nanargmax(z * values)]
-        uphill = steepest(near(towards(best)), towards(best))
-        values = np.append(values, [value(best + turn * (uphill - best)) for turn in _TURNS])
-        return float(values[np.nanargmax(z * values)])
+        return end(-1), end(1)
 
 
 def covariance(

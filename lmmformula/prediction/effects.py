@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from numbers import Real
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
@@ -12,7 +12,7 @@ from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, some
 from lmmformula.design.build import Design
 from lmmformula.design.recipe import Recipe
-from lmmformula.inference.covariance import Covariance, OfParameters
+from lmmformula.inference.covariance import Covariance, OfParameters, undefined
 from lmmformula.prediction import averages, components
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import ParametricPredictor
@@ -65,8 +65,8 @@ class Margin:
 class Effect(NamedTuple):
     value: float
     se: float
-    # The end of its interval for a signed z, where value + z se would cover too seldom.
-    end: Callable[[float], float] | None = None
+    # Its interval for a given z, where value +- z se would cover too seldom.
+    interval: Callable[[float], tuple[float, float]] | None = None
 
 
 def marginal_rows(design: Design) -> Rows:
@@ -113,10 +113,20 @@ def _quantiles(predictor: ParametricPredictor, rows: Rows, q: float) -> OfParame
     def cdf(vector: Array) -> Array:
         return predictor.at(vector).column(at_root, lambda p: p.cdf(p.response.y))
 
-    reached = cdf(predictor.vector)
-    density = np.exp(predictor.column(at_root, lambda p: p.logpdf(p.response.y)))
-    on_mass = np.abs(reached - q) > _AT_ROOT  # where the quantile stays put
-    return lambda vector: root - np.where(on_mass, 0.0, (cdf(vector) - reached) / density)
+    @cache
+    def tangent() -> tuple[Array, Array]:
+        """The cdf and the density at the root."""
+        logpdf = predictor.column(at_root, lambda p: p.logpdf(p.response.y))
+        return cdf(predictor.vector), np.exp(logpdf)
+
+    def quantiles(vector: Array) -> Array:
+        if vector is predictor.vector:
+            return root
+        reached, density = tangent()
+        on_mass = np.abs(reached - q) > _AT_ROOT  # where the quantile stays put
+        return root - np.where(on_mass, 0.0, (cdf(vector) - reached) / density)
+
+    return quantiles
 
 
 def _effect(
@@ -131,7 +141,7 @@ def _effect(
     is_estimate = vector is predictor.vector
     if not is_estimate:
         if (predictor.spec.layout(predictor.n_components).unpack(vector).shape < 0).any():
-            return lambda _: np.array(np.nan)
+            return undefined
         predictor = predictor.at(vector)
     outcome = _means if margin.quantile is None else partial(_quantiles, q=margin.quantile)
     if margin.level is not None:
@@ -173,15 +183,18 @@ def marginal_effects(
     is_mixed = predictor.component is None and predictor.n_components > 1
     is_curved = is_mixed and margin.quantile is not None
     shares = partial(components.shares_at, predictor, design)
+    guides = covariance.slopes(shares, vector) if is_curved else np.empty(0)
     scenarios = Scenarios(recipe, design, at=margin.at, atexog=margin.atexog)
     blocks = ("own", "common", "mixing") if predictor.component is None else ("own", "common")
     for change in scenarios.changes(blocks, dummy=margin.dummy, log_x=margin.log_x):
         near = partial(_effect, predictor, margin, rows, design.weights, change)
         effect = near(vector)
+        slopes = covariance.slopes(effect, vector)
+        interval = partial(covariance.extremes, near, vector, slopes=slopes, guides=guides)
         effects[change.name] = Effect(
             value=float(effect(vector)),
-            se=float(covariance.delta_method(effect, vector)),
-            end=partial(covariance.extreme, near, shares, vector) if is_curved else None,
+            se=float(covariance.delta_method(effect, vector, slopes)),
+            interval=interval if is_curved else None,
         )
     notes = scenarios.notes
     if recipe.levels is not None and margin.level is None:

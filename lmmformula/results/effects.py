@@ -150,6 +150,7 @@ class MarginalEffects:
     ) -> None:
         self.notes = list(notes)
         self._effects = effects
+        self._frames: dict[float, pd.DataFrame] = {}  # by alpha
         self._response = response
         self._margin = margin
         held = {} if margin.atexog is None else margin.atexog
@@ -165,11 +166,17 @@ class MarginalEffects:
         return estimates_frame(values, errors, self._effects, alpha)
 
     def _estimates(self, alpha: float) -> pd.DataFrame:
+        check_alpha(alpha)
+        if (key := float(alpha)) not in self._frames:
+            self._frames[key] = self._with_intervals(alpha)
+        return self._frames[key].copy()
+
+    def _with_intervals(self, alpha: float) -> pd.DataFrame:
         frame, z = self._by_delta_method(alpha), stats.norm.isf(alpha / 2)
         for name, effect in self._effects.items():
-            if effect.end is not None and effect.se > 0:
+            if effect.interval is not None and effect.se > 0:
                 with numerics():
-                    low, high = effect.end(-z), effect.end(z)
+                    low, high = effect.interval(z)
                 if low <= effect.value <= high:
                     frame.loc[name, frame.columns[-2:]] = low, high
         return frame
