@@ -14,6 +14,9 @@ from lmmformula._arrays import Array
 OfProblems = Callable[[Array, Array], Array]  # (points, which problems they belong to) -> values
 
 _HALVING = 6  # every so many steps halve the bracket, which breaks any cycle of Newton's method
+# Newton's method is first given so many steps to itself, and where it leaves the bracket, that is
+# halved by width. The middle double of a bracket that reaches 0 is tiny, and a poor place to go on.
+_FREE_STEPS = 17
 
 
 def _halfway(low: Array, high: Array) -> Array:
@@ -41,11 +44,16 @@ def first_root(
     low, high = np.array(low, dtype=float), np.array(high, dtype=float)
     guess = np.full(len(low), np.nan) if start is None else np.array(start, dtype=float)
     which, step = np.flatnonzero(low < high), 0
+    free_steps = 0 if slope is None else _FREE_STEPS
     while len(which):
         step += 1
         here = guess[which]
-        halve = ~((low[which] <= here) & (here < high[which])) | (step % _HALVING == 0)
-        here[halve] = _halfway(low[which[halve]], high[which[halve]])
+        lower, upper = low[which], high[which]
+        if step <= free_steps:
+            here = np.where((lower <= here) & (here < upper), here, lower / 2 + upper / 2)
+        is_due = step > free_steps and step % _HALVING == 0
+        halve = ~((lower <= here) & (here < upper)) | is_due
+        here[halve] = _halfway(lower[halve], upper[halve])
         here = np.floor(here) if whole else here
         value = rising(here, which)
         reached = ~(value < -max(tolerance, 0.0))
