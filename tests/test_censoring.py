@@ -394,6 +394,23 @@ def test_a_bound_that_misses_its_rows_is_named(spoil, message):
     assert "No. Censored" in str(model.fit().summary())
 
 
+def test_undeclared_caps_that_vary_are_noticed():
+    with pytest.warns(DataWarning, match="a cap that varies.*upper='cap'"):
+        single("wage ~ 1", _capped_by_year(), "lognormal")
+
+
+@pytest.mark.parametrize("share", [0.3, 1])
+@pytest.mark.parametrize("step", [1, 25, 100])
+def test_rounding_is_not_taken_for_caps(step, share):
+    rng = np.random.default_rng(0)
+    wage = np.exp(rng.normal(6.5, 0.5, 1400))
+    wage = np.where(rng.random(1400) < share, np.ceil(wage / step) * step, wage)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*is heaped", DataWarning)
+        fit = single("wage ~ 1", {"wage": wage}, "lognormal")
+    assert not any("top-coded" in note for note in fit.notes)
+
+
 @pytest.mark.parametrize("step", [1e-9, 1, 5, 25])
 def test_right_bounds_are_quiet_however_the_response_is_rounded(step):
     data = _capped_by_year()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lmmformula._arrays import Array
 from lmmformula.design import piles, weights
 from lmmformula.fitting import candidates
 from lmmformula.fitting.estimates import Candidate
@@ -14,6 +15,7 @@ _EXCESS_SHARE = 0.01  # of the rows; a smaller excess does not matter, however c
 _PILE_ROWS = 10  # fewer rows may be tied by chance
 _END_SHARE = 0.02  # of the rows, at the largest or smallest value, that suggests censoring
 _HEAP_SHARE = 0.1  # of the rows, at any one value, that could attract a component
+_CAP_SHARE = 0.5  # of the rows at the highest cap, that a pile needs to pass for another cap
 
 
 def _suggest_inflate(spec: Specification, value: float) -> str:
@@ -55,6 +57,17 @@ def on_collapse(spec: Specification) -> tuple[str, ...]:
     return (runaway, *on_response(spec)) if is_open else on_response(spec)
 
 
+def _has_several_caps(counts: Array) -> bool:
+    """Whether the largest value is a pile, and others like it lie above the median.
+
+    Rounding makes piles too, but seldom at the largest value, where rows are scarce.
+    """
+    least = max(_PILE_ROWS, piles.least_pile(counts))
+    upper = counts[np.cumsum(counts) > counts.sum() / 2]
+    caps = upper[upper >= max(least, _CAP_SHARE * counts[-1])]
+    return bool(counts[-1] >= least and len(caps) > 1 and caps.sum() >= _END_SHARE * counts.sum())
+
+
 def on_response(spec: Specification) -> tuple[str, ...]:
     """Remarks on a continuous response whose exact values pile up somewhere."""
     if spec.family.discrete:
@@ -66,6 +79,13 @@ def on_response(spec: Specification) -> tuple[str, ...]:
         return ()
     values, counts = piles.tally(response.y[exact], None if repeats is None else repeats[exact])
     shares = counts / spec.nobs
+    caps: tuple[str, ...] = ()
+    if not response.bounds and _has_several_caps(counts):
+        caps = (
+            f"{name!r} piles up at its largest value and at some lower ones, as if top-coded at a "
+            "cap that varies, for instance by year. If so, put each row's cap in a column 'cap', "
+            f"and use family=families.Censored({spec.family.name!r}, upper='cap').",
+        )
     for end, word, bound in ((-1, "largest", "upper"), (0, "smallest", "lower")):
         if counts[end] >= max(_PILE_ROWS, _END_SHARE * spec.nobs, piles.least_pile(counts)):
             cure = f"families.Censored({spec.family.name!r}, {bound}={float(values[end])!r})"
@@ -73,6 +93,7 @@ def on_response(spec: Specification) -> tuple[str, ...]:
                 f"{shares[end]:.0%} of {name!r} equals its {word} value, {values[end]:g}, "
                 "as if top-coded or censored. The model takes those values as exact. If they stand "
                 f"for values beyond, use family={cure}." + _suggest_inflate(spec, values[end]),
+                *caps,
             )
     if counts.max() >= max(_PILE_ROWS, _HEAP_SHARE * spec.nobs):
         heap = values[counts.argmax()]
@@ -81,4 +102,4 @@ def on_response(spec: Specification) -> tuple[str, ...]:
             "family may spend components on the heaps. For rounded values use families.Interval, "
             "and for counts a count family." + _suggest_inflate(spec, heap),
         )
-    return ()
+    return caps
