@@ -418,3 +418,10 @@ def test_right_bounds_are_quiet_however_the_response_is_rounded(step):
     family = Censored("lognormal", upper="cap")
     fit = GlobalMixture.from_formula("wage ~ 1", data, family=family, n_components=1).fit()
     assert fit.n_censored == (data.wage >= data.cap).sum()
+
+
+def test_the_summary_says_which_events_are_censored():
+    spells = {"weeks": np.arange(1.0, 41), "ended": np.arange(40) % 4 > 0}
+    fit = single("weeks ~ 1", spells, Censored("weibull", event="ended"))
+    assert fit.n_censored == 10
+    assert "rows where event='ended' is 0" in " ".join(str(fit.summary()).split())

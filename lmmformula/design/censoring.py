@@ -154,4 +154,9 @@ def describe(recipe: Recipe) -> list[str]:
         notes.append("The response lies between {!r} and {!r}.".format(*recipe.response))
     if given or recipe.interval:
         notes[-1] += " Coefficients and default predictions are of the underlying variable."
+    if has(recipe, EVENT):
+        notes.append(
+            f"No. Censored counts the rows where {name_of(recipe, EVENT)} is 0: spells that had "
+            "not ended. It must be 1 where a spell ended."
+        )
     return notes
