@@ -64,9 +64,8 @@ def _size(engine: Engine, fits: Fits) -> int:
 def _reached(engine: Engine, maximum: Fits, searches: list[Outcome], within: float) -> list[bool]:
     """Which searches ended as high as `maximum`, and `within` so much of it for each parameter."""
     limit = 1 + within * _size(engine, maximum)
-    close = SETTINGS.exactly_close if engine.problem.mixing.logit else SETTINGS.close
     return [
-        outcome.value > maximum.value[0] - close
+        outcome.value > maximum.value[0] - engine.settings.close
         and bool(separation(maximum, outcome.best)[0, 0] < limit)
         for outcome in searches
     ]
@@ -79,16 +78,14 @@ def is_open(engine: Engine, searches: list[Outcome]) -> bool:
         return False
     if reachable(engine.problem, 2) and engine.is_at_zero(best.best.theta[0]):
         return False  # the search of that limit, which is quicker, will take over
-    agreeing = sum(_reached(engine, best.best, searches, SETTINGS.apart))
+    agreeing = sum(_reached(engine, best.best, searches, engine.settings.apart))
     is_easy = agreeing == len(searches) and all(outcome.at_once for outcome in searches)
     return agreeing < (2 if is_easy else engine.settings.agreeing)
 
 
 def searches_needed(engine: Engine, searches: list[Outcome], leads: bool) -> int:
     """How many more to make now. They come in pairs, whatever the number of cores."""
-    most = SETTINGS.searches if leads else SETTINGS.rival_searches
-    if leads and engine.problem.mixing.logit:
-        most = engine.settings.closed_form_searches
+    most = engine.settings.searches if leads else engine.settings.rival_searches
     return 2 if len(searches) < most and is_open(engine, searches) else 0
 
 

@@ -16,7 +16,13 @@ from lmmformula.estimation import loop
 from lmmformula.estimation.chains import PARTS, Chains, Schedule
 from lmmformula.estimation.coordinates import Coordinates, side_by_side
 from lmmformula.estimation.problem import Problem
-from lmmformula.estimation.settings import SETTINGS, THROUGH_NUMPY, Settings
+from lmmformula.estimation.settings import (
+    CLOSED_FORM,
+    SETTINGS,
+    THROUGH_NUMPY,
+    Settings,
+    without_noise,
+)
 from lmmformula.families import compiled
 from lmmformula.families.compiled import Compiled
 from lmmformula.families.compiled_mass import with_mass
@@ -56,6 +62,8 @@ class Engine:
 
     @property
     def settings(self) -> Settings:
+        if self.problem.mixing.logit:
+            return CLOSED_FORM if self.is_compiled else without_noise(THROUGH_NUMPY)
         return SETTINGS if self.is_compiled else THROUGH_NUMPY
 
     @property

@@ -81,9 +81,9 @@ class Population:
     def _run(
         self, theta: Array, iterations: int, averaged: int, jitter: Array | None = None
     ) -> Fits:
-        is_exact = self.engine.problem.mixing.logit
-        momentum = self.settings.exact_momentum if is_exact else self.settings.momentum
-        schedule = Schedule(iterations=iterations, averaged=averaged, momentum=momentum)
+        schedule = Schedule(
+            iterations=iterations, averaged=averaged, momentum=self.settings.momentum
+        )
         return self._chains(theta, schedule, jitter)
 
     def admit(self, fits: Fits, iterations: int = 0) -> None:
@@ -182,9 +182,7 @@ class Population:
         candidates, long = self._members, self.settings.long_iterations
         if len(candidates.value):
             theta = candidates.theta[np.arange(WIDTH) % min(len(candidates.value), WIDTH // 2)]
-            longer = self._run(
-                theta, long, 1 if self.engine.problem.mixing.logit else 3 * long // 4
-            )
+            longer = self._run(theta, long, max(int(self.settings.long_averaged * long), 1))
             self.admit(longer, long)
             # Those that the longer run left sound come first: the others may be nearing a spike.
             candidates = Fits.join([self._distinct(longer, self.settings.same), self._members])

@@ -20,7 +20,7 @@ from lmmformula.estimation.maximise import Maximiser
 from lmmformula.estimation.mcem import Engine
 from lmmformula.estimation.population import Outcome, Population
 from lmmformula.estimation.problem import Problem
-from lmmformula.estimation.solution import Evidence, Solution
+from lmmformula.estimation.solution import NO_SEARCH, Evidence, Solution
 from lmmformula.estimation.with_intercept.mcem import InterceptEngine
 from lmmformula.mixing import Mixing
 from lmmformula.parallel.runner import Runner
@@ -98,7 +98,7 @@ class Search:
         solutions: Solutions = dict(known or {})
         wanted = [k for k in candidates if not self.problem.components.labels_are_known(k)]
         for k in set(candidates) - set(wanted):
-            solutions[k] = self.run_from(self.engine.pooled, "pooled")
+            solutions[k] = self.run_from(self.engine.pooled, NO_SEARCH)
         rivals = {k: found.objective for k, found in solutions.items() if found}
         contenders = partial(evidence.contenders, self.problem, self.engine.problem, cost, rivals)
 
@@ -117,7 +117,7 @@ class Search:
     def run_plain(self, k: int) -> Solution | None:
         """From random starts alone, for where there are very many small fits to make."""
         if self.problem.components.labels_are_known(k):
-            return self.run_from(self.engine.pooled, "pooled")
+            return self.run_from(self.engine.pooled, NO_SEARCH)
         rng, count = self._rng("plain", k), self.n_starts or 8
         fits = starts.random_fits(self.engine, k, count, rng, self.runner.check)
         return next(filter(None, map(self.run_from, fits[:3])), None)

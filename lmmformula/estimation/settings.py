@@ -1,6 +1,6 @@
 """The settings of the search, each with its reason."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 
@@ -31,8 +31,8 @@ class Settings:
     # Without it, a component never lets go of a cluster that it was fitted to.
     jitter: tuple[float, float] = (1.0, 5.0)
     momentum: float = 0.3  # EM creeps; more than this would amplify the noise of the sweeps
-    exact_momentum: float = 0.6  # where the E-step is in closed form, and so has no noise
     long_iterations: int = 60  # for the best few at the end, which differ by about that noise
+    long_averaged: float = 0.75  # the share of those whose mean is taken
 
     # One search.
     members: int = 12  # the best distinct fits, from which it breeds
@@ -55,7 +55,6 @@ class Settings:
     # The evidence.
     agreeing: int = 3  # searches that must end at the best maximum; 2 if each found it at once
     searches: int = 6  # at most, for the K that leads
-    closed_form_searches: int = 10  # instead, where the E-step is in closed form and so is cheap
     rival_searches: int = 4  # at most, for any other
     same: float = 0.3  # as `apart`, for two searches to have ended at the same maximum
     # A K is searched in full unless it trails the best by more than this, plus the amount by
@@ -87,7 +86,6 @@ THROUGH_NUMPY = Settings(
     patience=0.5,
     least_patience=1,
     agreeing=2,
-    closed_form_searches=6,
 )
 
 # A start costs five to ten times as much, since each cluster's intercept must be scanned. Its
@@ -95,3 +93,23 @@ THROUGH_NUMPY = Settings(
 WITH_INTERCEPT = Settings(
     jitter=(0.5, 2.5), cells=2000, patience=1.0, least_patience=2, long_iterations=40
 )
+
+
+def without_noise(settings: Settings) -> Settings:
+    """For an E-step in closed form.
+
+    Runs that head for one maximum then end close together, so fits can be told apart at a smaller
+    distance. That matters where components overlap, and rival maxima differ in one small class.
+    """
+    return replace(
+        settings,
+        averaged=2,  # only for the momentum's overshoot
+        long_averaged=0.0,
+        jitter=(0.3, 2.5),  # more would wipe out a small class before it could settle
+        momentum=0.6,
+        apart=1.0,
+        close=settings.exactly_close,
+    )
+
+
+CLOSED_FORM = replace(without_noise(SETTINGS), searches=10)  # since each is cheap

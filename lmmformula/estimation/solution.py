@@ -12,6 +12,7 @@ from lmmformula.mixing import Mixing
 from lmmformula.parameters import Params
 
 Trace = list[tuple[int, str, float]]  # (iteration, stage, log-likelihood)
+NO_SEARCH = "pooled"  # the kind of the only start, where every row's component is known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +23,11 @@ class Evidence:
     history: dict[str, list[Any]] = field(default_factory=dict)  # by column
     n_reached: int | None = None  # of the searches; None where none was made
     brief: bool = False  # the K could not win, and was given less effort
+
+    @property
+    def is_unconfirmed(self) -> bool:
+        """Whether a maximum that had to be searched for was reached only once."""
+        return self.n_reached == 1 and NO_SEARCH not in self.starts["kind"]
 
     @classmethod
     def of_one(cls, kind: str, llf: float, trace: Trace) -> "Evidence":

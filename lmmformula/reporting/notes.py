@@ -208,7 +208,7 @@ class MixtureNotes:
                 f"K = {k} was far behind the best K, so its search was brief and this may be a "
                 f"local maximum. For a full search, fit with n_components={k}."
             )
-        elif evidence.n_reached == 1 and self._k > 1 and "pooled" not in evidence.starts["kind"]:
+        elif evidence.is_unconfirmed and self._k > 1:
             yield Note(
                 "Only one search reached this maximum, so it may be a local one, and another seed "
                 "may give other estimates. Raise n_starts, or try fewer components."

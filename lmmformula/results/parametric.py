@@ -1,6 +1,7 @@
 """Results with one parameter vector: standard errors and tests, as in statsmodels."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import combinations
 from typing import NoReturn
 
@@ -53,7 +54,7 @@ class ParametricResults(Margins, ByComponent, Results[E], Likelihood):
         """The number of parameters that AIC and BIC count."""
         return len(self._vector)
 
-    @property
+    @cached_property
     def cov_type(self) -> str:
         """The kind of standard errors: "nonrobust", "robust" or "cluster"."""
         return self._errors.cov_type

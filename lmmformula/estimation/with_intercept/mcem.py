@@ -8,14 +8,14 @@ import numpy as np
 from lmmformula import lanes
 from lmmformula.estimation.loop import Work
 from lmmformula.estimation.mcem import Engine
-from lmmformula.estimation.settings import WITH_INTERCEPT, Settings
+from lmmformula.estimation.settings import THROUGH_NUMPY, WITH_INTERCEPT, Settings
 from lmmformula.estimation.with_intercept import loop, scan
 
 
 class InterceptEngine(Engine):
     @property
     def settings(self) -> Settings:
-        return WITH_INTERCEPT if self.is_compiled else super().settings
+        return WITH_INTERCEPT if self.is_compiled else THROUGH_NUMPY
 
     @property
     def ranks_exactly(self) -> bool:
