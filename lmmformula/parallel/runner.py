@@ -3,7 +3,8 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -24,6 +25,17 @@ _MANY_TASKS = 64  # from here on, worker processes repay the seconds that they t
 def _guarded(caller: int, function: Callable[..., Outcome], *arguments: object) -> Outcome:
     with numerics(borrow=caller == os.getpid()):
         return function(*arguments)
+
+
+def _on_threads(
+    function: Callable[..., Outcome], tasks: list[tuple[object, ...]], count: int
+) -> Iterator[Outcome]:
+    """joblib polls its threads, which costs about 20 ms a round: a fifth of a small fit."""
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield from pool.map(lambda task: function(*task), tasks)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # after Ctrl-C, tasks end at their check
 
 
 class Runner:
@@ -85,28 +97,33 @@ class Runner:
         are many. `light` tasks hold the GIL so much that threads would slow them down.
         """
         tasks = list(tasks)
-        guarded = partial(_guarded, os.getpid(), function)
         if self._bar is not None:
             self._bar.total = max(self._bar.total, self._bar.n + len(tasks))
-        outcomes: Iterable[Outcome] = (guarded(*task) for task in tasks)
-        if self._n_jobs != 1 and len(tasks) > 1:
-            # Processes are joblib's default. Asking for them would clash with require="sharedmem".
-            prefer = "threads" if len(tasks) < _MANY_TASKS else None
-            backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
-            if not (light and getattr(backend, "uses_threads", False)):
-                streams = self._bar is not None and backend.supports_return_generator
-                pool = joblib.Parallel(
-                    self._n_jobs,
-                    prefer=prefer,
-                    batch_size=1 + len(tasks) // 200,
-                    pre_dispatch="all",
-                    max_nbytes=None,
-                    return_as="generator" if streams else "list",
-                )
-                outcomes = pool(joblib.delayed(guarded)(*task) for task in tasks)
         results = []
-        for outcome in outcomes:
+        for outcome in self._outcomes(partial(_guarded, os.getpid(), function), tasks, light):
             results.append(outcome)
             if self._bar is not None:
                 self._bar.update()
         return results
+
+    def _outcomes(
+        self, function: Callable[..., Outcome], tasks: list[tuple[object, ...]], light: bool
+    ) -> Iterable[Outcome]:
+        # Processes are joblib's default. Asking for them would clash with require="sharedmem".
+        prefer = "threads" if len(tasks) < _MANY_TASKS else None
+        backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
+        is_slowed = light and getattr(backend, "uses_threads", False)
+        if self._n_jobs == 1 or len(tasks) < 2 or is_slowed:
+            return (function(*task) for task in tasks)
+        streams = self._bar is not None and backend.supports_return_generator
+        pool = joblib.Parallel(
+            self._n_jobs,
+            prefer=prefer,
+            batch_size=1 + len(tasks) // 200,
+            pre_dispatch="all",
+            max_nbytes=None,
+            return_as="generator" if streams else "list",
+        )
+        if type(backend) is joblib.parallel.ThreadingBackend:
+            return _on_threads(function, tasks, backend.effective_n_jobs(pool.n_jobs))
+        return pool(joblib.delayed(function)(*task) for task in tasks)
