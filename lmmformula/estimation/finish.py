@@ -13,7 +13,6 @@ from lmmformula.posterior.plan import CLIMBING, CURVATURE, TRYING, Effort
 
 _TRIAL = 20  # iterations
 _ROUND = 25  # iterations on one set of random choices
-_AVERAGED = 5  # rounds
 _SETTLED = 0.02  # a gain, on fresh random choices, that is too small to pursue
 
 
@@ -119,7 +118,8 @@ def climb(
             gain /= noisy + 1
             theta = origin.theta + (here.theta - origin.theta) / (noisy + 1)
             is_cut_short = not (level or surface.e_step.random or gain < _SETTLED / 20)
-            converged = whole and ((gain < _SETTLED and not is_cut_short) or noisy == _AVERAGED - 1)
+            is_averaged = noisy == effort.rounds - 1
+            converged = whole and ((gain < _SETTLED and not is_cut_short) or is_averaged)
             if converged:
                 here = surface(theta)
             else:

@@ -177,15 +177,20 @@ class Population:
             end=end,
         )
 
+    def settle(self) -> Fits:
+        """Run the best members for longer, and return those that stay sound."""
+        members, long = self._members, self.settings.long_iterations
+        if not len(members.value):
+            return members
+        theta = members.theta[np.arange(WIDTH) % min(len(members.value), WIDTH // 2)]
+        longer = self._run(theta, long, max(int(self.settings.long_averaged * long), 1))
+        self.admit(longer, long)
+        return self._distinct(longer, self.settings.same)
+
     def conclude(self, maxiter: int) -> Outcome:
-        """Run the best members for longer, and climb from the best one or two that stay sound."""
-        candidates, long = self._members, self.settings.long_iterations
-        if len(candidates.value):
-            theta = candidates.theta[np.arange(WIDTH) % min(len(candidates.value), WIDTH // 2)]
-            longer = self._run(theta, long, max(int(self.settings.long_averaged * long), 1))
-            self.admit(longer, long)
-            # Those that the longer run left sound come first: the others may be nearing a spike.
-            candidates = Fits.join([self._distinct(longer, self.settings.same), self._members])
+        """Settle, and climb from the best one or two members."""
+        # Those that the longer run left sound come first: the others may be nearing a spike.
+        candidates = Fits.join([self.settle(), self._members])
         ends: list[Fits] = []
         for at, value in enumerate(candidates.value[: self.settings.members]):
             if len(ends) == 2 or (ends and value < ends[0].value[0] - 2 * self.settings.gain):

@@ -25,6 +25,7 @@ from lmmformula.estimation.with_intercept.mcem import InterceptEngine
 from lmmformula.mixing import Mixing
 from lmmformula.parallel.runner import Runner
 from lmmformula.parameters import Params
+from lmmformula.posterior.plan import CLIMBING
 
 Searches = dict[int, list[Outcome]]  # by K
 Solutions = dict[int, Solution | None]  # by K; None where every start collapsed
@@ -236,15 +237,26 @@ class Search:
         ]
         return dict(zip(order, self._map(self._solve, tasks), strict=True))
 
-    def _merged(self, k: int, made: list[Outcome], neighbours: list[Outcome]) -> Outcome:
-        """The best search goes on, with the fits of all the others to breed from."""
+    def _pool(self, k: int, made: list[Outcome]) -> Population:
+        """The first search, with the fits of all the others."""
         population = self._population("pool", k, 0, made[0])
         for other in made[1:]:
             population.admit(other.members)
+        return population
+
+    def _merged(self, k: int, made: list[Outcome], neighbours: list[Outcome]) -> Outcome:
+        """The best search goes on, with the others' fits and the neighbours' to breed from."""
+        population = self._pool(k, made)
         for neighbour in neighbours:
             population.from_neighbour(neighbour.members)
         population.breed()
         return max(made[0], population.conclude(self.maxiter), key=lambda outcome: outcome.value)
+
+    def _settled(self, k: int, made: list[Outcome]) -> Outcome:
+        """Where a brief climb would be noisy, more MCEM gets higher, and sooner."""
+        population = self._pool(k, made)
+        population.settle()
+        return population.standing()
 
     def _solve(
         self, k: int, made: list[Outcome], neighbours: list[Outcome], brief: bool
@@ -255,6 +267,8 @@ class Search:
         close: tuple[Mixing, ...] = ()
         if not brief and evidence.is_open(self.engine, made):
             made[0] = self._merged(k, made, neighbours)
+        elif brief and made[0].end is None and not self.problem.is_exact(k, CLIMBING):
+            made[0] = self._settled(k, made)
         for theta, is_rival in evidence.finalists(self.engine, made):
             if best and (brief or not is_rival):
                 break

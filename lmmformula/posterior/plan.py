@@ -31,10 +31,13 @@ class Effort(NamedTuple):
     draws: int  # of the weights
     keep: int  # of those draws
     integral: float = 1e-5  # the relative error of a cluster's integral over a random intercept
+    rounds: int = 5  # of a climb whose gains are only noise, over which it averages
 
 
 TRACING = Effort(exact=60, nodes=0, tolerance=0.0, states=12, draws=64, keep=64)
-TRYING = Effort(exact=150, nodes=700, tolerance=0.1, states=28, draws=384, keep=96, integral=1e-2)
+TRYING = Effort(
+    exact=150, nodes=700, tolerance=0.1, states=28, draws=384, keep=96, integral=1e-2, rounds=2
+)
 CLIMBING = Effort(
     exact=700, nodes=17_000, tolerance=0.02, states=96, draws=1024, keep=256, integral=4e-4
 )
