@@ -52,6 +52,7 @@ def main() -> None:
     arguments = parser.parse_args()
     parts = {
         "seeds": partial(seeds.agreement, arguments.data),
+        "global-seeds": partial(seeds.pooled_agreement, arguments.data),
         "flexmix": partial(speed.against_flexmix, arguments.data),
         "cores": partial(speed.cores, arguments.data),
         "scale": partial(scale.fits, scale.PLAIN),

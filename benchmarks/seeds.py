@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from cases import Case, available
 
-from lmmformula import LmmWarning
+from lmmformula import GlobalMixture, LmmWarning
 
 SEEDS = 10
 # Clusters, their fewest and most rows, the spread of their intercepts, and the family.
@@ -44,6 +44,24 @@ def _fit(case: Case, data: pd.DataFrame, seed: int) -> tuple[int, float, float]:
         warnings.simplefilter("ignore", LmmWarning)
         fit = case.latent(data).fit(rng=seed, n_jobs=1, progress=False)
     return fit.n_components, fit.bic, 2 * fit.llf_mcse
+
+
+def _fit_pooled(model: GlobalMixture, seed: int) -> float:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LmmWarning)
+        return model.fit(rng=seed, n_jobs=1, progress=False).bic
+
+
+def pooled_agreement(folder: Path) -> Iterator[dict]:
+    for name, (case, data) in available(folder).items():
+        tasks = (joblib.delayed(_fit_pooled)(case.pooled(data), seed) for seed in range(SEEDS))
+        bic = np.array(joblib.Parallel(-1)(tasks))
+        yield {
+            "data": name,
+            "lowest BIC": f"{bic.min():.1f}",
+            "highest": f"{bic.max():.1f}",
+            "seeds at the lowest": (bic <= bic.min() + 1).sum(),
+        }
 
 
 def agreement(folder: Path) -> Iterator[dict]:

@@ -1,11 +1,13 @@
 """The default search beside R's stepFlexmix and the paper's algorithm, and on one or two cores."""
 
+import hashlib
 import io
 import shutil
 import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -81,13 +83,31 @@ def against_classic(folder: Path) -> Iterator[dict]:
     }
 
 
+def _ceiling() -> float:
+    """What two threads gain at this moment on work that shares nothing. A busy host lowers it."""
+
+    def work(blocks: int) -> float:
+        start = time.perf_counter()
+        for _ in range(blocks):
+            hashlib.sha512(block)  # without the GIL
+        return time.perf_counter() - start
+
+    block = bytes(1 << 22)
+    with ThreadPoolExecutor(2) as pool:
+        return work(100) / max(pool.map(work, (50, 50)))
+
+
 def cores(folder: Path) -> Iterator[dict]:
     for name, (case, data) in available(folder).items():
         warm(case, data)
-        (one, first), (two, second) = (timed(case.latent(data), 1, n_jobs=n) for n in (1, 2))
+        turns = [[timed(case.latent(data), 1, n_jobs=n) for n in (1, 2)] for _ in range(2)]
+        (one, first), (two, second) = (
+            min(runs, key=lambda run: run[0]) for runs in zip(*turns, strict=True)
+        )
         yield {
             "data": name,
             "one core": f"{one:.1f} s",
             "ratio": f"{one / two:.2f}",
+            "the machine's own": f"{max(_ceiling(), _ceiling()):.2f}",
             "identical": first.params.equals(second.params) and first.bse.equals(second.bse),
         }

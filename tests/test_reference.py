@@ -122,7 +122,7 @@ def test_statas_three_classes_of_medical_spending():
         concomitant="~ totchr",
         n_components=3,
     )
-    assert min(model.fit(rng=seed).llf for seed in range(4)) > -4712.388
+    assert min(model.fit(rng=seed).llf for seed in range(10)) > -4712.388
 
 
 @pytest.mark.parametrize(

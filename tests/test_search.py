@@ -112,6 +112,16 @@ def test_a_narrow_component_inside_a_wide_one(model, columns, share):
         assert fit.shares.min() == pytest.approx(inside.mean(), abs=0.02)
 
 
+@pytest.mark.parametrize(("rows", "noted"), [(25, True), (120, False)])
+def test_a_narrow_component_with_few_rows_gets_a_note(rows, noted):
+    rng = np.random.default_rng(4)
+    x, inside = rng.normal(size=500), np.arange(500) < rows
+    y = np.where(inside, 3 + x + rng.normal(0, 0.05, 500), rng.normal(size=500))
+    fit = GlobalMixture(y, np.c_[np.ones(500), x], n_components=2).fit()
+    assert fit.shares.iloc[1] == pytest.approx(inside.mean(), abs=0.01)
+    assert any("component 2 is very narrow" in note for note in fit.notes) == noted
+
+
 def test_a_small_class_of_a_negative_binomial_mixture():
     rng = np.random.default_rng(2)
     x, small = rng.normal(size=2000), rng.random(2000) < 0.04

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,17 @@ from lmmformula.design.response import Response
 from lmmformula.families.distribution import Distribution, Shape
 
 OPEN, TIED = 1, 2  # in `Regression.ties`
+
+
+class Narrow(NamedTuple):
+    """A size of component. A handful of rows can always be found that lie close to some plane."""
+
+    rows: float  # for each parameter
+    width: float  # as a share of the typical component's
+
+
+BY_CHANCE = Narrow(rows=5, width=0.1)  # such a fit is rejected
+PERHAPS_BY_CHANCE = Narrow(rows=15, width=0.2)  # and such a one gets a note
 
 
 def typical_size(deviations: Array) -> float:
@@ -145,8 +157,11 @@ class Regression:
         empty = ~(rows >= 0.5)
         if self.distribution.family.discrete:
             return empty
-        needs = self.n_own + self.n_shapes
         spike = ~(widths > 1e-5 * self.spread) | (widths < 0.2 * self.spread) & (tied > 0.5 * rows)
-        # A handful of rows can always be found that lie close to some plane.
-        narrow = (rows < 5 * needs) & (widths < 0.1 * typical)
-        return empty | spike | narrow | (rows < needs + 0.5) & ~np.isnan(typical)
+        is_exact_fit = (rows < self.n_own + self.n_shapes + 0.5) & ~np.isnan(typical)
+        return empty | spike | is_exact_fit | self.is_narrow(rows, widths, typical, BY_CHANCE)
+
+    def is_narrow(self, rows: Array, widths: Array, typical: Array, limit: Narrow) -> Array:
+        """Whether each component is both smaller and narrower than `limit`."""
+        is_small = rows < limit.rows * (self.n_own + self.n_shapes)
+        return is_small & (widths < limit.width * typical) & (not self.distribution.family.discrete)

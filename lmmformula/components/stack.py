@@ -7,10 +7,19 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.components.coarsening import as_observed
-from lmmformula.components.regression import Regression
+from lmmformula.components.regression import PERHAPS_BY_CHANCE, Regression
 from lmmformula.components.spec import batches, kind_of_each
 from lmmformula.design.response import Response
 from lmmformula.parameters import Params
+
+
+def _typical_width(rows: Array, widths: Array) -> Array:
+    """The width at the median row, over the components on the last axis; NaN for one alone."""
+    order = np.argsort(widths, axis=-1)
+    reached = np.take_along_axis(rows, order, -1).cumsum(axis=-1)
+    median = (reached < reached[..., -1:] / 2).sum(axis=-1, keepdims=True)
+    typical = np.take_along_axis(widths, np.take_along_axis(order, median, -1), -1)
+    return typical if rows.shape[-1] > 1 else typical * np.nan
 
 
 @dataclass(frozen=True)
@@ -165,17 +174,23 @@ class Components:
         rows, widths, tied, open_rows = (
             part[..., self.n_masses :] for part in (rows, widths, tied, open_rows)
         )
-        order = np.argsort(widths, axis=-1)
-        reached = np.take_along_axis(rows, order, -1).cumsum(axis=-1)
-        median = (reached < reached[..., -1:] / 2).sum(axis=-1, keepdims=True)
-        typical = np.take_along_axis(widths, np.take_along_axis(order, median, -1), -1)
-        typical = typical if rows.shape[-1] > 1 else typical * np.nan
+        typical = _typical_width(rows, widths)
         rows = rows - open_rows
         failed = [
             kind.collapsed(rows[..., own], widths[..., own], tied[..., own], typical).any(axis=-1)
             for kind, own in batches(self.regressions, rows.shape[-1])
         ]
         return np.any(failed, axis=0)
+
+    def in_doubt(self, rows: Array, widths: Array) -> Array:
+        """The components of one fit that have not collapsed, but come near it."""
+        rows, widths = rows[self.n_masses :], widths[self.n_masses :]
+        typical = _typical_width(rows, widths)
+        narrow = [
+            kind.is_narrow(rows[own], widths[own], typical, PERHAPS_BY_CHANCE)
+            for kind, own in batches(self.regressions, len(rows))
+        ]
+        return self.n_masses + np.flatnonzero(np.concatenate(narrow))
 
     def order(self, params: Params) -> Array:
         """How to number the components: identical ones by rising mean linear predictor."""

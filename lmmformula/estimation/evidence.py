@@ -130,6 +130,6 @@ def summarise(
     return Evidence(
         starts={key: [row[key] for row in rows] for key in rows[0]},
         history=history_of(trace),
-        n_reached=sum(reached),
+        n_reached=int(sum(reached)),
         brief=brief,
     )

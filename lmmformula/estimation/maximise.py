@@ -14,6 +14,8 @@ from lmmformula.parallel.runner import Check
 from lmmformula.parameters import Params
 from lmmformula.posterior.plan import CLIMBING, CURVATURE, TRYING, Effort
 
+_MOST_BIAS = 2.0  # of a rough measure, in its own standard errors
+
 
 @dataclass(frozen=True, kw_only=True)
 class Maximiser:
@@ -101,7 +103,9 @@ class Maximiser:
             k
             for k, found in solutions.items()
             if found and found.evidence.brief and found.llf_mcse
-            if any(self._falls(found, other) for other in fits if len(other.resp) < len(found.resp))
+            if (smaller := [other for other in fits if len(other.resp) < len(found.resp)])
+            if any(self._falls(found, other) for other in smaller)
+            if not any(self._falls(found, other, _MOST_BIAS * found.llf_mcse) for other in smaller)
         ]
 
     def remeasured(self, found: Solution) -> Solution:
@@ -109,12 +113,12 @@ class Maximiser:
         again = measured(problem, found.params, self.seed, converged=found.converged)
         return replace(again, evidence=found.evidence, trace=found.trace)
 
-    def _falls(self, found: Solution | None, smaller: Solution) -> bool:
+    def _falls(self, found: Solution | None, smaller: Solution, slack: float = 0.0) -> bool:
         """A prior charges for each component, so under one the likelihood may fall."""
         if found is None:
             return True
         error = 1e-7 + np.hypot(found.llf_mcse, smaller.llf_mcse)
-        return self.problem.prior is None and found.llf < smaller.llf - error
+        return self.problem.prior is None and found.llf < smaller.llf - error - slack
 
     def _mended(self, lower: Solution | None, smaller: Solution, k: int) -> Solution | None:
         """A climb from `smaller` with its largest component cut up; or else that start itself."""

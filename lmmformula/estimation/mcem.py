@@ -32,7 +32,7 @@ from lmmformula.parallel.runner import Check
 from lmmformula.parameters import LOG_ZERO, Params
 from lmmformula.posterior.common import Clusters, softmax
 
-_BLOCK = 48  # rows whose arrays stay near the processor
+_BLOCK = 96  # rows whose arrays stay near the processor
 _NUMPY_BLOCK = 512  # rows that repay the overhead of a call to NumPy
 
 

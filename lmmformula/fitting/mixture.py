@@ -13,7 +13,7 @@ from lmmformula.estimation.standardise import Standardised
 from lmmformula.exceptions import EstimationError
 from lmmformula.fitting import candidates
 from lmmformula.fitting.estimates import COLLAPSED, FitOptions, MixtureEstimates
-from lmmformula.fitting.remarks import on_collapse, on_response, on_zeros
+from lmmformula.fitting.remarks import on_collapse, on_narrow, on_response, on_zeros
 from lmmformula.fitting.specification import Specification
 from lmmformula.inference.resampling import cross_validate
 from lmmformula.parallel.runner import Runner
@@ -59,14 +59,17 @@ def fit_mixture(
 
     k = estimates.chosen(spec)
     chosen, found = estimates.candidates[k], solutions[k]
+    assert found is not None
     covariance = candidates.covariance(spec, options, chosen, runner)
     in_doubt = engine is search and chosen.converged and chosen.llf_mcse and not covariance.concave
-    if in_doubt and found and (further := search.maximiser.refined(found)):
+    if in_doubt and (further := search.maximiser.refined(found)):
         chosen = candidates.from_solution(spec, further)
         covariance = candidates.covariance(spec, options, chosen, runner)
     chosen = replace(chosen, covariance=covariance)
     fits = {**estimates.candidates, k: chosen}
-    return replace(estimates, candidates=fits, advice=on_zeros(spec, chosen))
+    return replace(
+        estimates, candidates=fits, advice=on_zeros(spec, chosen) + on_narrow(spec, found)
+    )
 
 
 def _first_candidates(spec: Specification) -> list[int]:

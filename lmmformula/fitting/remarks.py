@@ -1,9 +1,10 @@
-"""What a fit should say about its response."""
+"""What a fit should say about its response, and about how its components fit that."""
 
 import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.design import piles, weights
+from lmmformula.estimation.solution import Solution
 from lmmformula.fitting import candidates
 from lmmformula.fitting.estimates import Candidate
 from lmmformula.fitting.specification import Specification
@@ -47,6 +48,21 @@ def on_zeros(spec: Specification, fit: Candidate) -> tuple[str, ...]:
     return (
         f"{seen:.0%} of {spec.recipe.response_name!r} is 0, where the fit with K = {len(pi)} "
         f"expects {expected:.0%}.{_suggest_inflate(spec, 0)}",
+    )
+
+
+@numerics()
+def on_narrow(spec: Specification, fit: Solution) -> tuple[str, ...]:
+    """Remarks on components that may only be rows that happen to lie close to a plane."""
+    if spec.random_intercept or fit.log_prior:
+        return ()
+    components, rows = spec.standardised.problem.components, fit.resp.sum(axis=1)
+    widths = components.widths(fit.params, fit.resp)
+    return tuple(
+        f"With K = {spec.counted(len(rows))}, component {k + 1} is very narrow and holds only "
+        f"about {rows[k]:.0f} rows. So few can lie close to one line by chance. Before you "
+        "interpret it, see whether it remains with prior='weak'."
+        for k in components.in_doubt(rows, widths)
     )
 
 
