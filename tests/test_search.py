@@ -122,6 +122,17 @@ def test_a_narrow_component_with_few_rows_gets_a_note(rows, noted):
     assert any("component 2 is very narrow" in note for note in fit.notes) == noted
 
 
+def test_rows_near_a_plane_by_chance_are_no_component():
+    """Simulated from one regression, so any narrow component is luck."""
+    rng = np.random.default_rng(5)
+    model = GlobalMixture(
+        rng.normal(size=1000), np.c_[np.ones(1000), rng.normal(size=(1000, 4))], n_components=2
+    )
+    for seed in range(4):
+        sigma = model.fit(rng=seed).params[["sigma1", "sigma2"]]
+        assert sigma.min() > 0.1 * sigma.max()
+
+
 def test_a_small_class_of_a_negative_binomial_mixture():
     rng = np.random.default_rng(2)
     x, small = rng.normal(size=2000), rng.random(2000) < 0.04

@@ -164,4 +164,5 @@ class Regression:
     def is_narrow(self, rows: Array, widths: Array, typical: Array, limit: Narrow) -> Array:
         """Whether each component is both smaller and narrower than `limit`."""
         is_small = rows < limit.rows * (self.n_own + self.n_shapes)
-        return is_small & (widths < limit.width * typical) & (not self.distribution.family.discrete)
+        has_width = not (self.spec.is_mass or self.distribution.family.discrete)
+        return is_small & (widths < limit.width * typical) & has_width

@@ -7,7 +7,7 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.components.coarsening import as_observed
-from lmmformula.components.regression import PERHAPS_BY_CHANCE, Regression
+from lmmformula.components.regression import Narrow, Regression
 from lmmformula.components.spec import batches, kind_of_each
 from lmmformula.design.response import Response
 from lmmformula.parameters import Params
@@ -182,15 +182,14 @@ class Components:
         ]
         return np.any(failed, axis=0)
 
-    def in_doubt(self, rows: Array, widths: Array) -> Array:
-        """The components of one fit that have not collapsed, but come near it."""
-        rows, widths = rows[self.n_masses :], widths[self.n_masses :]
-        typical = _typical_width(rows, widths)
+    def narrow(self, rows: Array, widths: Array, limit: Narrow) -> Array:
+        """Which components are smaller and narrower than `limit`; they are on the last axis."""
+        typical = _typical_width(rows[..., self.n_masses :], widths[..., self.n_masses :])
         narrow = [
-            kind.is_narrow(rows[own], widths[own], typical, PERHAPS_BY_CHANCE)
-            for kind, own in batches(self.regressions, len(rows))
+            kind.is_narrow(rows[..., own], widths[..., own], typical, limit)
+            for kind, own in batches(self.kinds, rows.shape[-1])
         ]
-        return self.n_masses + np.flatnonzero(np.concatenate(narrow))
+        return np.concatenate(narrow, axis=-1)
 
     def order(self, params: Params) -> Array:
         """How to number the components: identical ones by rising mean linear predictor."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.components.regression import OPEN, TIED
+from lmmformula.components.regression import OPEN, PERHAPS_BY_CHANCE, TIED
 from lmmformula.estimation.coordinates import Coordinates
 from lmmformula.estimation.loop import INFORMATION, ROWS, Work
 from lmmformula.lanes import WIDTH
@@ -15,6 +15,7 @@ from lmmformula.parallel.runner import Check
 from lmmformula.parameters import Params
 
 PARTS = 64  # of the data. Two fits are told apart by their log-likelihoods on each
+_SMALL_SHARE = 0.1  # of the rows; a larger class may be weak only because the sample is small
 
 
 class Fits(NamedTuple):
@@ -25,6 +26,7 @@ class Fits(NamedTuple):
     rows: Array  # fits x components
     widths: Array  # fits x components
     parts: Array  # fits x parts of the data: the log-likelihood of each, up to a constant
+    lucky: Array  # whether a narrow component may only be rows that lie near a plane by chance
 
     @staticmethod
     def empty(n_components: int, size: int) -> "Fits":
@@ -35,6 +37,7 @@ class Fits(NamedTuple):
             rows=by_component,
             widths=by_component,
             parts=np.empty((0, PARTS)),
+            lucky=np.empty(0, bool),
         )
 
     def take(self, which: Array | slice) -> "Fits":
@@ -60,6 +63,7 @@ class _Ends(NamedTuple):
     held: Array  # each component's rows, without their sampling weights
     tied: Array  # its most rows of one tied value
     open_rows: Array  # and its rows that are censored on one side
+    needed: Array  # as `Work.needed`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +90,26 @@ class Chains:
             unit = self.coordinates.unit
             sound &= ~problem.has_spike(spare, widths * unit, ends.tied, ends.open_rows)
         value = np.where(sound, value, -np.inf)
-        return Fits(theta=ends.theta, value=value, rows=rows, widths=widths, parts=ends.parts)
+        lucky = self._lucky(ends, widths)
+        return Fits(
+            theta=ends.theta, value=value, rows=rows, widths=widths, parts=ends.parts, lucky=lucky
+        )
+
+    def _lucky(self, ends: _Ends, widths: Array) -> Array:
+        """Whether a small, narrow component gains no more than the luckiest of all planes would.
+
+        Through n rows pass about n^p planes with p coefficients, so the best gains about p log n.
+        Rows that are tied at one value are no further evidence. The gain is known only where the
+        rows are independent.
+        """
+        problem = self.coordinates.problem
+        if problem.prior or problem.random_intercept or not problem.mixing.rows_independent:
+            return np.zeros(len(widths), bool)
+        components, n = problem.components, problem.n_rows
+        gain = (ends.needed + n * np.log1p(-ends.held / n)) * (1 - ends.tied / ends.held)
+        narrow = components.narrow(ends.held, widths, PERHAPS_BY_CHANCE._replace(rows=np.inf))
+        is_weak = (ends.held < _SMALL_SHARE * n) & (gain < self.coordinates.n_own * np.log(n))
+        return (narrow & is_weak).any(axis=-1)
 
     def score(self, params: Params) -> Fits:
         """One fit as it is, of which the rows and widths are then not known."""
@@ -94,7 +117,10 @@ class Chains:
         parts = self._run(theta, Schedule(), None).parts
         unknown = np.full(theta.shape[:2], np.nan)
         value = self._value(theta, parts)
-        return Fits(theta=theta, value=value, rows=unknown, widths=unknown, parts=parts)
+        lucky = np.zeros(1, bool)
+        return Fits(
+            theta=theta, value=value, rows=unknown, widths=unknown, parts=parts, lucky=lucky
+        )
 
     def _value(self, theta: Array, parts: Array) -> Array:
         log_prior = self.coordinates.problem.log_prior(self.coordinates.to_params(theta))[0]
@@ -114,7 +140,7 @@ class Chains:
             work.theta[:] = theta[batch].transpose(1, 2, 0)
             work.jitter[:] = 0.0 if jitter is None else jitter[batch]
             work.labels[:, 0] = -1.0
-            work.totals[:] = work.tied[:] = 0.0
+            work.totals[:] = work.tied[:] = work.needed[:] = 0.0
             self.run(*schedule)
             if self.weights is not None:
                 work.loglike[: len(self.weights)] *= self.weights[:, None]
@@ -125,4 +151,5 @@ class Chains:
                 held=work.tied.sum(axis=1, dtype=float),
                 tied=work.tied[:, TIED:].max(axis=1, initial=0.0),
                 open_rows=work.tied[:, OPEN].astype(float),
+                needed=work.needed.astype(float),
             )

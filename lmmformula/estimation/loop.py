@@ -87,6 +87,7 @@ class Work(NamedTuple):
     # random intercepts use up)
     totals: Array
     tied: Array  # components x tied values: the rows that it holds of each
+    needed: Array  # components: -sum log(1 - resp), what the rows would lose without it
     loglike: Array  # clusters
 
 
@@ -196,11 +197,15 @@ def gather(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> No
 
 
 def count_ties(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> None:
-    """Add up how many rows each component holds of each tied value, whatever their weights."""
+    """Add up how many rows each component holds of each tied value, whatever their weights.
+
+    And how much the rows need it.
+    """
     resp, ties = lanes(work.resp), plain(data.ties)
     for k in range(len(resp)):
         for j in range(n):
             lanes(work.tied)[k, ties[row + j]] += resp[k, j]
+            lanes(work.needed)[k] -= log(maximum(1.0 - resp[k, j], 1e-7))
 
 
 @helper

@@ -188,6 +188,7 @@ class Engine:
             weight_system=empty(k + 1, q + 1, q + loop.PADDING),
             totals=empty(k, 3 + 2 * n_shapes),
             tied=empty(k, max(data.ties.max() + 1, TIED)),
+            needed=empty(k),
             loglike=empty(PARTS * math.ceil((len(data.bounds) - 1) / PARTS)),
         )
 

@@ -57,13 +57,22 @@ class Population:
         batches = np.clip(self.settings.cells // (k * engine.problem.n_rows), 1, 4)
         self._n_children = WIDTH * int(batches)
         self._members = begun.members if begun else Fits.empty(k, engine.coordinates.size)
+        self._leads = Fits.empty(k, engine.coordinates.size)
         self._trace = list(begun.trace) if begun else []
         self._at_once = bool(begun and begun.at_once)
         self._bred_out = False
 
     @property
+    def _stock(self) -> Fits:
+        """What it breeds from, best first."""
+        if not len(self._leads.value):
+            return self._members
+        both = Fits.join([self._members, self._leads])
+        return both.take(np.argsort(-both.value, kind="stable"))
+
+    @property
     def _best(self) -> float:
-        return float(self._members.value.max(initial=-np.inf))
+        return float(self._stock.value.max(initial=-np.inf))
 
     def _distinct(self, fits: Fits, apart: float) -> Fits:
         """The best fits that are sound and differ from every better one."""
@@ -88,9 +97,16 @@ class Population:
 
     def admit(self, fits: Fits, iterations: int = 0) -> None:
         """Keep those of `fits` that are among the best."""
+        if fits.lucky.any():
+            leads = Fits.join([self._leads, fits.take(fits.lucky)])
+            self._leads = self._distinct(leads, self.settings.apart).take(
+                slice(self.settings.leads)
+            )
+            fits = fits.take(~fits.lucky)
         self._members = self._distinct(Fits.join([self._members, fits]), self.settings.apart)
         if iterations and len(self._members.value):
-            self._trace.append((self.standing().iterations + iterations, "mcem", self._best))
+            now = self.standing()
+            self._trace.append((now.iterations + iterations, "mcem", now.value))
 
     def _run_and_admit(self, theta: Array) -> Fits:
         """Give new starts their MCEM, and admit them."""
@@ -142,17 +158,17 @@ class Population:
         That is few where the best fit was found at once, unless a `hard` one is being looked for.
         """
         self._bred_out = patience is None
-        mark, idle = self._members.take(slice(1)), 0
+        mark, idle = self._stock.take(slice(1)), 0
         for _ in range(self.settings.generations):
             if idle >= (self._patience(hard) if patience is None else patience):
                 break
             if len(self._members.value):
-                self._run_and_admit(self._children(self._members))
+                self._run_and_admit(self._children(self._stock))
             else:
                 self.from_random()
             idle += 1
             if self._has_moved_on(mark):
-                mark, idle = self._members.take(slice(1)), 0
+                mark, idle = self._stock.take(slice(1)), 0
                 self._at_once = False
 
     def _patience(self, hard: bool) -> float:
@@ -165,7 +181,7 @@ class Population:
         """A small gain at the same maximum is only a luckier run of MCEM."""
         if not self._best > mark.value.max(initial=-np.inf) + self.settings.gain:
             return False
-        is_same = (separation(self._members, mark)[0] < self.settings.apart * self._size).any()
+        is_same = (separation(self._stock, mark)[0] < self.settings.apart * self._size).any()
         return not is_same or self._best > mark.value[0] + self.settings.margin
 
     def standing(self, end: Fits | None = None) -> Outcome:
@@ -185,7 +201,7 @@ class Population:
         theta = members.theta[np.arange(WIDTH) % min(len(members.value), WIDTH // 2)]
         longer = self._run(theta, long, max(int(self.settings.long_averaged * long), 1))
         self.admit(longer, long)
-        return self._distinct(longer, self.settings.same)
+        return self._distinct(longer.take(~longer.lucky), self.settings.same)
 
     def conclude(self, maxiter: int) -> Outcome:
         """Settle, and climb from the best one or two members."""

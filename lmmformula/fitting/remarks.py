@@ -3,6 +3,7 @@
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.components.regression import PERHAPS_BY_CHANCE
 from lmmformula.design import piles, weights
 from lmmformula.estimation.solution import Solution
 from lmmformula.fitting import candidates
@@ -61,8 +62,8 @@ def on_narrow(spec: Specification, fit: Solution) -> tuple[str, ...]:
     return tuple(
         f"With K = {spec.counted(len(rows))}, component {k + 1} is very narrow and holds only "
         f"about {rows[k]:.0f} rows. So few can lie close to one line by chance. Before you "
-        "interpret it, see whether it remains with prior='weak'."
-        for k in components.in_doubt(rows, widths)
+        "interpret it, see whether it remains with other seeds and with prior='weak'."
+        for k in np.flatnonzero(components.narrow(rows, widths, PERHAPS_BY_CHANCE))
     )
 
 
