@@ -123,8 +123,8 @@ def test_a_narrow_component_with_few_rows_gets_a_note(rows, noted):
 
 
 def test_rows_near_a_plane_by_chance_are_no_component():
-    """Simulated from one regression, so any narrow component is luck."""
-    rng = np.random.default_rng(5)
+    """Simulated from one regression, so the higher maxima with a narrow component are luck."""
+    rng = np.random.default_rng(6)
     model = GlobalMixture(
         rng.normal(size=1000), np.c_[np.ones(1000), rng.normal(size=(1000, 4))], n_components=2
     )

@@ -95,18 +95,23 @@ class Chains:
             theta=ends.theta, value=value, rows=rows, widths=widths, parts=ends.parts, lucky=lucky
         )
 
+    @property
+    def _knows_gain(self) -> bool:
+        """Whether what a component gains can be read from its rows' responsibilities."""
+        problem = self.coordinates.problem
+        return problem.mixing.rows_independent and not (problem.prior or problem.random_intercept)
+
     def _lucky(self, ends: _Ends, widths: Array) -> Array:
         """Whether a small, narrow component gains no more than the luckiest of all planes would.
 
         Through n rows pass about n^p planes with p coefficients, so the best gains about p log n.
-        Rows that are tied at one value are no further evidence. The gain is known only where the
-        rows are independent.
+        Rows that are tied at one value are no further evidence.
         """
-        problem = self.coordinates.problem
-        if problem.prior or problem.random_intercept or not problem.mixing.rows_independent:
+        if not self._knows_gain:
             return np.zeros(len(widths), bool)
-        components, n = problem.components, problem.n_rows
-        gain = (ends.needed + n * np.log1p(-ends.held / n)) * (1 - ends.tied / ends.held)
+        components, n = self.coordinates.problem.components, self.coordinates.problem.n_rows
+        with np.errstate(divide="ignore", invalid="ignore"):  # a component may hold all or nothing
+            gain = (ends.needed + n * np.log1p(-ends.held / n)) * (1 - ends.tied / ends.held)
         narrow = components.narrow(ends.held, widths, PERHAPS_BY_CHANCE._replace(rows=np.inf))
         is_weak = (ends.held < _SMALL_SHARE * n) & (gain < self.coordinates.n_own * np.log(n))
         return (narrow & is_weak).any(axis=-1)
@@ -118,6 +123,8 @@ class Chains:
         unknown = np.full(theta.shape[:2], np.nan)
         value = self._value(theta, parts)
         lucky = np.zeros(1, bool)
+        if self._knows_gain:  # one iteration gives the responsibilities
+            lucky = self(theta, Schedule(iterations=1, averaged=1)).lucky
         return Fits(
             theta=theta, value=value, rows=unknown, widths=unknown, parts=parts, lucky=lucky
         )

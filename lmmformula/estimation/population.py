@@ -207,15 +207,17 @@ class Population:
         """Settle, and climb from the best one or two members."""
         # Those that the longer run left sound come first: the others may be nearing a spike.
         candidates = Fits.join([self.settle(), self._members])
-        ends: list[Fits] = []
+        ends, last_resort = list[Fits](), candidates.take(slice(0))
         for at, value in enumerate(candidates.value[: self.settings.members]):
             if len(ends) == 2 or (ends and value < ends[0].value[0] - 2 * self.settings.gain):
                 break
-            if end := self._climbed(candidates.take(slice(at, at + 1)), maxiter):
+            start = candidates.take(slice(at, at + 1))
+            end = self._climbed(start, maxiter)
+            if end and not end.lucky[0]:
                 ends.append(end)
-        return self.standing(
-            max(ends, key=lambda end: end.value[0], default=candidates.take(slice(0)))
-        )
+            elif end and not len(last_resort.value):
+                last_resort = start  # unclimbed, so that its luck does not outrank other searches
+        return self.standing(max(ends, key=lambda end: end.value[0], default=last_resort))
 
     def _climbed(self, start: Fits, maxiter: int) -> Fits | None:
         params = self.engine.coordinates.to_params(start.theta[0])
@@ -223,4 +225,4 @@ class Population:
         if found.collapsed:
             return None
         end = self._chains.score(found.params)._replace(rows=start.rows, widths=start.widths)
-        return end if end.value[0] > start.value[0] else start
+        return end if end.lucky[0] or end.value[0] > start.value[0] else start

@@ -36,7 +36,7 @@ class Settings:
 
     # One search.
     members: int = 12  # the best distinct fits, from which it breeds
-    leads: int = 4  # and lucky ones, which are never a result but may lead to a true narrow class
+    leads: int = 4  # and lucky ones, no result in themselves, that may lead to a true narrow class
     # Fits count as one if the squared differences of their log-likelihoods, over parts of the
     # data, sum to less than this for each parameter. Below it, variants of one maximum take over.
     apart: float = 4.0
