@@ -70,7 +70,7 @@ def public_functions():
         found |= {getattr(owner, name) for name in dir(owner) if not name.startswith("_")}
     return [
         function
-        for function in filter(inspect.isroutine, found)
+        for function in filter(inspect.isroutine, filter(callable, found))
         if (getattr(function, "__module__", None) or "").startswith("lmmformula")
     ]
 
