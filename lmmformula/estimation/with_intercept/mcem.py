@@ -30,7 +30,7 @@ class InterceptEngine(Engine):
         places[:, :own] = np.arange(k * own).reshape(k, own)
         places[:, own:] = k * own + np.arange(p + 1 - own)
         places[:, p] += 0 if is_shared else np.arange(k)
-        size = places.max() + 1
+        size = int(places.max()) + 1
         scans = np.array([settings.drawing_scan, settings.ranking_scan], np.float32)
         return scan.Room(
             is_shared=is_shared,
