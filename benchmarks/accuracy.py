@@ -1,15 +1,15 @@
 """The coverage of intervals on simulated data, and held-out log scores on real data."""
 
-import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
 from cases import available
+from workers import SERIAL, each
 
-from lmmformula import LatentMixture, LmmWarning, LocalMixture, RandomIntercept, compare, datasets
+from lmmformula import LatentMixture, LocalMixture, RandomIntercept, compare, datasets
 
 DRAWS = 300
 HELD_OUT = ("Sacramento", "wages", "Ames", "Tokyo", "state output", "cigarettes", "PSID")
@@ -53,16 +53,14 @@ def _covers(design: str, draw: int) -> pd.Series:
         intercept, slope = truth.to_numpy().reshape(2, 2)[data["component"] - 1].T
         data["y"] = np.random.default_rng([8, draw]).poisson(np.exp(intercept + slope * data["x"]))
         options["family"] = "poisson"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LmmWarning)
-        model = LatentMixture.from_formula("y ~ x", data, **options)
-        fit = model.fit(prior="weak" if "prior" in design else None, n_jobs=1, progress=False)
+    model = LatentMixture.from_formula("y ~ x", data, **options)
+    fit = model.fit(prior="weak" if "prior" in design else None, **SERIAL)
     return covers(fit, truth)
 
 
 def coverage() -> Iterator[dict]:
     for design in TRUTH:
-        hits = joblib.Parallel(-1)(joblib.delayed(_covers)(design, d) for d in range(DRAWS))
+        hits = each(partial(_covers, design), range(DRAWS))
         yield from coverage_rows(design, hits)
 
 

@@ -1,15 +1,15 @@
 """The coverage of intervals for shares, component means and quantile effects, on simulated data."""
 
-import warnings
 from collections.abc import Iterator
+from functools import partial
 
-import joblib
 import numpy as np
 import pandas as pd
 from accuracy import DRAWS, coverage_rows
 from scipy import special, stats
+from workers import SERIAL, each
 
-from lmmformula import LatentMixture, LmmWarning
+from lmmformula import LatentMixture
 
 CLUSTERS, SIZE = 100, 10
 SLOPE, SIGMA = np.array([[0.3, 1.0], [0.6, 1.0]])[:, :, None]
@@ -51,11 +51,9 @@ def _covers(family: str, intercept: np.ndarray, draw: int) -> pd.Series:
     data = _simulate(family, intercept, draw)
     alpha, eta = _alpha(data["w"].to_numpy()), intercept + SLOPE * data["x"].to_numpy()
     pi, means = alpha / alpha.sum(axis=0), np.exp(eta + 1) if family == "poisson" else eta
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LmmWarning)
-        fit = LatentMixture.from_formula(
-            "y ~ x", data, groups="group", dirichlet="~ w", family=family, n_components=2
-        ).fit(n_jobs=1, progress=False)
+    fit = LatentMixture.from_formula(
+        "y ~ x", data, groups="group", dirichlet="~ w", family=family, n_components=2
+    ).fit(**SERIAL)
     ends = ["lower", "upper"]
     found = {"share of comp1": (pi[0].mean(), *fit.component_shares().loc["comp1", ends])}
     for truth, (name, row) in zip(means.mean(1), fit.component_means().iterrows(), strict=True):
@@ -73,5 +71,5 @@ def _covers(family: str, intercept: np.ndarray, draw: int) -> pd.Series:
 
 def coverage() -> Iterator[dict]:
     for design, truth in DESIGNS.items():
-        hits = joblib.Parallel(-1)(joblib.delayed(_covers)(*truth, d) for d in range(DRAWS))
+        hits = each(partial(_covers, *truth), range(DRAWS))
         yield from coverage_rows(design, hits)

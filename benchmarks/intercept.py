@@ -1,19 +1,21 @@
 """The random intercept: its maxima and speed, and its intervals and choice of K in simulations."""
 
-import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
 import speed
 from accuracy import DRAWS, coverage_rows, covers
-from cases import available
+from cases import Case, available
+from seeds import outcome
+from workers import SERIAL, each
 
-from lmmformula import LatentMixture, LmmWarning
+from lmmformula import LatentMixture
 
 SEEDS = 5
+FULL_SEEDS = 4  # for the search over all K, which takes minutes
 CHOICES = 30  # draws on which K is chosen
 # The best log-likelihoods of four starts by another algorithm, with no Dirichlet covariates.
 REFERENCE = {
@@ -40,14 +42,8 @@ TRUTH = pd.Series(
 )
 
 
-def _fit(model: LatentMixture, seed: int = 0):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LmmWarning)
-        return model.fit(rng=seed, n_jobs=1, progress=False)
-
-
 def _llf(model: LatentMixture, seed: int) -> float:
-    return _fit(model, seed).llf
+    return model.fit(rng=seed, **SERIAL).llf
 
 
 def maxima(folder: Path) -> Iterator[dict]:
@@ -58,15 +54,28 @@ def maxima(folder: Path) -> Iterator[dict]:
             model = case._replace(dirichlet="~ 1").latent(
                 data, n_components=k, random_intercept=True
             )
-            llfs = joblib.Parallel(-1)(joblib.delayed(_llf)(model, seed) for seed in range(SEEDS))
+            llfs = each(partial(_llf, model), range(SEEDS))
             ends = {"lowest": min(llfs), "highest": max(llfs), "reference": floor}
             yield {"data": name, "K": k} | {key: f"{llf:.3f}" for key, llf in ends.items()}
 
 
-def against_flexmix(folder: Path) -> Iterator[dict]:
+def _large(folder: Path) -> dict[str, tuple[Case, pd.DataFrame]]:
+    """The two files with the most clusters, or else the bundled one."""
     found = available(folder)
-    for name in [name for name in ("PSID", "Tokyo") if name in found] or ["Sacramento"]:
-        case, data = found[name]
+    names = [name for name in ("PSID", "Tokyo") if name in found] or ["Sacramento"]
+    return {name: found[name] for name in names}
+
+
+def agreement(folder: Path) -> Iterator[dict]:
+    for name, (case, data) in _large(folder).items():
+        model = case.latent(data, random_intercept=True)
+        ends = each(partial(outcome, model), range(FULL_SEEDS))
+        cells = {f"seed {seed}": f"{bic:.1f} ({k})" for seed, (k, bic, _) in enumerate(ends)}
+        yield {"data": name, **cells}
+
+
+def against_flexmix(folder: Path) -> Iterator[dict]:
+    for name, (case, data) in _large(folder).items():
         case.latent(data[:300], n_components=5, random_intercept=True).fit(n_starts=1, maxiter=1)
         row = {
             "data": name,
@@ -94,21 +103,22 @@ def _simulated(family: str, draw: int, n_components: object) -> LatentMixture:
 
 
 def _covers(family: str, draw: int) -> pd.Series:
-    fit = _fit(_simulated(family, draw, 2))
+    fit = _simulated(family, draw, 2).fit(**SERIAL)
     return covers(fit, TRUTH[fit.params.index])
 
 
 def _chosen(family: str, draw: int) -> int:
-    return _fit(_simulated(family, draw, [1, 2, 3, 4])).n_components
+    return _simulated(family, draw, [1, 2, 3, 4]).fit(**SERIAL).n_components
 
 
 def coverage() -> Iterator[dict]:
     for family in ("gaussian", "poisson"):
-        tasks = (joblib.delayed(_covers)(family, draw) for draw in range(DRAWS))
-        yield from coverage_rows(f"simulated {family}", joblib.Parallel(-1)(tasks))
+        yield from coverage_rows(
+            f"simulated {family}", each(partial(_covers, family), range(DRAWS))
+        )
 
 
 def choice() -> Iterator[dict]:
     for family in ("gaussian", "poisson"):
-        ks = joblib.Parallel(-1)(joblib.delayed(_chosen)(family, draw) for draw in range(CHOICES))
+        ks = each(partial(_chosen, family), range(CHOICES))
         yield {"design": f"simulated {family}"} | {f"K = {k}": ks.count(k) for k in (1, 2, 3, 4)}

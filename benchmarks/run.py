@@ -63,6 +63,7 @@ def main() -> None:
         "after-fit": after_fit.coverage,
         "survey": survey.coverage,
         "intercept-maxima": partial(intercept.maxima, arguments.data),
+        "intercept-seeds": partial(intercept.agreement, arguments.data),
         "intercept-flexmix": partial(intercept.against_flexmix, arguments.data),
         "intercept-scale": partial(scale.fits, scale.WITH_INTERCEPT),
         "intercept-coverage": intercept.coverage,

@@ -1,15 +1,15 @@
 """How often the default fit ends at the best known maximum, on real and on simulated data."""
 
-import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
 from cases import Case, available
+from workers import SERIAL, each
 
-from lmmformula import GlobalMixture, LmmWarning
+from lmmformula import GlobalMixture, LatentMixture
 
 SEEDS = 10
 # Clusters, their fewest and most rows, the spread of their intercepts, and the family.
@@ -39,23 +39,15 @@ def simulated() -> Iterator[tuple[str, tuple[Case, pd.DataFrame]]]:
         yield f"simulated {family}, {m} clusters of {fewest} to {most}", (case, data)
 
 
-def _fit(case: Case, data: pd.DataFrame, seed: int) -> tuple[int, float, float]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LmmWarning)
-        fit = case.latent(data).fit(rng=seed, n_jobs=1, progress=False)
+def outcome(model: LatentMixture | GlobalMixture, seed: int) -> tuple[int, float, float]:
+    """The K that is chosen, its BIC, and the Monte Carlo error of that."""
+    fit = model.fit(rng=seed, **SERIAL)
     return fit.n_components, fit.bic, 2 * fit.llf_mcse
-
-
-def _fit_pooled(model: GlobalMixture, seed: int) -> float:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LmmWarning)
-        return model.fit(rng=seed, n_jobs=1, progress=False).bic
 
 
 def pooled_agreement(folder: Path) -> Iterator[dict]:
     for name, (case, data) in available(folder).items():
-        tasks = (joblib.delayed(_fit_pooled)(case.pooled(data), seed) for seed in range(SEEDS))
-        bic = np.array(joblib.Parallel(-1)(tasks))
+        _, bic, _ = np.array(each(partial(outcome, case.pooled(data)), range(SEEDS))).T
         yield {
             "data": name,
             "lowest BIC": f"{bic.min():.1f}",
@@ -67,8 +59,7 @@ def pooled_agreement(folder: Path) -> Iterator[dict]:
 def agreement(folder: Path) -> Iterator[dict]:
     known = {name: pair for name, pair in available(folder).items() if np.isfinite(pair[0].bic)}
     for name, (case, data) in (known | dict(simulated())).items():
-        tasks = (joblib.delayed(_fit)(case, data, seed) for seed in range(SEEDS))
-        k, bic, error = np.array(joblib.Parallel(-1)(tasks)).T
+        k, bic, error = np.array(each(partial(outcome, case.latent(data)), range(SEEDS))).T
         floor = case.bic if name in known else np.nan
         yield {
             "data": name,

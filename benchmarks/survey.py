@@ -1,14 +1,13 @@
 """The coverage of sandwich intervals on simulated data: sampling weights, and clustered errors."""
 
-import warnings
 from collections.abc import Iterator
 
-import joblib
 import numpy as np
 import pandas as pd
 from accuracy import DRAWS, coverage_rows, covers
+from workers import SERIAL, each
 
-from lmmformula import GlobalMixture, LatentMixture, LmmWarning
+from lmmformula import GlobalMixture, LatentMixture
 
 LINES = {"comp1.Intercept": -1.0, "comp1.x": 0.3, "comp2.Intercept": 1.5, "comp2.x": 1.0}
 SIZE = 6
@@ -37,7 +36,7 @@ def _informative(draw: int) -> list[pd.Series]:
         LatentMixture.from_formula("y ~ x", data, groups="g", n_components=2, sampling_weights=name)
         for name in ("weight", None)
     )
-    return [covers(model.fit(n_jobs=1, progress=False), truth) for model in models]
+    return [covers(model.fit(**SERIAL), truth) for model in models]
 
 
 def _clustered(draw: int) -> list[pd.Series]:
@@ -46,13 +45,7 @@ def _clustered(draw: int) -> list[pd.Series]:
     model = GlobalMixture.from_formula("y ~ x", data, n_components=2)
     truth = pd.Series(LINES | {"concomitant2.Intercept": 0.0})
     choices = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}, {}
-    return [covers(model.fit(n_jobs=1, progress=False, **chosen), truth) for chosen in choices]
-
-
-def _quietly(function, draw: int) -> list[pd.Series]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LmmWarning)
-        return function(draw)
+    return [covers(model.fit(**SERIAL, **chosen), truth) for chosen in choices]
 
 
 def coverage() -> Iterator[dict]:
@@ -61,6 +54,6 @@ def coverage() -> Iterator[dict]:
         _clustered: ("mixture of rows, clustered errors", "the same, not clustered"),
     }
     for function, names in designs.items():
-        found = joblib.Parallel(-1)(joblib.delayed(_quietly)(function, d) for d in range(DRAWS))
+        found = each(function, range(DRAWS))
         for name, hits in zip(names, zip(*found, strict=True), strict=True):
             yield from coverage_rows(name, list(hits))

@@ -133,6 +133,18 @@ def test_rows_near_a_plane_by_chance_are_no_component():
         assert sigma.min() > 0.1 * sigma.max()
 
 
+@pytest.mark.filterwarnings("ignore::lmmformula.ConvergenceWarning")
+@pytest.mark.parametrize("draw", [4, 5, 7])
+def test_a_chance_component_that_remains_is_noted_and_loses_on_bic(draw):
+    """Simulated from one regression. On these draws some search finds only such maxima."""
+    rng = np.random.default_rng(draw)
+    y, x = rng.normal(size=1000), np.c_[np.ones(1000), rng.normal(size=(1000, 4))]
+    two = GlobalMixture(y, x, n_components=2).fit(rng=1)
+    sigma = two.params[["sigma1", "sigma2"]]
+    assert sigma.min() > 0.2 * sigma.max() or any("very narrow" in note for note in two.notes)
+    assert two.bic > GlobalMixture(y, x, n_components=1).fit().bic
+
+
 def test_a_small_class_of_a_negative_binomial_mixture():
     rng = np.random.default_rng(2)
     x, small = rng.normal(size=2000), rng.random(2000) < 0.04

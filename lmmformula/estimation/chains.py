@@ -117,17 +117,24 @@ class Chains:
         return (narrow & is_weak).any(axis=-1)
 
     def score(self, params: Params) -> Fits:
-        """One fit as it is, of which the rows and widths are then not known."""
+        """One fit as it is, of which the rows, widths and luck are then not known."""
         theta = self.coordinates.to_theta(params)[None]
         parts = self._run(theta, Schedule(), None).parts
         unknown = np.full(theta.shape[:2], np.nan)
-        value = self._value(theta, parts)
-        lucky = np.zeros(1, bool)
-        if self._knows_gain:  # one iteration gives the responsibilities
-            lucky = self(theta, Schedule(iterations=1, averaged=1)).lucky
         return Fits(
-            theta=theta, value=value, rows=unknown, widths=unknown, parts=parts, lucky=lucky
+            theta=theta,
+            value=self._value(theta, parts),
+            rows=unknown,
+            widths=unknown,
+            parts=parts,
+            lucky=np.zeros(1, bool),
         )
+
+    def lucky_at(self, theta: Array) -> Array:
+        """`Fits.lucky` for fits as they are. One iteration gives their responsibilities."""
+        if not self._knows_gain:
+            return np.zeros(len(theta), bool)
+        return self(theta, Schedule(iterations=1, averaged=1)).lucky
 
     def _value(self, theta: Array, parts: Array) -> Array:
         log_prior = self.coordinates.problem.log_prior(self.coordinates.to_params(theta))[0]

@@ -196,11 +196,8 @@ def gather(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> No
         _add_system(moments[0, k], moments[1, k], w, cluster, m, lanes(work.weight_system)[k])
 
 
-def count_ties(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> None:
-    """Add up how many rows each component holds of each tied value, whatever their weights.
-
-    And how much the rows need it.
-    """
+def tally(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> None:
+    """Add those clusters to `Work.tied` and `Work.needed`, whatever their sampling weights."""
     resp, ties = lanes(work.resp), plain(data.ties)
     for k in range(len(resp)):
         for j in range(n):
@@ -342,7 +339,7 @@ class Steps(NamedTuple):
     sweep: int
     weigh: int  # 0 without sampling weights
     gather: int
-    count_ties: int
+    tally: int
     solve: int
     m_step: int
     loglike: int
@@ -389,7 +386,7 @@ def run(
             labels, state = work.labels[first:last], work.state
             call(steps.sweep, (logh, log_alpha, bounds, labels, state, resp, work.moments, room))
             if iteration == iterations - 1:
-                call(steps.count_ties, block_of)
+                call(steps.tally, block_of)
             if steps.weigh:
                 call(steps.weigh, block_of)
             call(steps.gather, block_of)

@@ -98,15 +98,19 @@ class Maximiser:
 
     def in_doubt(self, solutions: dict[int, Solution | None]) -> list[int]:
         """The K that may lie below a smaller one only because a rough measure is biased down."""
-        fits = [found for _, found in sorted(solutions.items()) if found]
+        fits = {k: found for k, found in solutions.items() if found}
         return [
             k
-            for k, found in solutions.items()
-            if found and found.evidence.brief and found.llf_mcse
-            if (smaller := [other for other in fits if len(other.resp) < len(found.resp)])
-            if any(self._falls(found, other) for other in smaller)
-            if not any(self._falls(found, other, _MOST_BIAS * found.llf_mcse) for other in smaller)
+            for k, found in fits.items()
+            if self._falls_by_bias(found, [fits[fewer] for fewer in fits if fewer < k])
         ]
+
+    def _falls_by_bias(self, found: Solution, smaller: list[Solution]) -> bool:
+        def falls(slack: float) -> bool:
+            return any(self._falls(found, other, slack) for other in smaller)
+
+        is_rough = found.evidence.brief and found.llf_mcse > 0
+        return is_rough and falls(0.0) and not falls(_MOST_BIAS * found.llf_mcse)
 
     def remeasured(self, found: Solution) -> Solution:
         problem = self.problem.with_mixing(found.mixing)

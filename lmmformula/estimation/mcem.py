@@ -207,7 +207,7 @@ class Engine:
             sweep=address(mixing.sweep, *start, two, two, three, work.moments, three),
             weigh=0 if self.problem.weights is None else address(loop.weigh, *where),
             gather=address(loop.gather, *where),
-            count_ties=address(loop.count_ties, *where),
+            tally=address(loop.tally, *where),
             solve=self._solver(work),
             m_step=address(loop.m_step, data, work, 0.0, 0.0, False),
             loglike=address(mixing.rank, *start, three, three, three, two),

@@ -72,7 +72,7 @@ class Population:
 
     @property
     def _best(self) -> float:
-        return float(self._stock.value.max(initial=-np.inf))
+        return float(max(fits.value.max(initial=-np.inf) for fits in (self._members, self._leads)))
 
     def _distinct(self, fits: Fits, apart: float) -> Fits:
         """The best fits that are sound and differ from every better one."""
@@ -224,5 +224,7 @@ class Population:
         found = finish.trial(self.engine.problem, params, maxiter, self.rng, self.check)
         if found.collapsed:
             return None
-        end = self._chains.score(found.params)._replace(rows=start.rows, widths=start.widths)
+        end = self._chains.score(found.params)
+        lucky = self._chains.lucky_at(end.theta)
+        end = end._replace(rows=start.rows, widths=start.widths, lucky=lucky)
         return end if end.lucky[0] or end.value[0] > start.value[0] else start

@@ -63,13 +63,13 @@ def fit_mixture(
     covariance = candidates.covariance(spec, options, chosen, runner)
     in_doubt = engine is search and chosen.converged and chosen.llf_mcse and not covariance.concave
     if in_doubt and (further := search.maximiser.refined(found)):
-        chosen = candidates.from_solution(spec, further)
+        found = further
+        chosen = candidates.from_solution(spec, found)
         covariance = candidates.covariance(spec, options, chosen, runner)
     chosen = replace(chosen, covariance=covariance)
     fits = {**estimates.candidates, k: chosen}
-    return replace(
-        estimates, candidates=fits, advice=on_zeros(spec, chosen) + on_narrow(spec, found)
-    )
+    advice = on_zeros(spec, chosen) + on_narrow(spec, options, found)
+    return replace(estimates, candidates=fits, advice=advice)
 
 
 def _first_candidates(spec: Specification) -> list[int]:

@@ -7,7 +7,7 @@ from lmmformula.components.regression import PERHAPS_BY_CHANCE
 from lmmformula.design import piles, weights
 from lmmformula.estimation.solution import Solution
 from lmmformula.fitting import candidates
-from lmmformula.fitting.estimates import Candidate
+from lmmformula.fitting.estimates import Candidate, FitOptions
 from lmmformula.fitting.specification import Specification
 from lmmformula.mixing.base import log_alpha_of, prior_pi
 from lmmformula.parallel.numerics import numerics
@@ -53,9 +53,9 @@ def on_zeros(spec: Specification, fit: Candidate) -> tuple[str, ...]:
 
 
 @numerics()
-def on_narrow(spec: Specification, fit: Solution) -> tuple[str, ...]:
+def on_narrow(spec: Specification, options: FitOptions, fit: Solution) -> tuple[str, ...]:
     """Remarks on components that may only be rows that happen to lie close to a plane."""
-    if spec.random_intercept or fit.log_prior:
+    if spec.random_intercept or options.prior:
         return ()
     components, rows = spec.standardised.problem.components, fit.resp.sum(axis=1)
     widths = components.widths(fit.params, fit.resp)

@@ -27,6 +27,7 @@ _NO_MIXTURE = {
     "inflate": "it has no mixing weights. Use LatentMixture with n_components=1, inflate= and "
     "random_intercept=True",
     "components": "it has one regression. Use LatentMixture with random_intercept=True",
+    "common": "it has one regression, so put those terms in the formula",
     "common_shape": "it has one regression, and so one shape. Leave it out",
 }
 

@@ -111,10 +111,13 @@ class Runner:
     ) -> Iterable[Outcome]:
         # Processes are joblib's default. Asking for them would clash with require="sharedmem".
         prefer = "threads" if len(tasks) < _MANY_TASKS else None
-        backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
+        backend, configured = joblib.parallel.get_active_backend(prefer=prefer)
         is_slowed = light and getattr(backend, "uses_threads", False)
         if self._n_jobs == 1 or len(tasks) < 2 or is_slowed:
             return (function(*task) for task in tasks)
+        if type(backend) is joblib.parallel.ThreadingBackend:
+            count = backend.effective_n_jobs(self._n_jobs or configured)
+            return _on_threads(function, tasks, count)
         streams = self._bar is not None and backend.supports_return_generator
         pool = joblib.Parallel(
             self._n_jobs,
@@ -124,6 +127,4 @@ class Runner:
             max_nbytes=None,
             return_as="generator" if streams else "list",
         )
-        if type(backend) is joblib.parallel.ThreadingBackend:
-            return _on_threads(function, tasks, backend.effective_n_jobs(pool.n_jobs))
         return pool(joblib.delayed(function)(*task) for task in tasks)

@@ -208,7 +208,7 @@ def run(
             call(steps.sweep, (*given, labels, state, work.resp, work.moments, work.scratch))
             call(more.absorb, here)
             if iteration == iterations - 1:
-                call(steps.count_ties, block_of)
+                call(steps.tally, block_of)
             if steps.weigh:
                 call(steps.weigh, block_of)
             call(steps.gather, block_of)
