@@ -129,3 +129,32 @@ def test_japanese_labels_get_a_font_or_one_hint(data, monkeypatch):
     with pytest.warns(DataWarning, match="Noto Sans CJK") as hints:
         fit.plot_pi().savefig(io.BytesIO())
     assert len(hints) == 1
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_density_of_many_rows_does_not_depend_on_their_order(weighted):
+    """Every second row is in the second period, as in a sorted panel."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"t": np.arange(3600) % 2, "x": rng.normal(size=3600)})
+    data["y"] = 6 * data.t + data.x + rng.normal(size=3600)
+    data["w"] = np.where(rng.random(3600) < 0.02, 1 + 200 * data.t, 1) if weighted else 1
+    fit = GlobalMixture.from_formula("y ~ t + x", data, n_components=1, freq_weights="w").fit()
+    grid = np.linspace(-4, 10, 29)
+    (line,) = fit.plot_density(y=grid).axes[0].lines
+    exact = np.average(fit.predict_density(grid), axis=0, weights=data.w)
+    np.testing.assert_allclose(line.get_ydata(), exact, atol=0.03 * exact.max())
+
+
+def test_the_density_plot_holds_a_level_as_the_fit_coded_it():
+    rng = np.random.default_rng(0)
+    levels = ["lo", "mid", "hi"]
+    f = pd.Categorical(np.tile(levels, 30), levels, ordered=True)
+    data = pd.DataFrame({"f": f, "y": 3 * (f >= "mid") + rng.normal(size=90)})
+    fit = GlobalMixture.from_formula("y ~ I(f >= 'mid')", data, n_components=1).fit()
+    grid = np.linspace(-2, 5, 8)
+    (line,) = fit.plot_density(y=grid, at={"f": "hi"}).axes[0].lines
+    np.testing.assert_allclose(line.get_ydata(), fit.predict_density(grid).iloc[2])
+    with pytest.raises(ValueError, match="at: 'f' has no level 'Mid'"):
+        fit.plot_density(at={"f": "Mid"})
+    with pytest.warns(DataWarning, match="at: 'y' is in no term"):
+        fit.plot_density(at={"y": 0.0})

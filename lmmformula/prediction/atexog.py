@@ -17,35 +17,40 @@ def read_atexog(
     variables: Collection[str],
     recipe: Recipe,
     design: Design,
+    argument: str,
 ) -> dict[str, pd.Series]:
-    """A constant column for each of the `variables`, offset or exposure that `atexog` names."""
+    """A constant column for each of the `variables`, offset or exposure that `atexog` names.
+
+    `argument` is the user's name for it.
+    """
     if atexog is None:
         return {}
     if not isinstance(atexog, Mapping | pd.Series):
         raise TypeError(
-            "atexog must map the names of variables to values, such as {'age': 40}, not be a "
-            f"{type(atexog).__name__}."
+            f"{argument} must map the names of variables to values, such as {{'age': 40}}, not be "
+            f"a {type(atexog).__name__}."
         )
     known = {name: name for name in variables}
-    for argument in ("offset", "exposure"):
-        for column in recipe.inputs.get(argument, []):
-            known.setdefault(argument if column.startswith("<") else column, column)
+    for given in ("offset", "exposure"):
+        for column in recipe.inputs.get(given, []):
+            known.setdefault(given if column.startswith("<") else column, column)
     held = {}
     for name, value in atexog.items():
         if name not in known:
             raise ValueError(
-                f"atexog: {name!r} is not a variable of the model.{suggest(name, known)} Name "
+                f"{argument}: {name!r} is not a variable of the model.{suggest(name, known)} Name "
                 f"columns of the data, not terms or positions: {some(known, 12)}."
             )
-        held[known[name]] = _constant(design.table[known[name]], name, value)
+        held[known[name]] = _constant(design.table[known[name]], name, value, argument)
     return held
 
 
-def _constant(column: pd.Series, name: str, value: object) -> pd.Series:
+def _constant(column: pd.Series, name: str, value: object, argument: str) -> pd.Series:
+    subject = f"{argument}: {name!r}"
     if not pd.api.types.is_scalar(value) or pd.isna(value):
         raise ValueError(
-            f"atexog: {name!r} needs one value that is not missing, not {value!r}. For several "
-            "values, call get_margeff once for each."
+            f"{subject} needs one value that is not missing, not {value!r}. For several "
+            "values, make one call for each."
         )
     kind = columns.kind_of(column)
     if kind == "text" or is_labelled(column):
@@ -53,20 +58,20 @@ def _constant(column: pd.Series, name: str, value: object) -> pd.Series:
         matches = [level for level in levels if level == value]
         if not matches:
             raise ValueError(
-                f"atexog: {name!r} has no level {value!r}.{suggest(value, levels)} Choose from "
+                f"{subject} has no level {value!r}.{suggest(value, levels)} Choose from "
                 f"{some(levels, 12)}."
             )
         return pd.Series(matches[0], column.index, column.dtype)
     if kind == "numbers":
         if not isinstance(value, numbers.Real | np.bool_) or not np.isfinite(float(value)):
-            raise ValueError(f"atexog: {name!r} holds numbers. Give a finite one, not {value!r}.")
+            raise ValueError(f"{subject} holds numbers. Give a finite one, not {value!r}.")
         number = value if isinstance(value, numbers.Integral) else float(value)
         constant = columns.cast(pd.Series([number] * len(column)), column, name)
         return constant.set_axis(column.index)
     try:
         return pd.Series(value, column.index, column.dtype)
     except (TypeError, ValueError):
-        raise ValueError(f"atexog: {name!r} holds {kind}. Give one, not {value!r}.") from None
+        raise ValueError(f"{subject} holds {kind}. Give one, not {value!r}.") from None
 
 
 def is_labelled(column: pd.Series) -> bool:

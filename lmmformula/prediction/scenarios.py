@@ -69,6 +69,7 @@ class Scenarios:
         *,
         at: At = "overall",
         atexog: Mapping[str, object] | None = None,
+        argument: str = "atexog",
     ) -> None:
         self._recipe = recipe
         self._table = design.table
@@ -82,16 +83,16 @@ class Scenarios:
         self._fitted_slopes: dict[tuple[str, str], Array] = {}
         self.notes: list[str] = []
         self.variables = list(dict.fromkeys(n for names in self._reads.values() for n in names))
-        self._held = read_atexog(atexog, self.variables, recipe, design)
+        self._held = read_atexog(atexog, self.variables, recipe, design, argument)
         try:
             self._tables = {factor.name: self._table_for(factor) for factor in self._factors}
             self._values = self._fitted | self._evaluate(self._factors, {})
             self._offset = self._held_offset()
         except ValueError as error:
-            argument = "atexog" if self._held else f"at={at!r}"
+            cause = argument if self._held else f"at={at!r}"
             raise ValueError(
-                f"{argument}: the model is not defined at these values, so choose others with "
-                f"atexog. {error}"
+                f"{cause}: the model is not defined at these values, so choose others with "
+                f"{argument}. {error}"
             ) from None
 
     def _centre(self, name: str) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,14 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lmmformula._arrays import Array
-from lmmformula._messages import suggest
+from lmmformula._messages import some, warn
 from lmmformula._typing import Labels
 from lmmformula.design.response import Response
+from lmmformula.exceptions import DataWarning
 from lmmformula.fitting.specification import Specification
 from lmmformula.prediction import averages
+from lmmformula.prediction.effects import with_regressors
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import Predictor
 from lmmformula.prediction.rows import Rows
+from lmmformula.prediction.scenarios import Scenarios
 from lmmformula.reporting import histogram
 from lmmformula.reporting.canvas import MOST_PANELS, colour, legend, lettering, panels
 from lmmformula.reporting.plots import group_positions
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
 
 _STYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1))]
 _GRID = 400  # values of the response at which the curves are computed
-_MOST_ROWS = 300  # of a group, over which its density is averaged; more do not move the curve
+_MOST_ROWS = 1000  # of a group, over which its density is averaged; it bounds the cost
 _ENOUGH_FOR_BINS = 25  # fewer observations are drawn one by one
 
 
@@ -52,19 +54,31 @@ def _density_groups(spec: Specification, groups: Labels | None) -> list[int] | l
 
 def _rows_at(spec: Specification, at: Mapping[str, Any] | None) -> Rows:
     """The rows of the fit, with the variables in `at` set to those values."""
-    design, recipe = spec.require_data("plot_density"), spec.recipe
+    design = spec.require_data("plot_density")
+    rows = Rows.of_fit(design)
     if not at:
-        return Rows.of_fit(design)
-    for name in at:
-        if name not in design.table:
-            raise ValueError(
-                f"at: the model has no variable {name!r}.{suggest(name, design.table)}"
-            )
-    where = (design.table.assign(**at), design.keep)
-    x, w = recipe.matrix(*where, "own", "common"), recipe.matrix(*where, "mixing")
-    rows = replace(Rows.of_fit(design), x=x.values, w=w.values)
-    offset = recipe.offset(*where)
-    return rows if offset is None else replace(rows, offset=offset)
+        return rows
+    used = spec.recipe.columns_of("own", "common", "mixing", "offset", "exposure")
+    if ignored := [name for name in at if name in design.table and name not in used]:
+        warn(f"at: {some(ignored)} is in no term of the model, and is not held.", DataWarning)
+    values = {name: value for name, value in at.items() if name not in ignored}
+    held = Scenarios(spec.recipe, design, atexog=values, argument="at")
+    return with_regressors(rows, held.regressors())
+
+
+def _sample(own: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """The rows that stand for `own`, and their weights.
+
+    Of too many, a sample is spread evenly over the weighted distribution of the response. Ties are
+    shuffled, since a panel's rows come in a periodic order.
+    """
+    if len(own) <= _MOST_ROWS:
+        return own, weights[own]
+    own = np.random.default_rng(0).permutation(own)
+    own = own[np.argsort(y[own], kind="stable")]
+    running = np.cumsum(weights[own])
+    marks = (np.arange(_MOST_ROWS) + 0.5) * running[-1] / _MOST_ROWS
+    return np.unique(own[np.searchsorted(running, marks)], return_counts=True)
 
 
 def _grid(predictor: Predictor, rows: Rows, observed: Array) -> Array:
@@ -175,21 +189,21 @@ def plot(
         own = np.arange(len(rows)) if group is None else np.flatnonzero(rows.codes == group)
         seen = own[:0] if at else own  # the data are not those of other values of the variables
         observed = rows.response[seen]
-        few = own[:: len(own) // _MOST_ROWS + 1]
+        few, counts = _sample(own, rows.response.y, weights)
         grid = _grid(predictor, rows[few], observed.y) if y is None else np.asarray(y, dtype=float)
         title = f"{texts[turn]} (n = {spec.nobs if group is None else sizes[group]})"
         name = title if shared else "model" if group is None else "group"
         tone = colour(turn * shared)
-        density = _curve(predictor, rows[few], weights[few], grid)
+        density = _curve(predictor, rows[few], counts, grid)
         named += axis.plot(grid, density, color=tone, label=name, **marker)
         if group is not None:
-            marginal = _curve(predictor, rows[few].marginal(), weights[few], grid)
+            marginal = _curve(predictor, rows[few].marginal(), counts, grid)
             name = "" if shared and turn else "marginal model"
             axis.plot(
                 grid, marginal, "--", color=tone if shared else colour(1), label=name, linewidth=1.1
             )
         for n, (other, rival) in enumerate(zip(others.values(), rivals, strict=True)):
-            density = _curve(other, rival[few], weights[few], grid)
+            density = _curve(other, rival[few], counts, grid)
             name = texts[len(chosen) + n]
             named += axis.plot(
                 grid, density, linestyle=_STYLES[(n + 1) % 4], color=colour(n + 2), label=name
@@ -198,7 +212,7 @@ def plot(
             axis.set_title(title, fontsize="medium", **style)
             _show_data(axis, observed, weights[seen], grid, spec)
             if spec.atom is not None:
-                (share,) = _mean_density(predictor, rows[few], weights[few], np.array([spec.atom]))
+                (share,) = _mean_density(predictor, rows[few], counts, np.array([spec.atom]))
                 _show_mass(axis, spec.atom, share)
         if spec.recipe.levels is not None:
             ticks, tick_style = lettering(list(spec.recipe.levels))

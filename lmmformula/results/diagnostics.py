@@ -116,7 +116,8 @@ class Diagnostics(Predictions):
     ) -> Figure:
         """Groups' densities, averaged over their own rows, against the marginal model and the data.
 
-        The averages and the histogram use any frequency or sampling weights.
+        The averages and the histogram use any frequency or sampling weights. A sample of 1,000
+        rows stands for a larger group; `predict_density` gives every row's density.
 
         Parameters
         ----------
