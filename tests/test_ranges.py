@@ -244,3 +244,23 @@ def test_drawn_intervals_say_nothing_more_than_where_the_value_lies():
         stats.norm.cdf(high) - stats.norm.cdf(low)
     )
     assert stats.kstest(place, "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize("df", [1.02, 1.5, 30.0])
+@pytest.mark.parametrize("side", [1, -1])
+def test_the_mean_of_one_tail_of_a_t(df, side):
+    """Half of E|T| is known, and the part up to the bound is taken off by quadrature."""
+    whole = np.sqrt(df / np.pi) * special.gamma((df - 1) / 2) / special.gamma(df / 2) / 2
+    tail = (whole - integrate.quad(lambda z: z * stats.t.pdf(z, df), 0, 2)[0]) / stats.t.sf(2, df)
+    family = families.Truncated("t", **{"lower" if side > 0 else "upper": 1 + side * 6.0})
+    assert_allclose(family.mean(1.0, 3.0, df), 1 + side * 3 * tail, rtol=1e-9)
+    assert family.mean(1.0, 3.0, 1.0) == family.mean(1.0, 3.0, 0.8) == side * np.inf
+
+
+@pytest.mark.parametrize("scale", [0.3, 0.97, 0.999])
+def test_the_mean_of_the_upper_tail_of_a_loglogistic(scale):
+    whole = stats.fisk(1 / scale, scale=np.e)
+    below = integrate.quad(lambda y: y * whole.pdf(y), 0, 2)[0]
+    family = families.Truncated("loglogistic", lower=2.0)
+    assert_allclose(family.mean(1.0, scale), (whole.mean() - below) / whole.sf(2), rtol=1e-8)
+    assert family.mean(1.0, 1.2) == np.inf

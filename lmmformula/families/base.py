@@ -284,7 +284,7 @@ class Family(ABC):
         return None
 
     def _mean_between(self, low: Array, high: Array, eta: Array, *shape: Array) -> Array | None:
-        """E[Y | low < Y <= high], if there is a formula for it."""
+        """E[Y | low < Y <= high], if there is a formula for it; NaN for a range that it misses."""
         return None
 
     def _log_kernel(self, y: Array, eta: Array, *shape: Array) -> Array:

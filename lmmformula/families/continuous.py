@@ -105,7 +105,7 @@ class Gaussian(BuiltIn):
         return y if self.location else None
 
     def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        form = Compiled(function=compiled.normal, y=y, extra=y, location=True)
+        form = Compiled(function=compiled.normal, y=y, extra=0 * y, location=True)
         return form if self.location else None
 
     def score(self, y: Array, eta: Array, *shape: Array) -> tuple[Array, ...]:
@@ -173,7 +173,7 @@ class Lognormal(BuiltIn):
         return np.log(y)
 
     def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        return Compiled(function=compiled.normal, y=np.log(y), extra=y, location=True)
+        return Compiled(function=compiled.normal, y=np.log(y), extra=0 * y, location=True)
 
     def score(self, y: Array, eta: Array, *shape: Array) -> tuple[Array, ...]:
         return _normal_score(np.log(y) - eta, shape[0])
@@ -227,7 +227,7 @@ class StudentT(BuiltIn):
         return eta
 
     def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        return Compiled(function=compiled.student, y=y, extra=y, location=True)
+        return Compiled(function=compiled.student, y=y, extra=0 * y, location=True)
 
     def start_shape(self, residual: Array) -> tuple[float, ...]:
         return float(np.abs(residual).mean()), 8.0
@@ -256,6 +256,17 @@ class StudentT(BuiltIn):
 
     def _survival(self, y: Array, eta: Array, *shape: Array) -> Array:
         return special.stdtr(shape[1], (eta - y) / shape[0])
+
+    def _mean_between(self, low: Array, high: Array, eta: Array, *shape: Array) -> Array | None:
+        """Of one tail, which may be too heavy to integrate: (df + z^2) f(z) / (df - 1) / S(z)."""
+        sigma, df = shape
+        side = np.where(np.isinf(high), 1.0, -1.0)
+        is_tail = np.isinf(low) != np.isinf(high)
+        z = np.where(is_tail, side * (np.where(side > 0, low, high) - eta) / sigma, 0.0)
+        standard = np.zeros(()), np.ones(()), df
+        hazard = np.exp(self.logpdf(z, *standard) - self.logsf(z, *standard))
+        distance = np.where(df <= 1, np.inf, (df + z**2) * hazard / (df - 1))
+        return np.where(is_tail, eta + side * sigma * distance, np.nan)
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
         sigma, df = shape

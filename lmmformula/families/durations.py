@@ -143,5 +143,11 @@ class Loglogistic(_Duration):
         has_mean = shape[0] < 1
         return np.where(has_mean, np.exp(eta) / np.sinc(shape[0] * has_mean), np.inf)
 
+    def _mean_between(self, low: Array, high: Array, eta: Array, *shape: Array) -> Array | None:
+        """Of the upper tail, which may be too heavy to integrate."""
+        beyond = np.exp(self.logsf(low, eta, *shape))
+        share = special.betainc(1 - shape[0], 1 + shape[0], beyond)  # of the whole mean
+        return np.where(high == np.inf, self.mean(eta, *shape) * share / beyond, np.nan)
+
     def weight(self, y: Array, eta: Array, *shape: Array) -> Array:
         return shape[0] ** -2.0 / 3

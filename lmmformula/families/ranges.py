@@ -205,19 +205,21 @@ class Range:
         """E[Y | this range]."""
         with np.errstate(all="ignore"):
             closed = self.shortcuts.mean_between(self.low, self.high, *self.parameters)
-            if closed is not None:
-                return closed
-            flat, _, shape = self._flat()
-            whole = self.family.mean(*flat.parameters)
-            mean = whole * np.exp(-flat.log_probability)  # right if only zeros are left out
-            lowest = 0.0 if self.family.discrete else -np.inf
-            is_known = (flat.high == np.inf) & ((flat.low <= lowest) | (whole == np.inf))
-            if not is_known.all():
-                rest = flat.take(~is_known)
-                mean[~is_known] = (
-                    rest.summed_mean() if self.family.discrete else rest.integrated_mean()
-                )
+            flat, (mean,), shape = self._flat(np.array(np.nan) if closed is None else closed)
+            if (missed := np.isnan(mean)).any():
+                mean[missed] = flat.take(missed).numerical_mean()
         return mean.reshape(shape)
+
+    def numerical_mean(self) -> Array:
+        """For flat arrays."""
+        whole = self.family.mean(*self.parameters)
+        mean = whole * np.exp(-self.log_probability)  # right if only zeros are left out
+        lowest = 0.0 if self.family.discrete else -np.inf
+        is_known = (self.high == np.inf) & ((self.low <= lowest) | (whole == np.inf))
+        if not is_known.all():
+            rest = self.take(~is_known)
+            mean[~is_known] = rest.summed_mean() if self.family.discrete else rest.integrated_mean()
+        return mean
 
     def summed_mean(self) -> Array:
         """For flat arrays and counts, between the quantiles outside which nothing is left."""

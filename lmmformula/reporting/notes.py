@@ -131,8 +131,8 @@ def on_parameters(
     dfs = [values[p] for p in parameters if p.role == "shape" and p.label == "df"]
     if "t" in families and any(df <= 1 for df in dfs):
         yield Note(
-            "A t distribution has df <= 1 and so no mean; predict uses its centre instead. Use "
-            "predict_quantile.",
+            "A t distribution has df <= 1 and so no mean; predict uses its centre instead, or "
+            "gives infinity if it is bounded on one side. Use predict_quantile.",
             BoundaryWarning,
         )
 
