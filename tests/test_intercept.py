@@ -411,3 +411,24 @@ def test_effects_of_a_logit_with_a_wide_intercept_and_their_errors(spread):
     )
     mean = probabilities(fit.params) @ (5 * np.exp(LOG_PRIOR[::5]))
     np.testing.assert_allclose(fit.predict(marginal=True), mean, atol=1e-9)
+
+
+@pytest.mark.parametrize(("size", "slope", "ruled_out"), [(6, 0.15, False), (50, 0.8, True)])
+def test_another_components_mean_for_a_known_group_is_right_or_missing(size, slope, ruled_out):
+    rng = np.random.default_rng(1)
+    g = np.repeat(np.arange(10), size)
+    x, u = rng.normal(size=len(g)), 0.5 * rng.normal(size=10)
+    y = rng.poisson(np.exp(2 + np.where(g % 2, slope, -slope) * x + u[g]))
+    options = {"groups": "g", "family": "poisson", "n_components": 2, "random_intercept": True}
+    fit = GlobalMixture.from_formula("y ~ x", {"y": y, "x": x, "g": g}, **options).fit()
+    z = np.linspace(-12, 12, 4801)
+    level = fit.params["comp2.Intercept"] + fit.params["sigma_group"] * z
+    logs = stats.poisson.logpmf(y[:, None], np.exp(level + fit.params["comp2.x"] * x[:, None]))
+    exact = special.softmax(logs.reshape(10, size, -1).sum(axis=1) - z**2 / 2, 1) @ np.exp(level)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = fit.predict({"g": range(10), "x": np.zeros(10)}, component=2).to_numpy()
+    known = ~np.isnan(found)
+    assert known[fit.posterior_pi["comp2"] > 1e-4].all()
+    assert (not known.all()) == ruled_out == any("rule that" in str(w.message) for w in caught)
+    np.testing.assert_allclose(found[known], exact[known], rtol=1e-3)

@@ -8,6 +8,10 @@ import numpy as np
 
 from lmmformula._arrays import Array
 
+_RULED_OUT = 1e-4  # the nodes cover a component with more of a group's weight than this
+_AT_EDGES = 1e-3  # of a component's mass, on the outermost nodes, that shows more to lie beyond
+_LOST = 1e-100  # a weight so near the E-step's floor that its masses have lost their shape
+
 
 @dataclass(frozen=True, kw_only=True)
 class Normal:
@@ -49,6 +53,21 @@ class OnLattice:
     @cached_property
     def variance(self) -> Array:
         return self._average((self.b - np.repeat(self.mean, np.diff(self.bounds))) ** 2)
+
+    @cached_property
+    def cut_off(self) -> Array:
+        """Components x groups: whether the nodes miss some of b's posterior given that component.
+
+        They follow the whole posterior, to which a component that is ruled out adds nothing.
+        """
+        steps = np.diff(self.b) / np.repeat(self.spacing, np.diff(self.bounds))[1:]
+        is_gap = np.concatenate([[True], np.abs(steps - 1) > 0.5, [True]])
+        is_gap[self.bounds] = True
+        total, at_edges = (
+            np.add.reduceat(mass, self.bounds[:-1], axis=1)
+            for mass in (self.mass, self.mass * (is_gap[:-1] | is_gap[1:]))
+        )
+        return (total < _LOST) | ((total < _RULED_OUT) & (at_edges > _AT_EDGES * total))
 
     def take(self, groups: Array) -> "OnLattice":
         counts = np.diff(self.bounds)[groups]

@@ -9,14 +9,16 @@ from typing import Self
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula._messages import warn
 from lmmformula._typing import ComponentLabel
 from lmmformula.components.spec import batches, kind_of_each
+from lmmformula.exceptions import BoundaryWarning
 from lmmformula.families.distribution import Batch
 from lmmformula.families.scales import Scale, mean_scale, mixture_scale
 from lmmformula.fitting.estimates import LocalEstimates
 from lmmformula.fitting.specification import Specification
 from lmmformula.intercept.averaging import Averaging
-from lmmformula.intercept.posteriors import InterceptPosterior
+from lmmformula.intercept.posteriors import InterceptPosterior, OnLattice
 from lmmformula.mixing.base import log_alpha_of, prior_pi
 from lmmformula.parameters import Params, component_position
 from lmmformula.prediction.predictive import Predictive
@@ -137,11 +139,27 @@ class MixturePredictor(ParametricPredictor):
             pi = np.where(rows.codes >= 0, self.posterior_pi[:, rows.codes], pi)
         return Predictive(pi=pi, batches=self._batches(rows, self._params), response=rows.response)
 
+    def _out_of_reach(self, rows: Rows) -> Array:
+        """The rows whose group's intercept is not known for the one component. It warns of any."""
+        if self.component is None or not isinstance(self.intercepts, OnLattice):
+            return np.zeros(len(rows), bool)
+        cut_off = self.intercepts.cut_off[self.component]
+        missed = (rows.codes >= 0) & cut_off[np.maximum(rows.codes, 0)]
+        if missed.any():
+            warn(
+                f"component={self.component + 1}: some groups' data rule that component out, so "
+                "their intercept under it is not known, and their rows are NaN. Pass "
+                "marginal=True for the component's own distribution.",
+                BoundaryWarning,
+            )
+        return missed
+
     def map(self, rows: Rows, function: Callable[[Rows], Array], width: int) -> Array:
         """Rows that need about as many values of the intercept are taken together."""
         if (intercepts := self.intercepts) is None:
             return super().map(rows, function, width)
         needs = super().map(rows, lambda part: self._averaging(part, intercepts).n_nodes(), 1)
+        needs[self._out_of_reach(rows)] = np.nan
         ceilings = np.ceil(2 * np.log2(needs[:, 0]))
         out = np.full((len(rows), width), np.nan)
         for ceiling in np.unique(ceilings[~np.isnan(ceilings)]):
