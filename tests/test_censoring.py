@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import re
 import warnings
 
 import matplotlib.pyplot as plt
@@ -391,7 +392,9 @@ def test_a_bound_that_misses_its_rows_is_named(spoil, message):
         model = GlobalMixture.from_formula(
             "np.log(wage) ~ 1", spoil(_capped_by_year()), family=family, n_components=1
         )
-    assert "No. Censored" in str(model.fit().summary())
+    fit = model.fit()
+    assert "No. Censored" in str(fit.summary())
+    assert any(re.search(message, note) for note in fit.notes)
 
 
 def test_undeclared_caps_that_vary_are_noticed():

@@ -121,7 +121,8 @@ def learn(recipe: Recipe, table: pd.DataFrame, missing: str, reading: Reading) -
     censoring.check_informative(recipe, design.response)
     _check_varies(recipe, design.response)
     _check_columns(recipe, design)
-    missed_bounds.check(recipe, design.response)
+    for remark in missed_bounds.remarks(recipe, design.response):
+        warn(remark, DataWarning)
     if keep.mean() < _FEW_KEPT:
         complete = recipe.complete(table, *EVERYTHING)  # a weight of 0 drops its row on purpose
         if complete.mean() < _FEW_KEPT:

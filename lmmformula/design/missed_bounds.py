@@ -1,15 +1,13 @@
-"""Warnings of censoring bounds that miss the rows they were meant for."""
+"""Remarks on censoring bounds that miss the rows they were meant for."""
 
 import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula._messages import warn
 from lmmformula.design import piles
 from lmmformula.design.censoring import CENSORING, has, name_of
 from lmmformula.design.recipe import Recipe
 from lmmformula.design.response import Response
-from lmmformula.exceptions import DataWarning
 
 _SINGLE_PRECISION = 2e-7  # relative: what storing a bound as float32 can move it by
 _NEAR = 0.01  # of the response's interquartile range: what rounding a bound may have moved it by
@@ -31,25 +29,23 @@ def _just_inside(y: Array, bound: Array, gap: Array) -> int:
     return int(max(by_precision.sum(), counts[counts >= least].sum()))
 
 
-def check(recipe: Recipe, response: Response) -> None:
+def remarks(recipe: Recipe, response: Response) -> tuple[str, ...]:
     name, y = recipe.response_name, response.y
     given = [side for side in CENSORING if has(recipe, side)]
     for side in given:
         bound = response.bounds[side]
         gap = bound - y if side == "upper" else y - bound
         if (count := _just_inside(y, bound, gap)) >= _PILE_ROWS:
-            warn(
+            return (
                 f"{count} rows of {name!r} lie just inside {name_of(recipe, side)}, and so count "
                 "as exact. If they are censored, the bound was rounded differently from the "
                 "response, as by float32: give it the very values that the response has.",
-                DataWarning,
             )
-            return
     if given and not response.is_censored.any():
         bounds = " or ".join(name_of(recipe, side) for side in given)
-        warn(
+        return (
             f"No row of {name!r} reaches {bounds}, so nothing is censored. The response runs from "
             f"{y.min():g} to {y.max():g}. A bound must be on that scale: if the "
             "response is a log, give the bound's log.",
-            DataWarning,
         )
+    return ()

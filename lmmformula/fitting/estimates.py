@@ -62,7 +62,7 @@ class MixtureEstimates:
     cv: Mapping[int, float]
     remarks: tuple[str, ...]  # on the response, such as top-coding
     applied: bool = False  # the parameters come from other data
-    advice: tuple[str, ...] = ()  # on the chosen fit; it is shown, but is no warning
+    advice: tuple[str, ...] = ()  # on the chosen fit and its bounds; shown, but no warning
 
     def selection(self, spec: Specification) -> pd.DataFrame:
         """By K, a point mass included."""

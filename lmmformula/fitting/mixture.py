@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.design import missed_bounds
 from lmmformula.estimation import criteria
 from lmmformula.estimation.classic import Classic, MCEMOptions
 from lmmformula.estimation.search import Search, Solutions
@@ -68,7 +69,8 @@ def fit_mixture(
         covariance = candidates.covariance(spec, options, chosen, runner)
     chosen = replace(chosen, covariance=covariance)
     fits = {**estimates.candidates, k: chosen}
-    advice = on_zeros(spec, chosen) + on_narrow(spec, options, found)
+    advice = missed_bounds.remarks(spec.recipe, spec.require_data("fit").response)
+    advice += on_zeros(spec, chosen) + on_narrow(spec, options, found)
     return replace(estimates, candidates=fits, advice=advice)
 
 
