@@ -533,3 +533,12 @@ def test_a_hurdle_with_one_regression_needs_no_search():
     counts = sm.TruncatedLFPoisson(data["y"][positive], design[positive]).fit(disp=0)
     assert fit.llf == pytest.approx(logit.llf + counts.llf, abs=1e-5)
     assert len(fit.starts) == 1 and not any("search" in note for note in fit.notes)
+
+
+def test_ordered_levels_must_rise_unless_their_order_is_declared():
+    with pytest.raises(ValueError, match="levels must rise"):
+        families.OrderedLogit([3, 1, 2])
+    x = np.random.default_rng(0).normal(size=90)
+    data = pd.DataFrame({"x": x, "y": pd.Categorical(np.tile([1, 2, 3], 30), [2, 1, 3])})
+    with pytest.raises(ValueError, match=r"'y' holds labels .* that have no order"):
+        GlobalMixture.from_formula("y ~ x", data, family="ologit", n_components=1)

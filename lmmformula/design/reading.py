@@ -51,7 +51,8 @@ def ordered_levels(factor: Factor, value: Any) -> pd.Index:
     """The levels that occur, in an order that the user has given."""
     values = value.values if isinstance(value, Coded) else pd.Series(np.ravel(value))
     levels = levels_of(values) if factor.levels is None else factor.levels
-    if factor.levels is not None and levels.dtype.kind not in "biuf":
+    are_rising_numbers = levels.dtype.kind in "biuf" and levels.is_monotonic_increasing
+    if factor.levels is not None and not are_rising_numbers:
         column = values if isinstance(value, Coded) else value
         is_listed = isinstance(value, Coded) and value.kwargs.get("levels") is not None
         if not (is_listed or getattr(column.dtype, "ordered", False)):

@@ -24,6 +24,8 @@ class Ordered(BuiltIn):
 
     def __init__(self, levels: Sequence[float] = ()) -> None:
         self.levels = tuple(map(float, levels))
+        if not (np.diff(self.levels) > 0).all():
+            raise ValueError(f"levels must rise, but are {list(levels)}. Sort them.")
 
     @property
     def shape_names(self) -> tuple[str, ...]:  # type: ignore[override]
