@@ -12,7 +12,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools.numdiff import approx_fprime
 
-from lmmformula import GlobalMixture, LatentMixture, RandomIntercept
+from lmmformula import GlobalMixture, LatentMixture, LmmWarning, RandomIntercept
 
 
 @pytest.fixture(params=["patsy", "formulaic"])
@@ -305,3 +305,72 @@ def test_table_packages(results, data):
     ):
         assert value in text and error in text and "comp2.x" in text
     assert results.params.index.name is None
+
+
+def test_a_redundant_constraint_is_not_counted_under_a_given_covariance(results):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        two = rng.normal(size=(2, len(results.params)))
+        three = np.vstack([two, rng.normal(size=2) @ two])
+        given = results.wald_test(three, cov_p=results.cov_params(), scalar=True)
+        assert given.df_denom == 2
+        assert given.statistic == pytest.approx(results.wald_test(two, scalar=True).statistic)
+
+
+def test_cov_params_says_what_it_ignores(results):
+    row = np.eye(len(results.params))[:1]
+    with pytest.warns(LmmWarning, match="other is ignored"):
+        results.cov_params(other=row)
+    with pytest.warns(LmmWarning, match="column is ignored"):
+        results.cov_params(row, column=0)
+
+
+def test_an_option_does_not_count_the_fits_own_responses_twice(results):
+    for option in ({"observed": False}, {"exog": None}):
+        assert_allclose(results.predict_responsibilities(**option), results.responsibilities)
+
+
+@pytest.mark.parametrize("argument", ["exposure", "offset"])
+def test_a_new_exposure_leaves_a_regressor_of_the_same_column_alone(argument):
+    rng = np.random.default_rng(0)
+    t = rng.uniform(1, 3, 200)
+    data = pd.DataFrame({"t": t, "y": rng.poisson(t * np.exp(0.3 * t))})
+    model = GlobalMixture.from_formula(
+        "y ~ t", data, family="poisson", n_components=1, **{argument: "t"}
+    )
+    fit = model.fit()
+    rates = fit.predict({"t": [2.0, 5.0]}, **{argument: float(argument == "exposure")})
+    assert_allclose(rates, np.exp(fit.params.iloc[0] + fit.params.iloc[1] * np.array([2, 5])))
+
+
+def test_a_frame_with_one_wrong_name_is_not_read_by_position(data):
+    fit = GlobalMixture(
+        data.y, np.ones((len(data), 1)), exog_common=data[["x", "z"]], n_components=1
+    ).fit()
+    with pytest.raises(ValueError, match=r"exog_common must have the columns \['x', 'z'\]"):
+        fit.predict(np.ones((1, 1)), exog_common=pd.DataFrame({"z": [5], "X": [2]}))
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_a_row_without_a_group_takes_no_clusters_covariates(data, labelled):
+    w = np.c_[np.ones(40), data.groupby("g").w.first()]
+    w = pd.DataFrame(w, columns=["one", "w"]) if labelled else w
+    x = np.c_[np.ones(len(data)), data.x]
+    fit = LatentMixture(data.y, x, data.g, exog_dirichlet=w, n_components=2).fit()
+    new = {"groups": [0, 1, None], "marginal": True}
+    found = fit.predict(x[:3], exog_dirichlet=w[:2], **new)
+    assert_allclose(found[:2], fit.predict(x[:2], groups=[0, 1], marginal=True))
+    assert np.isnan(found[2])
+
+
+@pytest.mark.parametrize(("formula", "weights"), [("y ~ C(c) + x", None), ("y ~ b", "w")])
+def test_cross_validation_does_not_depend_on_the_order_of_tied_rows(formula, weights):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"c": rng.integers(10, size=400), "b": rng.integers(2, size=400)})
+    data = data.assign(x=rng.normal(size=400), w=rng.uniform(1, 4, 400), y=rng.poisson(3, 400))
+    options = {"family": "poisson", "n_components": 1, "sampling_weights": weights}
+    first, second = (
+        GlobalMixture.from_formula(formula, rows, **options).fit(criterion="cv").selection["cv"]
+        for rows in (data, data.sample(frac=1, random_state=0))
+    )
+    assert_allclose(first, second, rtol=1e-9)

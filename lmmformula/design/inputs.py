@@ -50,13 +50,19 @@ def vectors_of(argument: str, value: Any, index: pd.Index) -> dict[str, tuple[pd
 
 
 def by_row(values: Any, labels: pd.Series | None, index: pd.Index) -> Any:
-    """Spread covariates given by cluster over the rows: by label, or else in sorted order."""
+    """Spread covariates given by cluster over the rows: by label, or else in sorted order.
+
+    A row without a label gets missing values.
+    """
     if values is None or labels is None or len(values) == len(index):
         return values
     levels = levels_of(labels)
     if isinstance(values, pd.Series | pd.DataFrame):
         if not (values.index.is_unique and levels.isin(values.index).all()):
             raise ValueError("Covariates with a row a cluster must be indexed by the group labels.")
-        return values.iloc[codes_in(values.index, labels)].set_axis(index)
-    by_cluster = len(values) == len(levels)
-    return np.asarray(values)[codes_in(levels, labels)] if by_cluster else values
+        positions = np.where(labels.isna(), -1, codes_in(values.index, labels))
+        return values.reset_index(drop=True).reindex(positions).set_axis(index)
+    if len(values) != len(levels):
+        return values
+    rows = np.asarray(values)[codes_in(levels, labels)]
+    return np.where(labels.isna(), np.nan, rows.T).T if labels.hasnans else rows

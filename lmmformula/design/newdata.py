@@ -52,6 +52,12 @@ class NewData:
         index = values.index if hasattr(values, "iloc") else None
         if isinstance(values, pd.DataFrame) and set(names) <= set(map(str, values)):
             return values.rename(columns=str)[names]
+        given = list(map(str, values)) if isinstance(values, pd.DataFrame) else []
+        if any(name in names and names.index(name) != at for at, name in enumerate(given)):
+            raise ValueError(
+                f"{argument} must have the columns {names}, but has {given}. Rename them, or pass "
+                "an array in the fit's order."
+            )
         values = np.asarray(values)
         if values.ndim == 1:
             values = values[:, None] if len(names) == 1 else values[None]
@@ -61,9 +67,15 @@ class NewData:
             )
         return pd.DataFrame(values, index, names)
 
+    def _stands_alone(self, argument: str) -> bool:
+        """Whether it replaces the fit's number or column, and leaves that column's other uses."""
+        if argument in censoring.ARGUMENTS:
+            return censoring.has(self._recipe, argument)
+        names = self._recipe.inputs.get(argument)
+        return argument != "groups" and names is not None and names[0] in self._frame.names
+
     def _take(self, argument: str, value: Any) -> None:
-        if argument in censoring.ARGUMENTS and censoring.has(self._recipe, argument):
-            # It replaces the fit's number or column, and leaves that column's other uses alone.
+        if self._stands_alone(argument):
             inputs = self._recipe.inputs | {argument: [f"<{argument}>"]}
             bounds = {name: at for name, at in self._recipe.bounds.items() if name != argument}
             self._recipe = replace(self._recipe, inputs=inputs, bounds=bounds)

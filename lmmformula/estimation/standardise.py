@@ -19,20 +19,22 @@ from lmmformula.parameters import LOG_ZERO, Columns, Params
 from lmmformula.posterior.common import Clusters
 
 
-def _canonical_order(design: Design, codes: Array, w: Array) -> tuple[Array, Array]:
+def _canonical_order(
+    design: Design, codes: Array, w: Array, weights: Array | None
+) -> tuple[Array, Array]:
     """Rows and clusters in an order that their values decide, not their labels or positions.
 
     So the random starts, and hence the fit, are the same for the same data however it is sorted.
     Within a cluster that order is then scrambled, which the Monte Carlo E-steps prefer.
     """
-    keys = [*design.x.T[:6][::-1], *design.response.sort_keys]
-    keys = [
-        key for key in (*([] if design.offset is None else [design.offset]), *keys) if np.ptp(key)
-    ]
+    columns = weights, design.offset, *design.x.T[::-1], *design.response.sort_keys
+    keys = [key for key in columns if key is not None and np.ptp(key)]
     by_value = np.argsort(keys[-1]) if keys else np.arange(len(codes))
     if keys and not np.diff(keys[-1][by_value]).all():  # the other keys only break ties
         by_value = np.lexsort(keys)
-    differs = np.any([np.zeros(len(codes) - 1), *(np.diff(key[by_value]) for key in keys)], axis=0)
+    differs = np.zeros(len(codes) - 1, bool)
+    for key in keys:
+        differs |= np.diff(key[by_value]) != 0
     rank = np.empty(len(codes))
     rank[by_value] = np.append(0, np.cumsum(differs))
     sums = [np.bincount(codes, rank % 4093 * (rank % 4091)), np.bincount(codes, rank)]
@@ -124,7 +126,7 @@ class Standardised:
         w, codes = design.w, design.codes
         if codes is None:
             w, codes = np.unique(w, axis=0, return_inverse=True)
-        rows, order = _canonical_order(design, codes.ravel(), w)
+        rows, order = _canonical_order(design, codes.ravel(), w, weights)
         patterns, pattern = np.unique(w[order], axis=0, return_inverse=True)
         bounds = np.append(0, np.cumsum(np.bincount(codes.ravel())[order]))
         designs, x_bases = _whiten(specs, design.x[rows], len(common_columns.names))

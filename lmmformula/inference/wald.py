@@ -20,6 +20,8 @@ _STEP = 1e-4  # in standard errors: short even for a ratio whose denominator is 
 _DIFFERENCED = 1e-7  # the relative error that such a step may leave in a derivative
 _CONSISTENT = 1e-4  # the relative residual up to which constraints can all hold at once
 
+_ROUNDING = 1e-12  # a smaller eigenvalue of a correlation matrix is 0, though its root is not small
+
 
 class Hypothesis(NamedTuple):
     """R b = q at the estimates."""
@@ -108,8 +110,10 @@ def root_of(matrix: Array, cov_p: Array) -> Array:
     inner = matrix[:, used] @ cov_p[np.ix_(used, used)] @ matrix[:, used].T
     if np.isnan(inner).any():
         return np.full(inner.shape, np.nan)
-    values, vectors = np.linalg.eigh(inner)
-    return vectors * np.sqrt(np.maximum(values, 0.0))
+    sd = np.sqrt(np.maximum(np.diag(inner), 0.0))[:, None]
+    unit = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(inner / unit / unit.T)
+    return sd * vectors * np.sqrt(np.where(values > _ROUNDING, values, 0.0))
 
 
 def term_positions(parameters: Sequence[Parameter]) -> dict[str, list[int]]:

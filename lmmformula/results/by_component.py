@@ -119,7 +119,7 @@ class ByComponent(Estimated):
         """
         rows, index = read_rows(self._spec, newdata, marginal, given, response=True)
         k = self._predictor.n_components
-        if newdata is None and not (marginal or given):
+        if newdata is None and given.get("exog") is None and not marginal:
             # A group's weights already hold these responses, which must not count twice.
             values = np.array(getattr(self, "responsibilities", np.ones((len(rows), 1))))
         else:

@@ -13,8 +13,9 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from statsmodels.stats.multitest import multipletests
 
 from lmmformula._arrays import Array
-from lmmformula._messages import check_choice
+from lmmformula._messages import check_choice, warn
 from lmmformula._typing import Constraints
+from lmmformula.exceptions import LmmWarning
 from lmmformula.fitting.error_clusters import Errors
 from lmmformula.inference import labelled, wald
 from lmmformula.inference.spelling import respelt
@@ -178,6 +179,10 @@ class ParametricResults(Margins, ByComponent, Results[E], Likelihood):
         -------
         pandas.DataFrame or numpy.ndarray
         """
+        if r_matrix is None and other is not None:
+            warn("other is ignored without r_matrix. Pass both.", LmmWarning)
+        if r_matrix is not None and column is not None:
+            warn("column is ignored beside r_matrix. Pass only one of them.", LmmWarning)
         names = self._names
         left = None if r_matrix is None else labelled.combinations_of(r_matrix, names, "r_matrix")
         right = None if other is None else labelled.combinations_of(other, names, "other")
