@@ -31,7 +31,7 @@ class Point(NamedTuple):
 
 class Ascent(NamedTuple):
     end: Point
-    trace: list[float]  # the log-likelihood after each step
+    trace: list[float]  # the log-likelihood, plus any log prior, after each step
     level: bool  # nothing is left to gain
 
 

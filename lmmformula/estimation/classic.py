@@ -14,7 +14,7 @@ from lmmformula.components.msteps import maximise_components
 from lmmformula.estimation import starts
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.search import Search
-from lmmformula.estimation.solution import Evidence, Solution, Trace, measured
+from lmmformula.estimation.solution import NO_SEARCH, Evidence, Solution, Trace, measured
 from lmmformula.parameters import Params
 from lmmformula.posterior.common import Posterior, bounded_alpha, relative
 from lmmformula.posterior.gibbs import paper_e_step
@@ -120,7 +120,8 @@ class Classic:
         """The paper leaves the initial values open; these are the best of a few short runs."""
         search = self.search
         if k == 1:
-            return self.run_from(search.engine.pooled)
+            found = search.run_from(search.engine.pooled, NO_SEARCH)
+            return found and replace(found, evidence=replace(found.evidence, n_reached=None))
         rng, count = stream(search.seed, "classic starts", k), search.n_starts or 5
         tried = starts.random_fits(search.engine, k, count, rng, search.runner.check)
         return next(filter(None, (self._from(params, "random") for params in tried)), None)

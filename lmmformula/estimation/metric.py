@@ -4,11 +4,9 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.components.spec import kind_of_each
-from lmmformula.estimation.problem import Expected, Problem
+from lmmformula.estimation.problem import SCORES_AT_ONCE, Expected, Problem
 from lmmformula.intercept.integrand import Integrated
 from lmmformula.parameters import Params
-
-_CELLS_AT_ONCE = 1 << 20
 
 
 def _by_rows(problem: Problem, params: Params, posterior: Expected) -> Array:
@@ -19,7 +17,7 @@ def _by_rows(problem: Problem, params: Params, posterior: Expected) -> Array:
         slopes = [slope / np.sqrt(problem.row_weights) for slope in slopes]
     information = np.zeros((r, r))
     stride = max(problem.n_rows // max(20_000, 100 * r), 1)
-    span = max(_CELLS_AT_ONCE // r, 1) * stride
+    span = max(SCORES_AT_ONCE // r, 1) * stride
     for first in range(0, problem.n_rows, span):
         scores = components.row_scores(slopes, slice(first, first + span, stride))
         information += stride * (scores @ scores.T)

@@ -53,9 +53,7 @@ class Moves:
 
     @cached_property
     def _level(self) -> Array:
-        """The change of gamma that raises log alpha by 1 everywhere; 0 if there is none."""
-        problem = self.coordinates.problem
-        return np.zeros(len(problem.w)) if problem.level is None else problem.level
+        return self.coordinates.problem.level_or_zero
 
     def _any(self, fits: Fits) -> Array:
         return self.rng.integers(self._fixed, fits.rows.shape[1], size=len(fits.rows))

@@ -19,6 +19,8 @@ from lmmformula.posterior.plan import CLIMBING, Effort
 
 Expected: TypeAlias = Posterior | Integrated  # one E-step, before any sampling weights
 
+SCORES_AT_ONCE = 1 << 20  # parameters x rows, which bounds the memory
+
 
 @lru_cache(maxsize=256)
 def layout_of(
@@ -196,11 +198,15 @@ class Problem:
             score = replace(score, group=self._group_scores(posterior).sum(axis=-1))
         return self.layout(params.n_components).pack(score, derivative=True)
 
+    @property
+    def level_or_zero(self) -> Array:
+        return np.zeros(len(self.w)) if self.level is None else self.level
+
     def cluster_scores(self, params: Params, posterior: Expected) -> Array:
         """Each cluster's term of `score`: parameters x clusters."""
         layout, clusters = self.layout(params.n_components), self.clusters
         scores, r = np.zeros((layout.size, len(clusters.pattern))), layout.n_regression
-        slopes, span = self.slopes(params, posterior), max((1 << 20) // r, 1)
+        slopes, span = self.slopes(params, posterior), max(SCORES_AT_ONCE // r, 1)
         for first in range(0, self.n_rows, span):
             rows = slice(first, first + span)
             which, starts = np.unique(clusters.of_row[rows], return_index=True)

@@ -77,7 +77,7 @@ class Solution:
     converged: bool
     intercepts: InterceptPosterior | None = None
     log_prior: float = 0.0
-    trace: tuple[float, ...] = ()  # the log-likelihood after each step of the finish
+    trace: tuple[float, ...] = ()  # the `objective` after each step of the finish
     close_limits: tuple[Mixing, ...] = ()  # of alpha: near enough to have a higher maximum
     evidence: Evidence = field(default_factory=Evidence)
 

@@ -96,8 +96,7 @@ def off_zero(problem: Problem, params: Params) -> Params:
 
 def _gamma(problem: Problem, alpha: Array) -> Array:
     """The gamma that gives every cluster this alpha, if there is one."""
-    level = np.zeros(len(problem.w)) if problem.level is None else problem.level
-    return np.outer(np.log(alpha), level)
+    return np.outer(np.log(alpha), problem.level_or_zero)
 
 
 def from_labels(problem: Problem, labels: Array, n_components: int) -> Params:

@@ -6,7 +6,7 @@ function takes, for a block of rows,
     y, extra    rows: the response, and whatever else the family prepared for it
     eta         components x rows
     log_shape   components x shape parameters
-    out         `TERMS` x components x rows: the log density up to a constant of the row, its slope
+    out         terms x components x rows: the log density up to a constant of the row, its slope
                 and curvature in eta, and its slope in each log shape
 
 All but `y` and `extra` hold lanes.
@@ -25,7 +25,7 @@ LOGH, SLOPE, CURVATURE, SHAPE_SLOPE = range(4)
 
 
 class Compiled(NamedTuple):
-    """One of the functions below, and a response as it wants it."""
+    """A function from here or `compiled_ranges`, and a response as it wants it."""
 
     function: Callable[..., None]
     y: Array

@@ -9,6 +9,7 @@ from scipy import special
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice
 from lmmformula.families.base import Family, Shortcuts
+from lmmformula.families.standard import LOG_ROOT_2PI
 
 
 class Link(NamedTuple):
@@ -65,7 +66,7 @@ def is_built_in(family: Family) -> bool:
 
 
 class PositiveMean(BuiltIn):
-    """A family written in terms of its log mean, which any of `LINKS` can supply."""
+    """A family written in terms of its log mean, which its link supplies."""
 
     def __init__(self, link: Literal["log", "identity", "inverse", "sqrt"] = "log") -> None:
         check_choice("link", link, ("log", "identity", "inverse", "sqrt"))
@@ -116,7 +117,7 @@ class Probability(BuiltIn):
             return 1 - p, p
         log_p, log_q = self._logs(eta)
         if self.link == "probit":
-            log_slope = -0.5 * eta**2 - 0.5 * np.log(2 * np.pi)
+            log_slope = -0.5 * eta**2 - LOG_ROOT_2PI
             return np.exp(log_slope - log_p), np.exp(log_slope - log_q)
         return np.exp(eta + log_q - log_p), -log_q
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import digamma, gammainc, gammaincc, gammaln, log_ndtr, ndtr
 
 from lmmformula._arrays import Array
+from lmmformula.families.standard import LOG_ROOT_2PI
 
 _SERIES_FROM = 50.0
 
@@ -12,7 +13,7 @@ def stirling_error(x: Array) -> Array:
     """lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2."""
     r = 1 / np.maximum(x, _SERIES_FROM)
     series = r * (1 / 12 - r * r * (1 / 360 - r * r / 1260))
-    direct = gammaln(x) - (x - 0.5) * np.log(x) + x - 0.5 * np.log(2 * np.pi)
+    direct = gammaln(x) - (x - 0.5) * np.log(x) + x - LOG_ROOT_2PI
     return np.where(x < _SERIES_FROM, direct, series)
 
 

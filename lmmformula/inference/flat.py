@@ -7,6 +7,7 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.components.regression import Regression
+from lmmformula.components.spec import kind_of_each
 from lmmformula.estimation.problem import Expected, Problem
 from lmmformula.parameters import Layout, Params
 
@@ -103,8 +104,9 @@ class Flatness:
         gram = np.eye(size + 1)  # the last takes what is no parameter
         gram[positions, positions] = 0.0
         kinds = self.problem.components.kinds
-        for k, (at, weight) in enumerate(zip(positions, self._weights, strict=True)):
-            x = kinds[min(k, len(kinds) - 1)].x[:, ~(weight < _SILENT_ROW)]
+        numbers = kind_of_each(len(kinds), len(positions))
+        for number, at, weight in zip(numbers, positions, self._weights, strict=True):
+            x = kinds[number].x[:, ~(weight < _SILENT_ROW)]
             gram[np.ix_(at, at)] += x @ x.T / len(weight)
         values, vectors = np.linalg.eigh(gram[:size, :size])
         return vectors[:, values < 1e-13]

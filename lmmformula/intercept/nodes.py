@@ -100,7 +100,15 @@ def _first_stretches(integrand: Integrand, depth: Array) -> tuple[_Stretches, Ar
     owners, b = np.repeat(np.arange(m), len(_EDGES)), np.tile(_EDGES, m)
     values = integrand.screen(owners, b)
     inner, best = np.flatnonzero(b < _EDGES[-1]), values.reshape(m, -1).max(axis=1)
-    found = [_Stretches(owners[inner], b[inner], b[inner + 1], values[inner], values[inner + 1])]
+    found = [
+        _Stretches(
+            owners=owners[inner],
+            low=b[inner],
+            high=b[inner + 1],
+            at_low=values[inner],
+            at_high=values[inner + 1],
+        )
+    ]
     for side in (0, -1):
         which, end, here = np.arange(m), _EDGES[side], values.reshape(m, -1)[:, side]
         while (going := here > np.maximum(best - depth, IMPOSSIBLE)[which]).any():

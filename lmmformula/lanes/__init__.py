@@ -7,6 +7,7 @@ each other and with plain numbers, a comparison giving 1 or 0 in each lane. LLVM
 to suit the processor.
 
 Single precision is enough to find a maximum. Everything that is reported is computed in double.
+`doubles` is separate: lanes in double precision, for the exact E-step of `posterior.counts`.
 """
 
 from lmmformula.lanes.arithmetic import (

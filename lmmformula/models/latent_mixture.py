@@ -40,7 +40,8 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         Each row's cluster.
     exog_dirichlet : array_like, optional
         The Dirichlet's design, with no intercept added: a row for each row of the data, or for
-        each cluster in sorted order. By default, an intercept alone.
+        each cluster in sorted order (that of its categories, if `groups` is a Categorical). By
+        default, an intercept alone.
     n_components, family, offset, exposure, missing
         As in `from_formula`.
     random_intercept, freq_weights, sampling_weights, inflate, components, common_shape

@@ -246,7 +246,7 @@ class Mixture(Model[R]):
         start_params : array_like, Series or mapping, optional
             The only start, for a single `n_components`.
         maxiter : int
-            The most iterations of the last climb to the maximum, or of Algorithm 1.
+            The most iterations of the final maximisation, or of Algorithm 1.
         rng : int, numpy.random.Generator or None
             The same seed gives the same numbers, whatever `n_jobs` is. None is fresh entropy.
         cov_type : {"nonrobust", "robust", "cluster"}

@@ -277,8 +277,9 @@ class Lattice:
         edges, edge_end = np.empty(rows * cap * k + 1, np.int64), np.zeros(rows * k + 1, np.int64)
         boosts, node_end = np.empty(rows * cap), np.zeros(rows + 1, np.int64)
         keys = rng.integers(np.iinfo(np.int64).max, size=k)
-        self._where = (clusters.bounds, clusters.pattern, which, clusters.rows(which), cap)
-        _balance(h, alpha, *self._where[:-1])
+        ordered = clusters.rows(which)
+        _balance(h, alpha, clusters.bounds, clusters.pattern, which, ordered)  # in place
+        self._where = (clusters.bounds, clusters.pattern, which, ordered, cap)
         _grow(h, alpha, *self._where, keys, rng.random(rows), edges, edge_end, boosts, node_end)
         self._longest = int(clusters.sizes[which].max())
         edges, boosts = edges[: edge_end[-1]].copy(), boosts[: node_end[-1]].copy()

@@ -171,7 +171,18 @@ class Quadrature:
         sums = [
             np.zeros((len(which) * bool(out.resp.size), *grid.shape[1:])) for grid in (early, late)
         ]
-        _e_step(h, self.components, clusters.bounds, which, rule_of, early, late, *out[:2], *sums)
+        _e_step(
+            h,
+            self.components,
+            clusters.bounds,
+            which,
+            rule_of,
+            early,
+            late,
+            out.loglike,
+            out.resp,
+            *sums,
+        )
         if not out.resp.size:
             return
         sums[0][:, d] = clusters.sizes[which, None] * sums[0][:, -1] - sums[0][:, :d].sum(axis=1)

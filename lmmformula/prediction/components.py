@@ -42,7 +42,7 @@ def _with_intervals(
     estimate, centre = on_both_scales(vector)
     error, spread = covariance.delta_method(on_both_scales, vector)
     bounds = np.vstack([s.interval(centre[k], spread[k], alpha) for k, s in enumerate(scales)])
-    # A value that no parameter moves, such as the share of a lone component, is its own interval.
+    # A value that no parameter moves, such as the mean of a point mass, is its own interval.
     bounds = np.where(error[:, None] == 0, estimate[:, None], bounds)
     return np.column_stack([estimate, error, bounds])
 

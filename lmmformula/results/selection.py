@@ -103,7 +103,10 @@ class SelectionResults(ParametricResults[MixtureEstimates]):
 
     @property
     def history(self) -> pd.DataFrame:
-        """The chosen search's best log-likelihood so far, by iteration."""
+        """The chosen search's best log-likelihood so far, by iteration.
+
+        With a `prior` it includes the log prior, which `llf` does not.
+        """
         return pd.DataFrame(self._candidate.evidence.history).set_index("iteration")
 
     @property
