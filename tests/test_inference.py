@@ -374,3 +374,15 @@ def test_cross_validation_does_not_depend_on_the_order_of_tied_rows(formula, wei
         for rows in (data, data.sample(frac=1, random_state=0))
     )
     assert_allclose(first, second, rtol=1e-9)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + t"])
+def test_effects_after_apply_use_the_exposure_that_it_was_given(formula):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200), "t": rng.uniform(1, 3, 200)})
+    data["y"] = rng.poisson(data.t * np.exp(0.3 * data.x))
+    options = {"family": "poisson", "n_components": 1, "exposure": "t"}
+    fit = GlobalMixture.from_formula(formula, data, **options).fit()
+    effect = fit.params["comp1.x"] * fit.predict(data[:30], exposure=2.0).mean()
+    applied = fit.apply(data[:30], exposure=2.0)
+    assert applied.get_margeff().margeff["x"] == pytest.approx(effect, rel=1e-6)

@@ -71,8 +71,11 @@ class NewData:
         """Whether it replaces the fit's number or column, and leaves that column's other uses."""
         if argument in censoring.ARGUMENTS:
             return censoring.has(self._recipe, argument)
-        names = self._recipe.inputs.get(argument)
-        return argument != "groups" and names is not None and names[0] in self._frame.names
+        if argument not in ("offset", "exposure") or argument not in self._recipe.inputs:
+            return False
+        (name,) = self._recipe.inputs[argument]
+        others = (block for block in build.EVERYTHING if block != argument)
+        return name in self._frame.names and name in self._recipe.columns_of(*others)
 
     def _take(self, argument: str, value: Any) -> None:
         if self._stands_alone(argument):
@@ -89,6 +92,12 @@ class NewData:
         if len(vectors) != len(names):
             raise ValueError(f"{argument} must have {len(names)} columns, as at the fit.")
         self._columns |= dict(zip(names, vectors, strict=True))
+
+    @property
+    def offset_inputs(self) -> dict[str, list[str]]:
+        """The columns of the table that hold any offset and exposure."""
+        inputs = self._recipe.inputs
+        return {name: inputs[name] for name in ("offset", "exposure") if name in inputs}
 
     def absent(self, *blocks: str) -> list[str]:
         present = {*self._frame.names, *self._columns}

@@ -158,7 +158,9 @@ class MixtureResults(SelectionResults):
         results
             Of the same class.
         """
-        spec = self._spec.on(NewData(self._spec.recipe, data, given).design())
+        new = NewData(self._spec.recipe, data, given)
+        recipe = replace(self._spec.recipe, inputs=self._spec.recipe.inputs | new.offset_inputs)
+        spec = replace(self._spec, recipe=recipe).on(new.design())
         estimates = MixtureEstimates(
             options=self._options_without_data,
             candidates={self._k: self._refits.evaluate(self._k, spec)},
