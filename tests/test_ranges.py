@@ -264,3 +264,4 @@ def test_the_mean_of_the_upper_tail_of_a_loglogistic(scale):
     family = families.Truncated("loglogistic", lower=2.0)
     assert_allclose(family.mean(1.0, scale), (whole.mean() - below) / whole.sf(2), rtol=1e-8)
     assert family.mean(1.0, 1.2) == np.inf
+    assert_allclose(family.mean(np.log(2) - 7.3, 0.01), 2 / 0.99, rtol=1e-6)  # a Pareto tail

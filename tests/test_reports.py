@@ -158,3 +158,19 @@ def test_the_density_plot_holds_a_level_as_the_fit_coded_it():
         fit.plot_density(at={"f": "Mid"})
     with pytest.warns(DataWarning, match="at: 'y' is in no term"):
         fit.plot_density(at={"y": 0.0})
+
+
+def test_the_density_plot_takes_a_share_for_a_bool_and_a_value_for_each_row(data):
+    fit = GlobalMixture.from_formula("y ~ x + upper", data, n_components=1).fit()
+    grid = np.linspace(-4, 8, 9)
+    (line,) = fit.plot_density(y=grid, at={"upper": 0.5, "x": data.z.to_numpy()}).axes[0].lines
+    means = np.c_[np.ones(len(data)), data.z, np.full(len(data), 0.5)] @ fit.params.iloc[:3]
+    exact = stats.norm.pdf(grid, means[:, None], fit.params["sigma1"]).mean(axis=0)
+    np.testing.assert_allclose(line.get_ydata(), exact)
+
+
+def test_the_convergence_plot_says_when_it_includes_a_prior(data):
+    fit = GlobalMixture.from_formula("y ~ x", data, n_components=2).fit(prior="weak")
+    axis = fit.plot_convergence().axes[0]
+    assert axis.get_ylabel() == "log-likelihood + log prior"
+    assert "reported" not in [line.get_label() for line in axis.lines]

@@ -147,7 +147,10 @@ class Loglogistic(_Duration):
         """Of the upper tail, which may be too heavy to integrate."""
         beyond = np.exp(self.logsf(low, eta, *shape))
         share = special.betainc(1 - shape[0], 1 + shape[0], beyond)  # of the whole mean
-        return np.where(high == np.inf, self.mean(eta, *shape) * share / beyond, np.nan)
+        has_digits = beyond > np.finfo(float).tiny
+        return np.where(
+            (high == np.inf) & has_digits, self.mean(eta, *shape) * share / beyond, np.nan
+        )
 
     def weight(self, y: Array, eta: Array, *shape: Array) -> Array:
         return shape[0] ** -2.0 / 3

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from lmmformula._arrays import Array
 from lmmformula._messages import some, warn
 from lmmformula._typing import Labels
+from lmmformula.design.build import Design
 from lmmformula.design.response import Response
 from lmmformula.exceptions import DataWarning
 from lmmformula.fitting.specification import Specification
@@ -52,6 +55,14 @@ def _density_groups(spec: Specification, groups: Labels | None) -> list[int] | l
     return list(dict.fromkeys(order[np.minimum(at, len(order) - 1)].tolist()))
 
 
+def _replaces(design: Design, name: str, value: object) -> bool:
+    """Whether it is a value for each row, or a share for a bool, and so no value of the column."""
+    if name not in design.table:
+        return False
+    is_share = design.table[name].dtype.kind == "b" and isinstance(value, float) and value % 1 > 0
+    return is_share or not pd.api.types.is_scalar(value)
+
+
 def _rows_at(spec: Specification, at: Mapping[str, Any] | None) -> Rows:
     """The rows of the fit, with the variables in `at` set to those values."""
     design = spec.require_data("plot_density")
@@ -62,6 +73,8 @@ def _rows_at(spec: Specification, at: Mapping[str, Any] | None) -> Rows:
     if ignored := [name for name in at if name in design.table and name not in used]:
         warn(f"at: {some(ignored)} is in no term of the model, and is not held.", DataWarning)
     values = {name: value for name, value in at.items() if name not in ignored}
+    columns = {name: values.pop(name) for name in list(values) if _replaces(design, name, at[name])}
+    design = replace(design, table=design.table.assign(**columns))
     held = Scenarios(spec.recipe, design, atexog=values, argument="at")
     return with_regressors(rows, held.regressors())
 

@@ -124,6 +124,7 @@ def convergence(
     starts: pd.DataFrame,
     llf: float,
     *,
+    has_prior: bool,
     ax: AxesLike | None,
     fig: Figure | None,
 ) -> Figure:
@@ -137,8 +138,9 @@ def convergence(
             color=colour(at),
             label=stage.replace("mcem", "MCEM"),
         )
-    axes[0].axhline(llf, color="0.6", linewidth=0.8, zorder=0, label="reported")
-    axes[0].set(xlabel="iteration", ylabel="log-likelihood")
+    if not has_prior:
+        axes[0].axhline(llf, color="0.6", linewidth=0.8, zorder=0, label="reported")
+    axes[0].set(xlabel="iteration", ylabel="log-likelihood" + " + log prior" * has_prior)
     axes[0].ticklabel_format(axis="y", useOffset=False)
     axes[0].legend(frameon=False)
     for axis in axes[1:2]:

@@ -186,4 +186,7 @@ class SelectionResults(ParametricResults[MixtureEstimates]):
         -------
         matplotlib.figure.Figure
         """
-        return plots.convergence(self.history, self.starts, self.llf, ax=ax, fig=fig)
+        has_prior = self._estimates.options.prior is not None
+        return plots.convergence(
+            self.history, self.starts, self.llf, has_prior=has_prior, ax=ax, fig=fig
+        )
