@@ -27,7 +27,7 @@ from lmmformula.results.loading import load
 from lmmformula.results.local import LocalMixtureResults
 from lmmformula.results.resampling import BootstrapResults, ComponentsTest
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BootstrapResults",

@@ -6,19 +6,13 @@ from typing import Any
 import numba
 from numpy.typing import NDArray
 
+from lmmformula._cache import cached
+
 Array = NDArray[Any]
-
-
-def compiled(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    """Apply one of numba's decorators, with a cache where a folder is writable."""
-    try:
-        return decorator(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:
-        return decorator(error_model="numpy", **options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use: serial, and without the GIL."""
     # Sums may be reordered so that they vectorise. NaN and inf keep their meaning.
-    fastmath = {"reassoc", "contract"}
-    return compiled(numba.njit, function, nogil=True, fastmath=fastmath, no_cfunc_wrapper=True)
+    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+    return cached(numba.njit(nogil=True, error_model="numpy", **options)(function), function)

@@ -28,7 +28,7 @@ LAYERS = [
     {"lanes"},
     {"design"},
     {"datasets"},
-    {"_arrays", "_linear", "_messages", "_random", "_roots", "_typing", "exceptions"},
+    {"_arrays", "_cache", "_linear", "_messages", "_random", "_roots", "_typing", "exceptions"},
 ]
 
 

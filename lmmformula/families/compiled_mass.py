@@ -18,7 +18,6 @@ NEVER = -1e30  # stands for the log of 0; sums of it stay finite in single preci
 
 @cache
 def with_mass(form: Callable[..., None]) -> Callable[..., None]:
-    # A plain function is pickled by its name, so numba's cache can tell one closure from another.
     register_jitable(error_model="numpy", _nrt=False)(form)
 
     def inflated(y: Array, extra: Array, eta: Array, log_shape: Array, out: Array) -> None:
@@ -35,4 +34,5 @@ def with_mass(form: Callable[..., None]) -> Callable[..., None]:
                 for k in range(1, len(marks)):
                     terms[term, k, j] = where(marks[1, j], 0.0, terms[term, k, j])
 
+    inflated.__qualname__ = f"{form.__name__}_with_mass"  # the cache and the linker go by names
     return inflated

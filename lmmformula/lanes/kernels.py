@@ -12,12 +12,14 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.ccallback import CFunc
 from numba.extending import (
     intrinsic,
     overload,
 )
 
-from lmmformula._arrays import compiled, kernel
+from lmmformula._arrays import kernel
+from lmmformula._cache import cached
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,14 +29,16 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _as_c_function(function: Callable[..., None], signature: Any) -> Any:
-    # These allocate nothing, and so need keep no counts of references.
-    return compiled(lambda **options: numba.cfunc(signature, **options), function, _nrt=False)
+def _as_c_function(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
+    options = {"error_model": "numpy", "_nrt": False}  # these allocate nothing, so count nothing
+    compiler = cached(CFunc(function, (arguments, types.void), {}, options), function)
+    compiler.compile()
+    return compiler
 
 
 def address(function: Callable[..., None], *examples: object) -> int:
     """Where `function` is, compiled for arguments like these."""
-    return _as_c_function(function, types.void(*map(numba.typeof, examples))).address
+    return _as_c_function(function, tuple(map(numba.typeof, examples))).address
 
 
 @cast(Any, intrinsic)
