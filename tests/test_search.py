@@ -36,7 +36,7 @@ def test_the_loop_scores_and_climbs_as_the_family_does(name, groups):
     )
     fit, scaled = model.fit(n_starts=1), model._spec.standardised
     engine = Engine(problem=scaled.problem, pooled=starts.pooled(scaled.problem))
-    chains = engine.chains(2, np.random.default_rng(0), lambda: None)
+    chains = engine.chains(2, np.random.default_rng(0))
     best = scaled.from_user(model._read(fit.params))
     start = replace(best, coef=best.coef * 1.02, shape=best.shape + 0.2, gamma=best.gamma * 0.5)
     there = model.loglike(fit.model._spec.layout(2).pack(scaled.to_user(start)))
@@ -236,4 +236,4 @@ def test_a_start_cannot_gain_from_a_mean_that_overflows():
     engine = Engine(problem=scaled.problem, pooled=starts.pooled(scaled.problem))
     best = scaled.from_user(model._read(fit.params))
     far = replace(best, coef=best.coef + np.array([[0, 0], [500, 0]]))
-    assert engine.chains(2, np.random.default_rng(0), lambda: None).score(far).value[0] < fit.llf
+    assert engine.chains(2, np.random.default_rng(0)).score(far).value[0] < fit.llf

@@ -10,6 +10,7 @@ from lmmformula._arrays import Array
 from lmmformula.components.gram import Gram
 from lmmformula.components.spec import ComponentSpec
 from lmmformula.design.response import Response
+from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution, Shape
 
 OPEN, TIED = 1, 2  # in `Regression.ties`
@@ -44,6 +45,7 @@ class Regression:
     response: Response
     x: Array  # (own columns, zeros up to the widest kind's number, shared columns) x rows
     offset: Array | None
+    log_unit: float = 0.0  # the log of the response's unit here, on the user's scale
 
     @property
     def distribution(self) -> Distribution:
@@ -57,6 +59,13 @@ class Regression:
     def n_shapes(self) -> int:
         return len(self.distribution.family.shape_names)
 
+    @property
+    def lacks_start_shape(self) -> bool:
+        """Whether the family's first shape may have units, of which its start knows nothing."""
+        family = self.distribution.base
+        is_default = type(family).start_shape is Family.start_shape
+        return is_default and self.n_shapes > 0 and not (family.location or family.discrete)
+
     def take(self, rows: Array) -> "Regression":
         return replace(
             self,
@@ -65,10 +74,23 @@ class Regression:
             offset=None if self.offset is None else self.offset[rows],
         )
 
+    def untruncated(self) -> "Regression":
+        """The same rows, as if every value could have been sampled."""
+        if self.response.truncated_lower is None:
+            return self
+        return replace(
+            self, response=replace(self.response, truncated_lower=None, truncated_upper=None)
+        )
+
+    @property
+    def jacobian(self) -> Array:
+        """What each row's log likelihood gains in the user's units. A probability gains nothing."""
+        return -self.log_unit * (self.usable & ~self.response.is_censored)
+
     @cached_property
     def constant(self) -> Array:
-        """Each row's terms of the log density that hold no parameter."""
-        return self.distribution.log_constant(self.response)
+        """Each row's terms of the log density that hold no parameter, in the user's units."""
+        return self.distribution.log_constant(self.response) + self.jacobian
 
     @cached_property
     def usable(self) -> Array:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -46,11 +45,6 @@ class Response:
     def __getitem__(self, rows: Array | slice) -> "Response":
         bounds = {name: part[rows] for name, part in self.bounds.items()}
         return Response(y=self.y[rows], trials=self.trials[rows], observed=self.observed, **bounds)
-
-    def less(self, centre: float) -> "Response":
-        """The same response, measured from `centre`."""
-        bounds: dict[str, Any] = {name: part - centre for name, part in self.bounds.items()}
-        return replace(self, y=self.y - centre, **bounds)
 
     def at(self, y: Array) -> "Response":
         """The same rows with these exact values."""

@@ -14,7 +14,7 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.estimation.metric import rough_information
 from lmmformula.estimation.problem import Expected, Problem, Step
-from lmmformula.parallel.runner import Check
+from lmmformula.parallel.runner import checkpoint
 from lmmformula.parameters import Layout, Params
 
 MAX_LOG_STEP = 2.0  # in any log shape or standardised gamma
@@ -99,7 +99,6 @@ def ascend(
     *,
     iterations: int,
     tolerance: float,
-    check: Check,
     step_limit: float = np.inf,
 ) -> Ascent:
     """Climb until the gain that the curvature expects is below `tolerance`.
@@ -111,7 +110,7 @@ def ascend(
     logs = np.r_[layout.shapes, layout.n_regression : layout.size]
     curvature.renew(rough_information(surface.problem, here.params, here.posterior))
     while len(trace) < iterations and np.abs(here.theta - origin)[logs].max(initial=0) < step_limit:
-        check()
+        checkpoint()
         direction = curvature.inverse @ here.score
         expected = here.score @ direction / 2
         if 0 <= expected < tolerance and (risen < 10 * tolerance or expected < 1e-12):

@@ -11,7 +11,6 @@ from lmmformula.components.regression import OPEN, PERHAPS_BY_CHANCE, TIED
 from lmmformula.estimation.coordinates import Coordinates
 from lmmformula.estimation.loop import INFORMATION, ROWS, Work
 from lmmformula.lanes import WIDTH
-from lmmformula.parallel.runner import Check
 from lmmformula.parameters import Params
 
 PARTS = 64  # of the data. Two fits are told apart by their log-likelihoods on each
@@ -75,7 +74,6 @@ class Chains:
     run: Callable[..., None]
     weights: Array | None  # of the loop's clusters
     constant: float  # what the loop's log-likelihood leaves out
-    check: Check
 
     def __call__(self, theta: Array, schedule: Schedule, jitter: Array | None = None) -> Fits:
         """Run each start, disturbed at first by its `jitter`, and score where it ends."""
@@ -149,7 +147,6 @@ class Chains:
     def _batches(self, theta: Array, schedule: Schedule, jitter: Array | None) -> Iterator[_Ends]:
         work, theta = self.work, self.coordinates.tidied(theta)
         for first in range(0, len(theta), WIDTH):
-            self.check()
             batch = np.minimum(np.arange(first, first + WIDTH), len(theta) - 1)
             work.theta[:] = theta[batch].transpose(1, 2, 0)
             work.jitter[:] = 0.0 if jitter is None else jitter[batch]

@@ -15,6 +15,7 @@ from lmmformula.estimation import starts
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.search import Search
 from lmmformula.estimation.solution import NO_SEARCH, Evidence, Solution, Trace, measured
+from lmmformula.parallel.runner import checkpoint
 from lmmformula.parameters import Params
 from lmmformula.posterior.common import Posterior, bounded_alpha, relative
 from lmmformula.posterior.gibbs import paper_e_step
@@ -123,7 +124,7 @@ class Classic:
             found = search.run_from(search.engine.pooled, NO_SEARCH)
             return found and replace(found, evidence=replace(found.evidence, n_reached=None))
         rng, count = stream(search.seed, "classic starts", k), search.n_starts or 5
-        tried = starts.random_fits(search.engine, k, count, rng, search.runner.check)
+        tried = starts.random_fits(search.engine, k, count, rng)
         return next(filter(None, (self._from(params, "random") for params in tried)), None)
 
     def _from(self, params: Params, kind: str) -> Solution | None:
@@ -145,7 +146,7 @@ class Classic:
         clusters, path, trace = problem.clusters, list[Array](), Trace()
         pi = np.full((params.n_components, len(clusters.pattern)), 1 / params.n_components)
         while len(path) < self.search.maxiter and not has_converged(path, self.options):
-            self.search.runner.check()
+            checkpoint()
             h, alpha = relative(problem.logh(params))[0], bounded_alpha(problem.log_alpha(params))
             resp, mean_log_pi = paper_e_step(h, alpha, clusters, pi, self.options.draws, rng)
             gamma = maximise_dirichlet(params.gamma, problem.w_of_cluster.T, mean_log_pi)

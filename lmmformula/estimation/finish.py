@@ -7,7 +7,6 @@ import numpy as np
 from lmmformula.estimation.bfgs import MAX_LOG_STEP, Curvature, Point, Surface, ascend
 from lmmformula.estimation.metric import rough_information
 from lmmformula.estimation.problem import Problem
-from lmmformula.parallel.runner import Check
 from lmmformula.parameters import LOG_ZERO, Params
 from lmmformula.posterior.plan import CLIMBING, CURVATURE, TRYING, Effort
 
@@ -43,9 +42,7 @@ def _ended(problem: Problem, here: Point, trace: list[float], converged: bool) -
     )
 
 
-def trial(
-    problem: Problem, params: Params, maxiter: int, rng: np.random.Generator, check: Check
-) -> LocalMaximum:
+def trial(problem: Problem, params: Params, maxiter: int, rng: np.random.Generator) -> LocalMaximum:
     """A short climb, to see which maximum a start is heading for."""
     # With many components the maxima lie far apart, and a rougher surface tells them apart.
     iterations, trace, curvature = min(maxiter, _TRIAL), list[float](), Curvature()
@@ -54,9 +51,7 @@ def trial(
         if not np.isfinite(here.llf):
             return _ended(problem, here, trace, False)
         left = iterations - len(trace)
-        here, more, level = ascend(
-            surface, here, curvature, iterations=left, tolerance=3e-3, check=check
-        )
+        here, more, level = ascend(surface, here, curvature, iterations=left, tolerance=3e-3)
         params, trace = here.params, trace + more
         found = _ended(problem, here, trace, level)
         if found.collapsed or len(trace) == iterations or surface.e_step.holds(params):
@@ -86,7 +81,6 @@ def climb(
     params: Params,
     maxiter: int,
     rng: np.random.Generator,
-    check: Check,
     effort: Effort = CLIMBING,
 ) -> LocalMaximum:
     """Maximise in rounds. This is the default fit's stopping rule.
@@ -109,7 +103,6 @@ def climb(
             iterations=min(left, _ROUND // 2 if noisy else _ROUND),
             tolerance=_tolerance(surface, exact),
             step_limit=np.inf if exact else MAX_LOG_STEP,
-            check=check,
         )
         gain, whole = here.llf - origin.llf, level or 0 < len(trace) < left
         if exact:

@@ -364,33 +364,37 @@ def run(
     iterations: int,
     averaged: int,
     momentum: float,
+    begin: int,
+    stop: int,
 ) -> None:
     """MCEM, and then the log-likelihood at the mean of the last `averaged` iterations.
 
-    It is run uncompiled where the density is a Python function.
+    A turn is one block of one iteration. This takes the turns from `begin` up to `stop`, so that
+    Python can look for Ctrl-C in between. It is run uncompiled where the density is in Python.
     """
-    for iteration in range(iterations + 1):
-        for block in range(len(data.blocks) - 1):
-            cluster, end = data.blocks[block], data.blocks[block + 1]
-            first, last = data.bounds[cluster], data.bounds[end]
-            bounds = data.local_bounds[cluster + block : end + block + 1]
-            block_of = (data, work, cluster, end - cluster, first, last - first)
-            call(steps.predict, block_of)
-            y, extra = data.y[first:last], data.extra[first:last]
-            call(steps.density, (y, extra, work.eta, work.log_shape, work.terms))
-            logh, log_alpha, resp, room = work.terms[LOGH], work.log_alpha, work.resp, work.scratch
-            if iteration == iterations:
-                out = work.loglike[cluster:end]
-                call(steps.loglike, (logh, log_alpha, bounds, resp, work.tables, room, out))
-                continue
-            labels, state = work.labels[first:last], work.state
-            call(steps.sweep, (logh, log_alpha, bounds, labels, state, resp, work.moments, room))
-            if iteration == iterations - 1:
-                call(steps.tally, block_of)
-            if steps.weigh:
-                call(steps.weigh, block_of)
-            call(steps.gather, block_of)
-        if iteration < iterations:
+    n_blocks = len(data.blocks) - 1
+    for turn in range(begin, stop):
+        iteration, block = turn // n_blocks, turn % n_blocks
+        cluster, end = data.blocks[block], data.blocks[block + 1]
+        first, last = data.bounds[cluster], data.bounds[end]
+        bounds = data.local_bounds[cluster + block : end + block + 1]
+        block_of = (data, work, cluster, end - cluster, first, last - first)
+        call(steps.predict, block_of)
+        y, extra = data.y[first:last], data.extra[first:last]
+        call(steps.density, (y, extra, work.eta, work.log_shape, work.terms))
+        logh, log_alpha, resp, room = work.terms[LOGH], work.log_alpha, work.resp, work.scratch
+        if iteration == iterations:
+            out = work.loglike[cluster:end]
+            call(steps.loglike, (logh, log_alpha, bounds, resp, work.tables, room, out))
+            continue
+        labels, state = work.labels[first:last], work.state
+        call(steps.sweep, (logh, log_alpha, bounds, labels, state, resp, work.moments, room))
+        if iteration == iterations - 1:
+            call(steps.tally, block_of)
+        if steps.weigh:
+            call(steps.weigh, block_of)
+        call(steps.gather, block_of)
+        if block == n_blocks - 1:
             push, decay, share, is_last = shares(iteration, iterations, averaged, momentum)
             call(steps.solve, (data, work, decay))
             call(steps.m_step, (data, work, push, share, is_last))

@@ -10,7 +10,6 @@ from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.settings import SETTINGS
 from lmmformula.estimation.solution import Evidence, Solution, measured
 from lmmformula.mixing import Mixing
-from lmmformula.parallel.runner import Check
 from lmmformula.parameters import Params
 from lmmformula.posterior.plan import CLIMBING, CURVATURE, TRYING, Effort
 
@@ -24,7 +23,6 @@ class Maximiser:
     problem: Problem
     maxiter: int
     seed: int
-    check: Check
 
     def _climb(
         self, mixing: Mixing, params: Params, brief: bool, effort: Effort = CLIMBING
@@ -33,7 +31,7 @@ class Maximiser:
         rng = stream(self.seed, f"finish {mixing.name}", k)
         effort = TRYING if brief and not problem.is_exact(k, effort) else effort
         params = starts.off_zero(problem, params) if self.maxiter else params
-        found = finish.climb(problem, params, self.maxiter, rng, self.check, effort)
+        found = finish.climb(problem, params, self.maxiter, rng, effort)
         if found.collapsed:
             return None
         params = finish.polish(problem, found.params) if k == 1 else found.params

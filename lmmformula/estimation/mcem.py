@@ -28,12 +28,15 @@ from lmmformula.families.compiled import Compiled
 from lmmformula.families.compiled_mass import with_mass
 from lmmformula.lanes import WIDTH
 from lmmformula.mixing.ranking import EXACT_ROWS, TABLES
-from lmmformula.parallel.runner import Check
+from lmmformula.parallel.runner import checkpoint
 from lmmformula.parameters import LOG_ZERO, Params
 from lmmformula.posterior.common import Clusters, softmax
 
 _BLOCK = 96  # rows whose arrays stay near the processor
 _NUMPY_BLOCK = 512  # rows that repay the overhead of a call to NumPy
+_UNBROKEN = 2e8  # products of lanes from one look for Ctrl-C to the next: about a tenth of a second
+_ROW_WORK = 100  # such products for a row of a component, beside its cross-products
+_NUMPY_SLOWNESS = 30  # the factor on that for a family without a compiled form
 
 
 def _single(values: Array, padded: bool = False) -> Array:
@@ -83,16 +86,15 @@ class Engine:
     def __getstate__(self) -> dict[str, object]:
         return {"problem": self.problem, "pooled": self.pooled}  # addresses are this process's
 
-    def chains(self, n_components: int, rng: np.random.Generator, check: Check) -> Chains:
+    def chains(self, n_components: int, rng: np.random.Generator) -> Chains:
         work = self._room(n_components)
         work.state[:] = rng.integers(1, 2**32, WIDTH, np.uint32).view(np.float32)
         return Chains(
             coordinates=self.coordinates,
             work=work,
-            run=self._loop(work),
+            run=partial(self._in_stages, work, self._loop(work)),
             weights=None if self.problem.weights is None else self._data.weights,
             constant=self._constant,
-            check=check,
         )
 
     # What the loop is given.
@@ -220,8 +222,24 @@ class Engine:
         return run if self.is_compiled else run.py_func  # type: ignore[attr-defined]
 
     def _loop(self, work: loop.Work) -> Callable[..., None]:
-        """MCEM in this room, as a function of the schedule."""
+        """MCEM in this room, as a function of the schedule and of the turns to take."""
         return partial(self._as_needed(loop.run), self._data, work, self._steps)
+
+    @property
+    def _row_work(self) -> int:
+        return _ROW_WORK * (1 if self.is_compiled else _NUMPY_SLOWNESS)
+
+    def _in_stages(
+        self, work: loop.Work, run: Callable[..., None], iterations: int, *rest: float
+    ) -> None:
+        """Run a schedule a few turns at a time, since compiled code is deaf to Ctrl-C."""
+        k, rows = work.eta.shape[:2]
+        columns = self.coordinates.n_coef**2 + len(self.problem.w) ** 2
+        step = max(int(_UNBROKEN / (k * rows * (self._row_work + columns))), 1)
+        turns = (iterations + 1) * (len(self._data.blocks) - 1)
+        for begin in range(0, turns, step):
+            checkpoint()
+            run(iterations, *rest, begin, min(begin + step, turns))
 
     @cached_property
     def _by_block(self) -> dict[int, Components]:
@@ -238,7 +256,8 @@ class Engine:
         logh = components.logh(params, eta)
         in_eta, *in_shape = components.slopes(params, np.ones(eta.shape), eta)
         curvature = components.curvature(params, eta) * unit**2
-        level = components.repeated.constant + np.log(unit)  # keeps the logs near 0
+        kind = components.repeated
+        level = kind.constant - kind.jacobian + np.log(unit)  # keeps the logs near 0
         for at, term in enumerate([logh + level, in_eta * unit, curvature, *in_shape]):
             out[at, :, :n] = np.clip(term, -1e30, 1e30).transpose(1, 2, 0)
 
@@ -247,14 +266,15 @@ class Engine:
         """What the loop's log-likelihood leaves out: found where both are known."""
         problem, coordinates = self.problem, self.coordinates
         if coordinates.form is None:
-            return -float(problem.row_weights.sum() * np.log(coordinates.unit))
+            left_out = problem.components.repeated.jacobian - np.log(coordinates.unit)
+            return float(problem.weighted_rows(left_out).sum())
         if len(problem.components.kinds) > 1:
             return self._constant_by_row(coordinates.form)
         exact = problem.weighted_rows(problem.logh(self.pooled)).sum() + problem.constant
         work = self._room(1)
         work.theta[:] = coordinates.pooled_theta[..., None]
         work.theta[:, coordinates.groups] = LOG_ZERO
-        self._loop(work)(*Schedule())
+        self._in_stages(work, self._loop(work), *Schedule())
         weights = self._data.weights.astype(float)
         return float(exact - work.loglike[: len(weights), 0] @ weights)
 

@@ -11,7 +11,6 @@ from lmmformula.estimation.mcem import Engine
 from lmmformula.estimation.moves import Moves
 from lmmformula.estimation.solution import Trace
 from lmmformula.lanes import WIDTH
-from lmmformula.parallel.runner import Check
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,11 +46,11 @@ class Population:
     """It belongs to one thread, and may go on from where a search was `begun`."""
 
     def __init__(
-        self, engine: Engine, k: int, rng: np.random.Generator, check: Check, begun: Outcome | None
+        self, engine: Engine, k: int, rng: np.random.Generator, begun: Outcome | None
     ) -> None:
-        self.engine, self.k, self.rng, self.check = engine, k, rng, check
+        self.engine, self.k, self.rng = engine, k, rng
         self.settings = engine.settings
-        self._chains = engine.chains(k, rng, check)
+        self._chains = engine.chains(k, rng)
         self._moves = Moves(coordinates=engine.coordinates, rng=rng)
         self._size = engine.problem.layout(k).size
         batches = np.clip(self.settings.cells // (k * engine.problem.n_rows), 1, 4)
@@ -221,7 +220,7 @@ class Population:
 
     def _climbed(self, start: Fits, maxiter: int) -> Fits | None:
         params = self.engine.coordinates.to_params(start.theta[0])
-        found = finish.trial(self.engine.problem, params, maxiter, self.rng, self.check)
+        found = finish.trial(self.engine.problem, params, maxiter, self.rng)
         if found.collapsed:
             return None
         end = self._chains.score(found.params)

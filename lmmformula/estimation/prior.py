@@ -45,7 +45,7 @@ class WeakPrior:
                 continue
             working, family = kind.less_offset(kind.working)[kind.usable], kind.distribution.family
             centre[at] = working.mean() * kind.x.mean(axis=1)
-            unit = max(working.std(), 1.0) if family.discrete else working.std()
+            unit = max(working.std(), 1.0) if family.discrete else working.std() or 1.0
             precision[at] = (SD * unit) ** -2.0
             group[at] = np.log(unit)
             has_shape[at, : kind.n_shapes] = True
@@ -55,6 +55,8 @@ class WeakPrior:
             if kind.distribution.spread_power:
                 power[at, 0] = kind.distribution.spread_power
                 shape[at, 0] = _log_spread(kind, eta, pooled.shape[at, 0])
+            elif kind.lacks_start_shape:
+                shape[at, 0] = pooled.shape[at, 0]
         gamma = np.zeros(pooled.gamma.shape)
         return cls(
             centre=Params(
@@ -111,7 +113,7 @@ def _sharers(by_component: Array, is_shared: bool) -> Array | int:
 
 def _log_spread(kind: Regression, eta: Array, pooled: float) -> float:
     """The pooled fit's spread or, where outliers inflate that, the one that its median row has."""
-    curvature = kind.curvature(eta[None], np.full((1, kind.n_shapes), pooled))
+    curvature = kind.untruncated().curvature(eta[None], np.full((1, kind.n_shapes), pooled))
     typical = (
         np.median((np.abs(kind.working - eta) * np.sqrt(curvature))[..., kind.usable]) / _NORMAL_MAD
     )

@@ -120,14 +120,12 @@ class Search:
         if self.problem.components.labels_are_known(k):
             return self.run_from(self.engine.pooled, NO_SEARCH)
         rng, count = self._rng("plain", k), self.n_starts or 8
-        fits = starts.random_fits(self.engine, k, count, rng, self.runner.check)
+        fits = starts.random_fits(self.engine, k, count, rng)
         return next(filter(None, map(self.run_from, fits[:3])), None)
 
     @property
     def maximiser(self) -> Maximiser:
-        return Maximiser(
-            problem=self.problem, maxiter=self.maxiter, seed=self.seed, check=self.runner.check
-        )
+        return Maximiser(problem=self.problem, maxiter=self.maxiter, seed=self.seed)
 
     def _rng(self, purpose: str, *numbers: int) -> np.random.Generator:
         return stream(self.seed, f"{purpose} {self.problem.mixing.name}", *numbers)
@@ -139,7 +137,7 @@ class Search:
 
     def _population(self, purpose: str, k: int, number: int, begun: Outcome | None) -> Population:
         rng = self._rng(purpose, k, number)
-        return Population(self.engine, k, rng, self.runner.check, begun)
+        return Population(self.engine, k, rng, begun)
 
     # Step 1.
 
@@ -281,7 +279,7 @@ class Search:
         params = best.params
         if best.mixing != self.problem.mixing:
             params = limits.stand_in(self.problem, params, best.mixing)
-        chains = self.engine.chains(k, self._rng("evidence"), self.runner.check)
+        chains = self.engine.chains(k, self._rng("evidence"))
         reported = None if self.engine.problem is not self.problem else chains.score(params)
         summary = evidence.summarise(self.engine, best, reported, made, brief)
         return replace(best, evidence=summary, close_limits=close)

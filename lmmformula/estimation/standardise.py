@@ -13,6 +13,7 @@ from lmmformula.components.stack import Components
 from lmmformula.design.build import Design
 from lmmformula.design.rank import Basis, basis, first_dependent
 from lmmformula.estimation.problem import Problem
+from lmmformula.estimation.units import Units
 from lmmformula.estimation.with_intercept.problem import InterceptProblem
 from lmmformula.mixing import Mixing
 from lmmformula.parameters import LOG_ZERO, Columns, Params
@@ -103,7 +104,7 @@ class Standardised:
     clusters: Array  # the design's cluster at each of the problem's
     x_bases: list[Basis]  # by kind of component
     w_basis: Basis
-    centre: float  # taken off the response
+    units: Units
 
     @classmethod
     def of(
@@ -131,16 +132,22 @@ class Standardised:
         bounds = np.append(0, np.cumsum(np.bincount(codes.ravel())[order]))
         designs, x_bases = _whiten(specs, design.x[rows], len(common_columns.names))
         w_basis = _basis(w[order], w.shape[1])
-        can_shift = all(
-            spec.distribution.family.location and found.constant is not None
-            for spec, found in zip(specs, x_bases, strict=True)
+        units = Units.of(
+            specs,
+            design.response,
+            has_constant=all(found.constant is not None for found in x_bases[specs[0].is_mass :]),
+            shares_eta=bool(common_columns.names) or random_intercept is True,
         )
-        centre = float(np.median(design.response.y)) if can_shift else 0.0
-        response = design.response[rows].less(centre)
-        offset = None if design.offset is None else design.offset[rows]
+        response = units.response(design.response[rows])
         kinds = (
-            Regression(spec=spec, response=response, x=x, offset=offset)
-            for spec, x in zip(specs, designs, strict=True)
+            Regression(
+                spec=units.spec(spec),
+                response=response,
+                x=x,
+                offset=None if design.offset is None else design.offset[rows] / factor,
+                log_unit=0.0 if spec.is_mass else float(np.log(units.scale)),
+            )
+            for spec, x, factor in zip(specs, designs, units.factor, strict=True)
         )
         problem = (InterceptProblem if random_intercept else Problem)(
             random_intercept=random_intercept,
@@ -162,40 +169,47 @@ class Standardised:
             clusters=order,
             x_bases=x_bases,
             w_basis=w_basis,
-            centre=centre,
+            units=units,
         )
 
     def _linear(self, params: Params, to_user: bool) -> Params:
         """The linear part of the map, which leaves the shapes alone."""
         matrix = Basis.to_user if to_user else Basis.from_user
         by_kind = np.array([matrix(found) for found in self.x_bases])
+        by_kind *= self.units.factor[:, None, None] ** (1 if to_user else -1)
         matrices = by_kind[kind_of_each(len(by_kind), params.n_components)]
         both, p = (matrices @ params.all_coef[..., None])[..., 0], params.coef.shape[-1]
         gamma = params.gamma @ matrix(self.w_basis).T
         return replace(params, coef=both[..., :p], common=both[..., 0, p:], gamma=gamma)
 
-    def _shift(self, params: Params) -> Array:
-        """What the response's centre adds to the coefficients."""
-        if not self.centre:
-            return np.zeros(params.coef.shape)
-        constants = np.array([found.constant for found in self.x_bases])
-        kinds = kind_of_each(len(constants), params.n_components)
-        return self.centre * constants[kinds, : params.coef.shape[-1]]
+    def _shifts(self, params: Params) -> tuple[Array, Array, Array]:
+        """What the response's units add to the coefficients, the log shapes and log multipliers."""
+        kinds, units = kind_of_each(len(self.x_bases), params.n_components), self.units
+        p, n_shapes = params.coef.shape[-1], params.shape.shape[-1]
+        constants = [np.zeros(p) if b.constant is None else b.constant[:p] for b in self.x_bases]
+        return (
+            (units.shift[:, None] * constants)[kinds],
+            np.outer(units.log_shape[kinds], np.arange(n_shapes) == 0),
+            np.log(units.factor[kinds, None]),
+        )
 
     def to_user(self, params: Params) -> Params:
-        user = self._linear(params, to_user=True)
-        group = np.where(user.group < LOG_ZERO / 2, 0.0, np.exp(user.group))
+        user, (coef, shape, group) = self._linear(params, to_user=True), self._shifts(params)
         return replace(
-            user, coef=user.coef + self._shift(user), shape=np.exp(user.shape), group=group
+            user,
+            coef=user.coef + coef,
+            shape=np.exp(user.shape + shape),
+            group=np.where(user.group < LOG_ZERO / 2, 0.0, np.exp(user.group + group)),
         )
 
     def from_user(self, user: Params) -> Params:
+        coef, shape, group = self._shifts(user)
         log_shape = np.log(np.where(user.shape == 0, 1.0, user.shape))  # 0 marks an unused place
         centred = replace(
             user,
-            coef=user.coef - self._shift(user),
-            shape=log_shape,
-            group=np.log(_positive(user.group)),
+            coef=user.coef - coef,
+            shape=log_shape - shape,
+            group=np.log(_positive(user.group)) - group,
         )
         return self._linear(centred, to_user=False)
 

@@ -8,18 +8,21 @@ from lmmformula._arrays import Array
 from lmmformula.components.msteps import maximise_components
 from lmmformula.components.regression import Regression
 from lmmformula.components.spec import kind_of_each
+from lmmformula.components.stack import Components
 from lmmformula.estimation.chains import Schedule
 from lmmformula.estimation.mcem import Engine
 from lmmformula.estimation.moves import Moves
 from lmmformula.estimation.problem import Problem
 from lmmformula.estimation.settings import SETTINGS
 from lmmformula.intercept.normal import Profile
-from lmmformula.parallel.runner import Check
 from lmmformula.parameters import Params
 from lmmformula.posterior.common import Clusters
 
 _LEAST_GROUP = 0.2  # of the standard error of the largest cluster's mean
 _ROWS_PER_COLUMN = 400  # in a sample, so that each of several components has enough
+_SHAPE_GRID = np.arange(-40.0, 41.0)  # of logs, about a start that knows nothing of the units
+_SCANNED_ROWS = 500
+_SHAPE_REACH = 3.0  # in logs: how far a pooled shape, other than a spread, may leave its start
 
 
 def _rough(kind: Regression, n_shapes: int) -> tuple[Array, Array]:
@@ -30,9 +33,22 @@ def _rough(kind: Regression, n_shapes: int) -> tuple[Array, Array]:
         coef = kind.x @ aim / len(target)
         shape = kind.distribution.family.start_shape(target - coef @ kind.x)
         log_shape[: kind.n_shapes] = np.log(shape)
+        if kind.lacks_start_shape:
+            log_shape[0] = _best_first_shape(kind, coef, log_shape)
         if np.isfinite(kind.logh(kind.eta(coef[None]), log_shape[None])).all():
             break
     return coef, log_shape
+
+
+def _best_first_shape(kind: Regression, coef: Array, log_shape: Array) -> float:
+    """The log of the likeliest on a wide grid, unless that lies at the grid's end."""
+    rows = np.flatnonzero(kind.usable)
+    few = kind.take(rows[:: len(rows) // _SCANNED_ROWS + 1])
+    tried = np.tile(log_shape, (len(_SHAPE_GRID), 1))
+    tried[:, 0] += _SHAPE_GRID
+    values = few.logh(few.eta(np.tile(coef, (len(tried), 1))), tried).sum(axis=1)
+    best = np.where(np.isfinite(values), values, -np.inf).argmax()
+    return tried[best, 0] if 0 < best < len(tried) - 1 else log_shape[0]
 
 
 def _with_common_shape(problem: Problem, shape: Array) -> Array:
@@ -43,16 +59,24 @@ def _with_common_shape(problem: Problem, shape: Array) -> Array:
 
 
 def pooled(problem: Problem) -> Params:
-    """One component of each kind, fitted to all the rows."""
-    components, kinds = problem.components, problem.components.kinds
+    """One component of each kind, fitted to all the rows: the centre of starts and of the prior.
+
+    It must not run away, as one regression may where the data are a mixture. So it ignores any
+    truncation, and a shape whose limit is a simpler family, such as `df`, stays near its start.
+    """
+    kinds = tuple(kind.untruncated() for kind in problem.components.kinds)
+    components = Components(kinds)
     n_shapes, p = max(kind.n_shapes for kind in kinds), components.n_own
     coef, shape = map(np.array, zip(*(_rough(kind, n_shapes) for kind in kinds), strict=True))
     gamma = np.zeros((len(kinds), len(problem.w)))
     params = Params(
         coef=coef[:, :p], shape=_with_common_shape(problem, shape), common=coef[-1, p:], gamma=gamma
     )
-    everywhere = problem.weighted_rows(components.usable(len(kinds)).astype(float))
+    everywhere = problem.weighted_rows(problem.components.usable(len(kinds)).astype(float))
     params = maximise_components(components, params, everywhere)
+    reach = np.full(shape.shape, _SHAPE_REACH)
+    reach[[kind.distribution.spread_power > 0 for kind in kinds], :1] = np.inf
+    params = replace(params, shape=np.fmin(np.fmax(params.shape, shape - reach), shape + reach))
     return _with_intercept(problem, params) if problem.random_intercept else params
 
 
@@ -110,14 +134,14 @@ def from_labels(problem: Problem, labels: Array, n_components: int) -> Params:
 
 
 def random_fits(
-    engine: Engine, n_components: int, n: int, rng: np.random.Generator, check: Check
+    engine: Engine, n_components: int, n: int, rng: np.random.Generator
 ) -> list[Params]:
     """Short runs of MCEM from n random starts, best first, without those that collapsed."""
     theta = Moves(coordinates=engine.coordinates, rng=rng).at_random(n, n_components)
     schedule = Schedule(
         iterations=SETTINGS.iterations, averaged=SETTINGS.averaged, momentum=SETTINGS.momentum
     )
-    fits = engine.chains(n_components, rng, check)(theta, schedule)
+    fits = engine.chains(n_components, rng)(theta, schedule)
     order = np.argsort(-fits.value, kind="stable")[: np.isfinite(fits.value).sum()]
     return [engine.coordinates.to_params(fits.theta[at]) for at in order]
 

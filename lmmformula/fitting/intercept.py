@@ -35,9 +35,7 @@ def fit_intercept(spec: Specification, errors: Errors) -> InterceptEstimates:
         if is_linear:
             solution = _by_profile(scaled)
         else:
-            maximiser = Maximiser(
-                problem=scaled.problem, maxiter=_MAXITER, seed=0, check=runner.check
-            )
+            maximiser = Maximiser(problem=scaled.problem, maxiter=_MAXITER, seed=0)
             solution = maximiser.maximise(starts.pooled(scaled.problem), brief=False)
         if solution is None:
             raise EstimationError(

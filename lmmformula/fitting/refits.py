@@ -26,7 +26,7 @@ def simulate(spec: Specification, mixing: Mixing, user: Params, rng: np.random.G
     """A response for the rows of the fit, with every cluster drawn anew."""
     scaled = spec.standardised
     drawn = scaled.problem.with_mixing(mixing).draw(scaled.from_user(user), rng)
-    return scaled.user_rows(drawn) + scaled.centre
+    return scaled.units.to_user(scaled.user_rows(drawn))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -176,6 +176,6 @@ def on_user_scale(
         free[target.n_regression :] = _UNBOUNDED * np.tile(scaled.w_basis.to_user(), (k, 1))
         flat = np.column_stack([flat, free])
     at_zero = target.groups[target.pack(user)[target.groups] == 0]
-    tiny = _ON_BOUNDARY * scaled.problem.components.repeated.spread
+    tiny = _ON_BOUNDARY * scaled.problem.components.repeated.spread * scaled.units.factor[-1]
     flat = np.column_stack([flat, tiny * np.eye(target.size)[:, at_zero]])
     return replace(inner, root=carry(inner.root), flat=flat)

@@ -10,7 +10,7 @@ from lmmformula.estimation.bfgs import Point, Surface
 from lmmformula.estimation.finish import surface_at
 from lmmformula.estimation.metric import rough_information
 from lmmformula.estimation.problem import Expected, Problem
-from lmmformula.parallel.runner import Check, Runner
+from lmmformula.parallel.runner import Runner, checkpoint
 from lmmformula.parameters import Params
 from lmmformula.posterior.plan import CLIMBING, CURVATURE
 
@@ -31,11 +31,11 @@ class Information(NamedTuple):
     noise: float  # the largest relative Monte Carlo error that it gives a standard error
 
 
-def _differences(surface: Surface, here: Point, steps: Array, check: Check) -> list[Array]:
+def _differences(surface: Surface, here: Point, steps: Array) -> list[Array]:
     """How far the score falls over each of the `steps`."""
     falls = []
     for step in steps:
-        check()
+        checkpoint()
         falls.append(here.score - surface(here.theta + step).score)
     return falls
 
@@ -58,7 +58,7 @@ def _estimate(
     values, vectors = np.linalg.eigh(rough * np.outer(scale, scale))
     steps = _STEP * scale * (vectors / np.sqrt(np.abs(values))).T
     steps = (here.theta + steps) - here.theta  # as they will be rounded
-    tasks = [(surface, here, part, runner.check) for part in np.array_split(steps, _N_TASKS)]
+    tasks = [(surface, here, part) for part in np.array_split(steps, _N_TASKS)]
     found = runner.map(_differences, tasks, problem.is_light)
     along = np.array([fall for part in found for fall in part]) @ steps.T
     back = np.linalg.inv(steps / scale) / scale[:, None]

@@ -139,7 +139,10 @@ def _over_intercepts(
             fitted=kinds,
             response=part.response,
         ).mixture()
-        logh = [kind.distribution.logpdf(part.response, kind.eta, kind.shape) for kind in kinds]
+        logh = [
+            kind.distribution.logpdf(part.response, kind.eta, kind.shape) + own.jacobian
+            for kind, own in zip(kinds, part.kinds, strict=True)
+        ]
         scores.append(log_mixture_density(weights, np.concatenate(logh)))
     return np.concatenate(scores)
 

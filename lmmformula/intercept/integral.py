@@ -11,6 +11,7 @@ from lmmformula.intercept.integrand import IMPOSSIBLE, Integrand, Integrated, Pa
 from lmmformula.intercept.nodes import Nodes, place
 from lmmformula.intercept.posteriors import OnLattice
 from lmmformula.mixing.base import EStep
+from lmmformula.parallel.runner import checkpoint
 from lmmformula.parameters import Params
 from lmmformula.posterior.common import Posterior
 from lmmformula.posterior.plan import CLIMBING, MEASURING, Effort
@@ -67,6 +68,7 @@ def _integrate(
     score, counts, pull = np.empty((3, len(scale), len(b)))
     sums = np.zeros((2 + params.shape.shape[-1], *integrand.eta.shape))  # resp, then the slopes
     for part, inner in steps:
+        checkpoint()
         eta, logh = integrand.at(part, b)
         found = inner(logh, integrand.log_alpha)
         here, owners = part.nodes, nodes.owners[part.nodes]

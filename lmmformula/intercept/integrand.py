@@ -13,6 +13,7 @@ from lmmformula.components.regression import Regression
 from lmmformula.components.stack import Components
 from lmmformula.intercept.posteriors import InterceptPosterior
 from lmmformula.mixing.base import Mixing
+from lmmformula.parallel.runner import checkpoint
 from lmmformula.parameters import Params
 from lmmformula.posterior.common import Clusters
 
@@ -92,6 +93,7 @@ class Integrand:
         bare = Components(tuple(replace(kind, x=kind.x[:0], offset=None) for kind in kinds))
         batch = np.cumsum(clusters.sizes[owners]) // (_CELLS // len(self.scale))
         for first, last in pairwise([*np.flatnonzero(np.diff(batch, prepend=-1)), len(owners)]):
+            checkpoint()
             which = owners[first:last]
             yield Part(
                 nodes=slice(first, last),

@@ -4,8 +4,9 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -16,15 +17,29 @@ from lmmformula._typing import Progress
 from lmmformula.parallel.numerics import numerics
 from lmmformula.parallel.progress import progress_bar
 
-Check = Callable[[], None]  # raises if the fit has been stopped
 Outcome = TypeVar("Outcome")
 
 _MANY_TASKS = 64  # from here on, worker processes repay the seconds that they take to start
+_POLL = 0.1  # seconds. A wait with no timeout is deaf to Ctrl-C on Windows, or beside polars
+
+_current: ContextVar["Runner | None"] = ContextVar("runner", default=None)
 
 
-def _guarded(caller: int, function: Callable[..., Outcome], *arguments: object) -> Outcome:
-    with numerics(borrow=caller == os.getpid()):
-        return function(*arguments)
+def checkpoint() -> None:
+    """Where long work ends if its fit was stopped. Threads cannot be interrupted from outside."""
+    if runner := _current.get():
+        runner.check()
+
+
+def _guarded(
+    runner: "Runner | None", caller: int, function: Callable[..., Outcome], *arguments: object
+) -> Outcome:
+    token = _current.set(runner)
+    try:
+        with numerics(borrow=caller == os.getpid()):
+            return function(*arguments)
+    finally:
+        _current.reset(token)
 
 
 def _on_threads(
@@ -33,9 +48,12 @@ def _on_threads(
     """joblib polls its threads, which costs about 20 ms a round: a fifth of a small fit."""
     pool = ThreadPoolExecutor(count)
     try:
-        yield from pool.map(lambda task: function(*task), tasks)
+        for future in [pool.submit(function, *task) for task in tasks]:
+            while wait([future], _POLL).not_done:
+                pass
+            yield future.result()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # after Ctrl-C, tasks end at their check
+        pool.shutdown(wait=False, cancel_futures=True)  # running tasks end at a `checkpoint`
 
 
 class Runner:
@@ -46,7 +64,6 @@ class Runner:
         n_jobs: int | None = 1,
         progress: Progress = False,
         label: str = "Fitting",
-        stop: threading.Event | None = None,
     ) -> None:
         if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
             raise ValueError(f"n_jobs must be a count, or -1 for all cores, not {n_jobs!r}.")
@@ -54,7 +71,7 @@ class Runner:
             raise ValueError(f"progress must be 'auto', True or False, not {progress!r}.")
         self._n_jobs, self._progress, self._label = n_jobs, progress, label
         self._bar: Any = None
-        self._stop = stop or threading.Event()
+        self._stop = threading.Event()
         self._stack = ExitStack()
         self._shown = 0.0  # when the bar was last drawn
 
@@ -65,20 +82,20 @@ class Runner:
         with ExitStack() as stack:  # undoes the first if the second is interrupted
             stack.enter_context(numerics())
             self._bar = stack.enter_context(progress_bar(self._progress, self._label))
+            stack.callback(_current.reset, _current.set(self))
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *failure: object) -> None:
-        # Threads cannot be interrupted from outside; they end at their next check.
         self._stop.set()
         self._stack.close()
 
     def serial(self) -> "Runner":
-        """A runner for use inside one of this one's tasks, which stops when this one does."""
-        return Runner(stop=self._stop)
+        """A runner for use inside one of this one's tasks."""
+        return Runner()
 
     def check(self) -> None:
-        """Called once an iteration, from any thread."""
+        """Raise if the fit was stopped, and keep the bar's clock going. For any thread."""
         if self._stop.is_set():
             raise InterruptedError("The fit was stopped.")
         if self._bar is not None and time.monotonic() > self._shown + 0.5:
@@ -100,7 +117,8 @@ class Runner:
         if self._bar is not None:
             self._bar.total = max(self._bar.total, self._bar.n + len(tasks))
         results = []
-        for outcome in self._outcomes(partial(_guarded, os.getpid(), function), tasks, light):
+        guarded = partial(_guarded, _current.get(), os.getpid(), function)
+        for outcome in self._outcomes(guarded, tasks, light):
             results.append(outcome)
             if self._bar is not None:
                 self._bar.update()

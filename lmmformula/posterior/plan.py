@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.parallel.runner import checkpoint
 from lmmformula.posterior import counts, extreme, lattice, partitions, quadrature
 from lmmformula.posterior.common import Clusters, Posterior, bounded_alpha, relative
 from lmmformula.posterior.importance import Draws
@@ -98,10 +99,12 @@ def _sampled_steps(
     rows = max(clusters.sizes[middling].sum(), 1)
     cap = int(np.clip(_STORED_STATES // rows, 8, effort.states))
     for part in lattice.chunks(clusters, middling, cap, len(h)):
+        checkpoint()
         yield lattice.Lattice(h, alpha, clusters, part, cap, rng)
     keep = int(np.clip(_STORED_DRAWS // max(len(large) * len(h), 1), 64, effort.keep))
     batch = max((1 << 18) // (effort.draws * len(h)), 1)
     for at in range(0, len(large), batch):
+        checkpoint()
         yield Draws(h, alpha, clusters, large[at : at + batch], effort.draws, keep, rng)
 
 
@@ -133,6 +136,7 @@ class Plan:
         (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
         out = Posterior.empty(len(h), self._clusters)
         for step in self._steps:
+            checkpoint()
             step(h, alpha, out)
         return out._replace(loglike=out.loglike + self._clusters.sum(peak))
 
@@ -186,6 +190,7 @@ def measure(
     )
     steps += rules
     for step in steps:
+        checkpoint()
         step(h, alpha, out)
     effort = MEASURING._replace(states=TRYING.states) if roughly else MEASURING
     for enough in _ENOUGH[-1:] if roughly else _ENOUGH:

@@ -163,56 +163,59 @@ def run(
     iterations: int,
     averaged: int,
     momentum: float,
+    begin: int,
+    stop: int,
 ) -> None:
     """As `estimation.loop.run`."""
-    for iteration in range(iterations + 1):
+    n_blocks = len(data.blocks) - 1
+    for turn in range(begin, stop):
+        iteration, block = turn // n_blocks, turn % n_blocks
         is_ranking = iteration == iterations
         is_due = iteration % room.every == 0 and iteration < iterations - 2
         for at in range(len(room.scan)):
             room.scan[at] = room.scans[int(is_ranking), at]
-        for block in range(len(data.blocks) - 1):
-            cluster, end = data.blocks[block], data.blocks[block + 1]
-            first, last = data.bounds[cluster], data.bounds[end]
-            bounds = data.local_bounds[cluster + block : end + block + 1]
-            block_of = (data, work, cluster, end - cluster, first, last - first)
-            here = (data, work, room, cluster, end - cluster, first)
-            y, extra = data.y[first:last], data.extra[first:last]
-            rows = (y, extra, work.eta, work.log_shape, work.terms)
-            given = (work.terms[LOGH], work.log_alpha, bounds)
-            ranked = (*given, work.resp, work.tables, work.scratch, room.value)
-            call(steps.predict, block_of)
-            call(more.begin, (*here, iteration == 0))
-            call(steps.density, rows)
-            count = 0
-            if is_ranking or is_due:
-                for left in range(_SEEKING if iteration == 0 else 1, 0, -1):
-                    call(more.seek, (*here, left == 1))
+        cluster, end = data.blocks[block], data.blocks[block + 1]
+        first, last = data.bounds[cluster], data.bounds[end]
+        bounds = data.local_bounds[cluster + block : end + block + 1]
+        block_of = (data, work, cluster, end - cluster, first, last - first)
+        here = (data, work, room, cluster, end - cluster, first)
+        y, extra = data.y[first:last], data.extra[first:last]
+        rows = (y, extra, work.eta, work.log_shape, work.terms)
+        given = (work.terms[LOGH], work.log_alpha, bounds)
+        ranked = (*given, work.resp, work.tables, work.scratch, room.value)
+        call(steps.predict, block_of)
+        call(more.begin, (*here, iteration == 0))
+        call(steps.density, rows)
+        count = 0
+        if is_ranking or is_due:
+            for left in range(_SEEKING if iteration == 0 else 1, 0, -1):
+                call(more.seek, (*here, left == 1))
+                call(steps.density, rows)
+            while count == 0 or (room.going[0] and count < room.scan[MOST_NODES]):
+                if count:
                     call(steps.density, rows)
-                while count == 0 or (room.going[0] and count < room.scan[MOST_NODES]):
-                    if count:
-                        call(steps.density, rows)
-                    call(more.screen, ranked)
-                    call(more.stride, (*here, count))
-                    count += 1
-                turns = room.exact_nodes + 1 if is_ranking else 0  # a draw has only turn -1
-                for turn in range(0 if is_ranking else -1, turns):
-                    call(more.choose, (*here, count, turn))
-                    if turn == room.exact_nodes:
-                        break
-                    call(steps.density, rows)
-                    if is_ranking:
-                        call(steps.loglike, ranked)
-            if is_ranking:
-                continue
-            labels, state = work.labels[first:last], work.state
-            call(steps.sweep, (*given, labels, state, work.resp, work.moments, work.scratch))
-            call(more.absorb, here)
-            if iteration == iterations - 1:
-                call(steps.tally, block_of)
-            if steps.weigh:
-                call(steps.weigh, block_of)
-            call(steps.gather, block_of)
-        if not is_ranking:
+                call(more.screen, ranked)
+                call(more.stride, (*here, count))
+                count += 1
+            picks = room.exact_nodes + 1 if is_ranking else 0  # a draw has only pick -1
+            for pick in range(0 if is_ranking else -1, picks):
+                call(more.choose, (*here, count, pick))
+                if pick == room.exact_nodes:
+                    break
+                call(steps.density, rows)
+                if is_ranking:
+                    call(steps.loglike, ranked)
+        if is_ranking:
+            continue
+        labels, state = work.labels[first:last], work.state
+        call(steps.sweep, (*given, labels, state, work.resp, work.moments, work.scratch))
+        call(more.absorb, here)
+        if iteration == iterations - 1:
+            call(steps.tally, block_of)
+        if steps.weigh:
+            call(steps.weigh, block_of)
+        call(steps.gather, block_of)
+        if block == n_blocks - 1:
             push, decay, share, is_last = shares(iteration, iterations, averaged, momentum)
             call(steps.solve, (data, work, room, decay))
             call(steps.m_step, (data, work, push, share, is_last))

@@ -21,6 +21,10 @@ class InterceptEngine(Engine):
     def ranks_exactly(self) -> bool:
         return False
 
+    @property
+    def _row_work(self) -> int:
+        return super()._row_work * self.settings.ranking_scan.patience  # the nodes of a scan
+
     def _more_room(self, work: Work) -> scan.Room:
         problem, settings = self.problem, self.settings
         own, p = self.coordinates.n_own, self.coordinates.n_coef
