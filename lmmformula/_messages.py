@@ -20,6 +20,7 @@ def warn(message: str, category: type[Warning]) -> None:
 _INSIDE = (__name__.partition(".")[0], "functools")
 
 
+_NUMPY_SCALAR = re.compile(r"""\bnp\.\w+\(('[^']*'|"[^"]*"|[^()]*)\)""")
 _NEGATION = re.compile(r"^(non|not|no|un)[-_ ]?")
 
 # What other packages call by many names, by the argument that they would be tried in.
@@ -41,32 +42,43 @@ def suggest(word: object, choices: Iterable[object]) -> str:
     key = str(word).strip().casefold()
     near = difflib.get_close_matches(key, by_key)
     near = [other for other in near if not (_negates(other, key) or _negates(key, other))]
-    return f" Did you mean {by_key[near[0]]!r}?" if near else ""
+    return f" Did you mean {quoted(by_key[near[0]])}?" if near else ""
+
+
+def quoted(value: Any) -> str:
+    """As the user would write it: 7 where NumPy shows np.int64(7)."""
+    return (
+        _NUMPY_SCALAR.sub(r"\1", repr(value))
+        .replace("np.True_", "True")
+        .replace("np.False_", "False")
+    )
 
 
 def some(values: Iterable[Any], most: int = 4) -> str:
     """The first few values, quoted."""
-    shown = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    shown = [quoted(value) for value in values]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 
 def check_choice(argument: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
-            f"{argument}={value!r} is not known; choose from {some(choices, 20)}."
+            f"{argument}={quoted(value)} is not known; choose from {some(choices, 20)}."
             + (suggest(value, choices) or _ADVICE.get(argument, ""))
         )
 
 
 def check_count(argument: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+        raise ValueError(
+            f"{argument} must be a whole number of at least {least}, not {quoted(value)}."
+        )
     return int(value)
 
 
 def check_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {quoted(alpha)}.")
 
 
 def refuse_unknown(function: Any, unknown: Collection[str]) -> None:

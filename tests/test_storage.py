@@ -27,7 +27,7 @@ MODELS = {
     "local": (LocalMixture, {"groups": "g", "n_components": 1}),
     "intercept": (RandomIntercept, {"groups": ["g", "w"], "engine": "patsy"}),
 }
-# Between them, these use the keys that are `Added` to format 2 for weights, bounds and the like.
+# Between them, these use the keys that are `Added` since format 1 for weights, bounds and the like.
 FEATURES = {
     "survey": (
         LatentMixture,
@@ -141,11 +141,15 @@ def test_each_format_opens_whole(name, version):
 
 
 @pytest.mark.parametrize("name", FEATURES)
-def test_the_added_keys_of_format_2_open_whole(name):
-    expected = json.loads((SAVED / "expected-2-features.json").read_text(encoding="utf-8"))
+@pytest.mark.parametrize("version", range(2, storage.FORMAT + 1))
+def test_the_added_keys_open_whole(name, version):
+    expected = json.loads((SAVED / f"expected-{version}-features.json").read_text(encoding="utf-8"))
     new, expected = pd.DataFrame(expected["newdata"]), expected[name]
-    whole = lmmformula.load(SAVED / f"{name}-2.lmm")
-    for results in (whole, pickle.loads((SAVED / f"{name}-2-without-data.pickle").read_bytes())):
+    whole = lmmformula.load(SAVED / f"{name}-{version}.lmm")
+    slim = pickle.loads((SAVED / f"{name}-{version}-without-data.pickle").read_bytes())
+    for results in (whole, slim):
+        if "groups" in FEATURES[name][2]:
+            assert results.n_clusters == (8 if version == 2 or name == "survey" else (8, 2))
         assert results.llf == expected["llf"] and results.bic == pytest.approx(expected["bic"])
         assert results.nobs == expected["nobs"] and results.cov_type == expected["cov_type"]
         assert list(results.params.index) == expected["names"]
@@ -162,12 +166,13 @@ def test_the_added_keys_of_format_2_open_whole(name):
 
 
 @pytest.mark.parametrize("name", FEATURES)
-def test_those_files_hold_no_code_and_no_path(name):
-    slim = (SAVED / f"{name}-2-without-data.pickle").read_bytes()
+@pytest.mark.parametrize("version", range(2, storage.FORMAT + 1))
+def test_those_files_hold_no_code_and_no_path(name, version):
+    slim = (SAVED / f"{name}-{version}-without-data.pickle").read_bytes()
     arguments = [argument for _, argument, _ in pickletools.genops(slim)]
     assert [text for text in arguments if isinstance(text, str)] == ["lmmformula", "load"]
     (inner,) = (argument for argument in arguments if isinstance(argument, bytes))
-    for file in (SAVED / f"{name}-2.lmm", io.BytesIO(inner)):
+    for file in (SAVED / f"{name}-{version}.lmm", io.BytesIO(inner)):
         with zipfile.ZipFile(file) as archive:
             record = archive.read("record.json").decode()
             arrays = [np.load(archive.open(n)) for n in archive.namelist() if n.endswith(".npy")]
@@ -183,9 +188,9 @@ def test_damaged_and_newer_files(results, tmp_path, monkeypatch):
         with pytest.raises(ValueError, match="truncated or damaged"):
             lmmformula.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT", 3)
+        patch.setattr(storage, "FORMAT", storage.FORMAT + 1)
         results.save(path)
-    with pytest.raises(ValueError, match="format 3, which is newer"):
+    with pytest.raises(ValueError, match=f"format {storage.FORMAT + 1}, which is newer"):
         lmmformula.load(path)
 
 

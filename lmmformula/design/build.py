@@ -9,7 +9,8 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, some, warn
 from lmmformula.design import censoring, frames, groups, missed_bounds, rank, weights
-from lmmformula.design.columns import kind_of
+from lmmformula.design.columns import kind_of, labelled_numbers
+from lmmformula.design.factors import Factor
 from lmmformula.design.other_rows import Trials
 from lmmformula.design.reading import Reading, ordered_levels, settle_response
 from lmmformula.design.recipe import Recipe, none_missing, term_name
@@ -102,6 +103,10 @@ def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
 
 def learn(recipe: Recipe, table: pd.DataFrame, missing: str, reading: Reading) -> Design:
     """Teach a new recipe its levels, states and types from `table`, and check the design."""
+    recipe.counts = reading.counts
+    recipe.bounds = {
+        name: float(recipe.rounded(np.array(at))) for name, at in recipe.bounds.items()
+    }
     keep = kept_rows(recipe, table, missing)
     for factor in recipe.factors.values():
         is_end = recipe.interval and factor.name in recipe.response
@@ -111,6 +116,8 @@ def learn(recipe: Recipe, table: pd.DataFrame, missing: str, reading: Reading) -
             factor.learn_levels(value)
             if reading.ordered and factor.name == recipe.response_name:
                 recipe.levels = ordered_levels(factor, value)
+            if factor.levels is not None and isinstance(value, pd.Series):
+                _check_labelled(recipe, factor, value, reading)
     settle_response(recipe, reading.binomial)
     used = recipe.columns_of("response", "own", "common", "mixing")
     recipe.kinds = {name: kind_of(table[name]) for name in used}
@@ -131,10 +138,25 @@ def learn(recipe: Recipe, table: pd.DataFrame, missing: str, reading: Reading) -
     return design
 
 
+def _check_labelled(recipe: Recipe, factor: Factor, value: pd.Series, reading: Reading) -> None:
+    """A factor without C() may be a number in which a file's value labels replace some values."""
+    if not (said := labelled_numbers(value, factor.name)):
+        return
+    if factor.name not in recipe.response:
+        warn(
+            f"{said} As it is, each of its {value.nunique()} values is a category. If you mean "
+            f"that, write C({factor.name}).",
+            DataWarning,
+        )
+    elif not (reading.ordered or (reading.binomial and value.nunique() == 2)):
+        raise ValueError(f"The response {said}")
+
+
 def _check_varies(recipe: Recipe, response: Response) -> None:
     tried = response[response.trials > 0]
     shares = tried.y / tried.trials
-    if not len(shares) or np.ptp(shares) == 0:
+    has_both_outcomes = ((tried.trials > 1) & (shares > 0) & (shares < 1)).any()
+    if not len(shares) or (np.ptp(shares) == 0 and not has_both_outcomes):
         raise ValueError(
             f"The response {recipe.response_name!r} is constant in the {len(response)} rows used, "
             "so there is nothing to fit. Check the column, the subset and the missing values."

@@ -47,7 +47,7 @@ def _column(recipe: Recipe, argument: str, table: pd.DataFrame, keep: Array) -> 
     values = table[column][keep]
     if values.isna().all():
         return np.full(len(values), np.nan)
-    return as_numbers(values, column.strip("<>"))
+    return recipe.rounded(as_numbers(values, column.strip("<>")))
 
 
 def read_bounds(
@@ -75,7 +75,7 @@ def _read_interval(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Response
             value = factor.evaluate(table, present, recipe.scope)
             if not isinstance(value, pd.Series):
                 raise ValueError(f"The bound {name!r} must be a single column of numbers.")
-            end[present[keep]] = as_numbers(value, name)
+            end[present[keep]] = recipe.rounded(as_numbers(value, name))
         cure = "Correct it, or leave it missing where the interval is open."
         _refuse(
             np.isnan(end) | (end == -open_end), index, f"{name!r} is not a possible bound", cure

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from lmmformula._arrays import Array
 from lmmformula._messages import some, suggest, warn
 from lmmformula.exceptions import DataWarning
 
-EXACT = 2**53  # floats tell all whole numbers apart only below this
+_ROUNDING = 1e-6  # relative: the error of a few operations in single precision
+_BY_CHANCE = 12  # so many last bits of a column's labels are seldom all 0 unless they were lost
+_MANY_LEVELS = 10
 _NUMBER = re.compile(r"[-+−(]?[$€£¥]? ?[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)? ?[%$€£¥円)]?")
 _NO_VALUE = {"na", "n/a", "n.a.", "nan", "null", "none", "missing", "inf", "-inf", "<na>"}
 _NO_VALUE |= {"-", "--", "–", "—", ".", "..", "?", "#n/a", "#value!", "#div/0!"}
@@ -64,14 +67,20 @@ def normalise(values: Any, name: str) -> pd.Series:
         series = series.astype(object).where(series.notna(), None)
         kind = _object_kind(series)
         if kind == "O":
+            if types.infer_dtype(series) != "string":  # Stata's .a to .z cannot be hashed
+                series = series.mask(series.map(type) == StataMissingValue, None)
             blank = [v for v in _distinct(series, name) if isinstance(v, str) and not v.strip()]
-            return series.mask(series.isin(blank), None) if blank else series
+            series = series.mask(series.isin(blank), None) if blank else series
+            if (kind := _object_kind(series)) == "O":
+                return series
     if kind == "M":
         return pd.to_datetime(series)
     if kind == "b":
         return series.astype("boolean" if series.hasnans else bool)
     if kind == "c":
         raise ValueError(f"{name!r} holds complex numbers. Take their real part or their modulus.")
+    if series.dtype == np.float16:  # here, since pandas cannot keep that type as labels
+        _warn_of_merging(series, name)
     if kind == "f":
         return _fractions(series)
     return _integers(series) if kind in "iu" else series
@@ -102,7 +111,17 @@ def _fractions(series: pd.Series) -> pd.Series:
 
 
 def is_huge(values: pd.Series | pd.Index) -> bool:
-    return bool((np.abs(values.to_numpy(dtype=float, na_value=0.0)) >= EXACT).any())
+    """Whether some are past the size up to which their floats tell all whole numbers apart."""
+    bits = {2: 11, 4: 24}.get(values.dtype.itemsize, 53) if values.dtype.kind == "f" else 53
+    return bool((np.abs(values.to_numpy(dtype=float, na_value=0.0)) >= 2**bits).any())
+
+
+def whole(values: Array) -> Array:
+    """With those that only rounding keeps from a whole number, as 0.07 * 100, set to it."""
+    nearest = np.round(values) + 0.0
+    with np.errstate(invalid="ignore"):
+        is_near = np.abs(values - nearest) <= _ROUNDING * np.clip(np.abs(values), 1e-3, 1e4)
+    return np.where(is_near, nearest, values)
 
 
 def _distinct(series: pd.Series, name: str) -> Any:
@@ -182,7 +201,15 @@ def levels_of(values: pd.Series) -> pd.Index:
             levels = levels[np.argsort([repr(level) for level in levels])]
     if levels.dtype.kind != "f":
         return levels
+    levels = levels.astype(float)
     return levels.astype(float if is_huge(levels) or (levels % 1 != 0).any() else np.int64)
+
+
+def _cannot_tell(floats: pd.Index, levels: pd.Index) -> bool:
+    if levels.inferred_type == "decimal" or is_huge(floats.astype(float)):
+        return True
+    # Levels that were read from single precision are as exact as they ever were.
+    return is_huge(floats) and bool((levels.astype(floats.dtype) != levels.astype(float)).any())
 
 
 def codes_in(levels: pd.Index, values: pd.Series, name: str = "groups") -> Array:
@@ -192,8 +219,7 @@ def codes_in(levels: pd.Index, values: pd.Series, name: str = "groups") -> Array
     distinct = pd.Index(np.asarray(distinct) if numeric else list(distinct))
     if numeric and kind_of(levels) == "numbers" and levels.dtype != distinct.dtype:
         exact = levels.dtype.kind in "iuO" and distinct.dtype.kind != "b"
-        rounded = is_huge(distinct) or levels.inferred_type == "decimal"
-        if exact and rounded and distinct.dtype.kind == "f":
+        if exact and distinct.dtype.kind == "f" and _cannot_tell(distinct, levels):
             raise ValueError(
                 f"{name!r} holds floats ({some(distinct)}), which have too few digits to tell the "
                 "fit's labels apart. Read the column as 'Int64', or as text in both tables."
@@ -218,7 +244,34 @@ def loose(label: Any) -> str:
     return "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
 
 
-def warn_of_near_labels(levels: pd.Index, name: str) -> None:
+def _as_stored(labels: pd.Index) -> pd.Index:
+    """In single precision if they were widened from it, as pyreadstat widens Stata's floats.
+
+    Single precision then holds them all, and some are neighbours in it.
+    """
+    large = np.sort(labels[np.abs(labels) >= 2**24].to_numpy(float))
+    if is_huge(labels) or (large.astype(np.float32) != large).any():
+        return labels
+    steps = np.abs(np.spacing(large.astype(np.float32)))
+    is_widened = np.log2(steps).sum() >= _BY_CHANCE and (np.diff(large) == steps[:-1]).any()
+    return labels.astype(np.float32) if is_widened else labels
+
+
+def _warn_of_merging(floats: pd.Series | pd.Index, name: str) -> None:
+    if is_huge(floats):
+        warn(
+            f"{name!r} holds floats too large to be exact in {floats.dtype}, so different ids may "
+            "have been merged. Go back to the source, and keep the column as 'Int64' or as text "
+            "(in Stata, long or str).",
+            DataWarning,
+        )
+
+
+def warn_of_labels(values: pd.Series, levels: pd.Index, name: str) -> None:
+    """Of labels that may have been merged, or kept apart, by mistake."""
+    distinct = pd.Index(np.asarray(values.dropna().unique()))
+    if distinct.dtype.kind == "f" or (distinct.dtype.kind in "iu" and not is_huge(distinct)):
+        _warn_of_merging(_as_stored(distinct), name)
     if kind_of(levels) == "text":
         keys = pd.Index([loose(level) for level in levels])
         if keys.has_duplicates:
@@ -229,6 +282,41 @@ def warn_of_near_labels(levels: pd.Index, name: str) -> None:
                 ".astype(str).str.strip().str.lower().",
                 DataWarning,
             )
+
+
+def value_labels(values: pd.Series | pd.Index) -> list[str]:
+    """The text among numbers, as a file from Stata or SPSS has it where only some are labelled."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.dtype.categories
+    if values.dtype != object or not types.infer_dtype(values).startswith("mixed"):
+        return []
+    distinct = values.dropna().unique()
+    texts = [value for value in distinct if isinstance(value, str)]
+    return texts if any(isinstance(value, numbers.Real) for value in distinct) else []
+
+
+def labelled_numbers(values: pd.Series, name: str) -> str:
+    """What to say of a column that may be numbers which value labels made categories; or ''."""
+    cure = (
+        "For the numbers, read a Stata or SPSS file with convert_categoricals=False (in "
+        "pyreadstat, without apply_value_formats and user_missing), and set any codes for "
+        "missing values to NaN."
+    )
+    if texts := value_labels(values):
+        return f"{name!r} holds numbers mixed with labels ({some(texts)}). {cure}"
+    if isinstance(dtype := values.dtype, pd.CategoricalDtype) and kind_of(values) == "numbers":
+        # No labelled value occurs. Stata's categories are ordered, and SPSS's are floats.
+        is_from_file = dtype.ordered or dtype.categories.dtype.kind == "f"
+        if is_from_file and len(dtype.categories) > _MANY_LEVELS:
+            return f"{name!r} holds numbers as a categorical. {cure}"
+    return ""
+
+
+def refuse_text(values: pd.Series, name: str) -> None:
+    """Where numbers are needed: refuse a column in which some or all have become text."""
+    refuse_numbers_as_text(values, name)
+    if value_labels(values):
+        raise ValueError(labelled_numbers(values, name))
 
 
 def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
@@ -243,13 +331,16 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
         raise ValueError(
             f"{name!r} holds numbers stored as text ({some(odd if len(odd) else distinct)}). "
             "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or "
-            f"na_values=. If they are categories, write C({name})."
+            "na_values=, or without its value labels and codes for missing values. If they are "
+            f"categories, write C({name})."
         )
 
 
 def as_numbers(values: pd.Series, name: str) -> Array:
     """Floats, NaN where values are missing; or an error that says why not."""
-    refuse_numbers_as_text(values, name)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.cat.remove_unused_categories()
+    refuse_text(values, name)
     if kind_of(values) != "numbers":
         raise ValueError(
             f"{name!r} must hold numbers, but holds {kind_of(values)} "

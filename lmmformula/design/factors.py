@@ -77,7 +77,7 @@ class Factor:
                 value = eval(code, {**scope, **names})
         except Exception as error:
             for alias in set(self.columns) & set(rows):
-                columns.refuse_numbers_as_text(rows[alias], self.columns[alias])
+                columns.refuse_text(rows[alias], self.columns[alias])
             raise ValueError(
                 f"{self.name!r} could not be evaluated. {type(error).__name__}: {error}"
             ) from error
@@ -142,7 +142,7 @@ class Factor:
             levels = self.levels = columns.levels_of(value.values)
             if (wanted := value.kwargs.get("levels")) is not None:
                 self.levels = pd.Index([level for level in wanted if level in set(levels)])
-            columns.warn_of_near_labels(levels, self.name)
+            columns.warn_of_labels(value.values, levels, self.name)
             if len(self.levels) < 2:
                 raise ValueError(
                     f"{self.name!r} is constant ({some(self.levels)}) in the rows used. Drop it."

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula._messages import some, warn
+from lmmformula._messages import quoted, some, warn
 from lmmformula.design import frames
 from lmmformula.design.columns import (
     codes_in,
-    is_huge,
     kind_of,
     levels_of,
     loose,
-    warn_of_near_labels,
+    value_labels,
+    warn_of_labels,
 )
 from lmmformula.exceptions import DataWarning
 
@@ -40,16 +40,10 @@ def encode(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.Index]
     """Each row's cluster, and the clusters' labels in order."""
     levels = [levels_of(column) for column in columns]
     codes = [codes_in(*pair) for pair in zip(levels, columns, strict=True)]
-    for level, name in zip(levels, names, strict=True):
-        warn_of_near_labels(level, name)
+    for column, level, name in zip(columns, levels, names, strict=True):
         if level.dtype.kind == "f" and not np.isfinite(level).all():
             raise ValueError(f"{name!r} has infinite labels. Correct them, or set them to NaN.")
-        if level.dtype.kind == "f" and is_huge(level):
-            warn(
-                f"{name!r} holds floats too large to be exact, so clusters may have been merged. "
-                "Read the column as 'Int64' or as text.",
-                DataWarning,
-            )
+        warn_of_labels(column, level, name)
     if len(columns) == 1:
         return codes[0], levels[0].rename(names[0])
     combined, inverse = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
@@ -70,7 +64,9 @@ def match(columns: list[pd.Series], labels: pd.Index) -> Array:
 def _match_level(column: pd.Series, level: pd.Index) -> Array:
     if column.isna().all():
         return np.full(len(column), NEW)
-    if kind_of(column) != kind_of(level):
+    # Of partly labelled numbers, either side may happen to hold none that has a label.
+    is_part = value_labels(column) or (value_labels(level) and column.dropna().isin(level).all())
+    if kind_of(column) != kind_of(level) and not is_part:
         raise ValueError(
             f"The groups {level.name!r} were {kind_of(level)} at the fit "
             f"({some(level[:2])}) but are {kind_of(column)} here "
@@ -83,8 +79,8 @@ def _match_level(column: pd.Series, level: pd.Index) -> Array:
         for label in column[codes < 0].dropna().unique():
             if loose(label) in known:
                 warn(
-                    f"The group {label!r} in {level.name!r} is treated as new, though it differs "
-                    f"from the fit's {known[loose(label)]!r} only by case, spaces or type.",
+                    f"The group {quoted(label)} in {level.name!r} is treated as new, though it differs "
+                    f"from the fit's {quoted(known[loose(label)])} only by case, spaces or type.",
                     DataWarning,
                 )
                 break

@@ -8,6 +8,11 @@ MAX_DESIGN_CELLS = 200_000_000
 MAX_REPEATED_ROWS = 20_000_000
 MAX_PREDICTION_CELLS = 100_000_000
 
+NO_FIXED_EFFECTS = (
+    "fixed effects are not absorbed. For many units, the nearest model has a random intercept for "
+    "them as its groups, and their means of the regressors as further terms."
+)
+
 
 def check_design(n_rows: int, widths: dict[str, int]) -> None:
     """`widths` gives the most columns that each term can make."""
@@ -17,8 +22,8 @@ def check_design(n_rows: int, widths: dict[str, int]) -> None:
         raise ValueError(
             f"The design would have {n_rows:,} rows and about {total:,} columns, "
             f"{widths[widest]:,} of them from {widest!r}; the limits are {MAX_COLUMNS} columns "
-            f"and {MAX_DESIGN_CELLS:,} cells. If that is an identifier, pass it as groups= or "
-            "leave it out; otherwise merge its levels or use fewer terms."
+            f"and {MAX_DESIGN_CELLS:,} cells. Use fewer terms, or merge levels. If that is an "
+            f"identifier, leave it out: {NO_FIXED_EFFECTS}"
         )
 
 

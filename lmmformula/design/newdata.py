@@ -168,7 +168,7 @@ class NewData:
     def trials(self) -> Array:
         """Given, or successes plus failures where newdata has them, or else 1."""
         if "<trials>" in self._columns:
-            trials = columns.as_numbers(self._columns["<trials>"], "trials")
+            trials = columns.whole(columns.as_numbers(self._columns["<trials>"], "trials"))
             if ((trials < 0) | (trials % 1 > 0) | np.isinf(trials)).any():
                 raise ValueError("trials must be whole numbers, 0 or more.")
             return trials

@@ -20,6 +20,7 @@ class Reading:
     """How a family wants its response read."""
 
     binomial: bool = False
+    counts: bool = False
     interval: bool = False
     ordered: bool = False
     common_cuts: bool = False  # of an ordered response

@@ -53,6 +53,7 @@ class Recipe:
     interval: bool = False  # the response's two factors are the ends of an interval
     bounds: dict[str, float] = field(default_factory=dict)  # of the response; columns are `inputs`
     inflate: float | None = None  # the value of a point mass
+    counts: bool = False  # the response and its bounds are whole numbers
     levels: pd.Index | None = None  # of an ordered response
     # If components are listed: each one's own terms and columns. Those of "own" are their union.
     component_terms: list[Terms] = field(default_factory=list)
@@ -179,6 +180,10 @@ class Recipe:
         values = self.values(self.factors_of(*blocks), table, keep)
         return self.encode(values, int(keep.sum()), *blocks)
 
+    def rounded(self, values: Array) -> Array:
+        """Values on the response's scale, rid of any rounding error if they are counts."""
+        return columns.whole(values) if self.counts else values
+
     def response_values(self, table: pd.DataFrame, keep: Array) -> Response:
         """As they are written, before any censoring."""
         parts = []
@@ -188,6 +193,7 @@ class Recipe:
                 raise ValueError(f"The response {name!r} must be a single column.")
             is_label = self.levels is not None and isinstance(value, Coded)
             parts.append(self.level_values[part[:, 0].astype(int)] if is_label else part[:, 0])
+        parts = [self.rounded(part) for part in parts]
         if len(parts) == 1:
             return Response(y=parts[0], trials=np.ones(len(parts[0])))
         for name, part in zip(self.response, parts, strict=True):
@@ -220,7 +226,7 @@ class Recipe:
             kind = columns.kind_of(table[name])
             if kind != self.kinds[name] and table[name].notna().any():
                 if self.kinds[name] == "numbers":
-                    columns.refuse_numbers_as_text(table[name], name)
+                    columns.refuse_text(table[name], name)
                 raise ValueError(
                     f"{name!r} held {self.kinds[name]} at the fit, but holds {kind} here "
                     f"({some(table[name].dropna().unique()[:3])}). Convert it to match."

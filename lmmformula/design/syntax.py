@@ -4,11 +4,17 @@ import re
 from typing import Any
 
 from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Terms
+from lmmformula.design.limits import NO_FIXED_EFFECTS
 
 QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _MISTAKES = {
-    r"\|": "'|' is lme4's and flexmix's way to name clusters. Here, leave it out of the formula "
-    "and pass the column as groups=, as in from_formula('y ~ x', data, groups='g').",
+    r"\(\s*1\s*\|": "Leave lme4's (1 | g) out of the formula. RandomIntercept, or a mixture with "
+    "random_intercept=True, has that intercept for the clusters in groups=.",
+    r"\([^()]*\|": "Random slopes are not offered, so leave that term out. The slopes of a "
+    "mixture differ by component, and random_intercept=True shifts each cluster in groups=.",
+    r"\|": "Leave out '|' and what follows it. Clusters, which flexmix names there, come from "
+    "groups= alone. Where fixest would name a factor there, write dummies such as C(year): "
+    + NO_FIXED_EFFECTS,
     r"\w\s*(\^|\*\*)|\(\s*\w+\s*\)\s*(\^|\*\*)": "In a formula, x^2 and x**2 mean just x. "
     "For a square, write I(x**2).",
     r"(?<![\w.])\.(?![\w.])": "'.' is not expanded. List the columns by name.",

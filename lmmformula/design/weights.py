@@ -6,7 +6,7 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import some
 from lmmformula.design import limits
-from lmmformula.design.columns import as_numbers
+from lmmformula.design.columns import as_numbers, whole
 from lmmformula.design.recipe import Recipe
 
 FREQUENCY, SAMPLING = "freq_weights", "sampling_weights"
@@ -39,7 +39,7 @@ def name_of(recipe: Recipe) -> str:
 def _refuse(recipe: Recipe, index: pd.Index, values: Array, bad: Array, rule: str) -> None:
     if bad.any():
         raise ValueError(
-            f"{name_of(recipe)} is {values[bad][0]:g} in the row {some(index[bad][:1])} "
+            f"{name_of(recipe)} is {values[bad][0]:.12g} in the row {some(index[bad][:1])} "
             f"({bad.sum()} such rows in all), but {rule}"
         )
 
@@ -50,6 +50,7 @@ def read(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Array | None:
         return None
     (column,) = recipe.inputs[argument]
     values, index = as_numbers(table[column][keep], name_of(recipe)), table.index[keep]
+    values = whole(values) if argument == FREQUENCY else values
     rule = "a weight must be finite and not negative. Correct it, or set it to 0 to drop the row."
     _refuse(recipe, index, values, ~np.isfinite(values) | (values < 0), rule)
     if argument == FREQUENCY:

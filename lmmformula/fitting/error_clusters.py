@@ -15,6 +15,8 @@ from lmmformula.design.build import Design
 from lmmformula.estimation.problem import Problem
 from lmmformula.fitting.specification import Specification
 
+_FEW = 10  # a longer list is meant as labels, not as columns
+
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
@@ -45,7 +47,8 @@ class Errors:
     """How standard errors are made."""
 
     cov_type: CovType = "nonrobust"
-    clusters: ErrorClusters | None = None  # without them, the model's own independent units
+    # One way of clustering, or two; without any, the model's own independent units.
+    ways: tuple[ErrorClusters, ...] = ()
 
     @classmethod
     def of(
@@ -57,31 +60,62 @@ class Errors:
     ) -> "Errors":
         """From the arguments of ``fit``. `source` is the frame that the model was made from."""
         check_choice("cov_type", cov_type, get_args(CovType))
+        is_survey = spec.weighting == weights.SAMPLING and cov_type == "nonrobust"
+        is_saturated = spec.nobs <= len(spec.exog_names) and not spec.recipe.component_names
+        if is_saturated and (is_survey or cov_type != "nonrobust"):
+            raise ValueError(
+                "The model has a coefficient for each row and leaves no residuals, so robust "
+                "errors would be 0. Use cov_type='nonrobust' without sampling_weights, or fewer "
+                "terms."
+            )
         if not cov_kwds:
-            is_survey = spec.weighting == weights.SAMPLING and cov_type == "nonrobust"
             return cls(cov_type="robust" if is_survey else cov_type)
         if not isinstance(cov_kwds, Mapping) or set(cov_kwds) != {"groups"}:
             raise ValueError("cov_kwds takes one key, as in cov_kwds={'groups': 'state'}.")
         if cov_type != "cluster":
             raise ValueError("cov_kwds names clusters, so it goes with cov_type='cluster'.")
-        return cls(cov_type=cov_type, clusters=_read(spec, cov_kwds["groups"], source))
+        design = spec.require_data("fit")
+        ways = _ways(cov_kwds["groups"], len(design.response))
+        if len(ways) > 2:
+            raise ValueError(
+                f"cov_kwds['groups'] has {len(ways)} columns, but errors can be clustered in one "
+                "way or two. Of two that are nested, give only the wider."
+            )
+        return cls(cov_type=cov_type, ways=tuple(_read(design, *way, source) for way in ways))
 
     def without_data(self) -> "Errors":
-        return replace(self, clusters=self.clusters and replace(self.clusters, codes=None))
+        return replace(self, ways=tuple(replace(way, codes=None) for way in self.ways))
 
     def units(self, spec: Specification, problem: Problem) -> tuple[Problem, Array]:
-        """`problem` with its independent units as clusters, and the error cluster of each."""
+        """`problem` with its independent units as clusters, and their codes: ways x units."""
         problem = problem.by_row() if spec.labels is None else problem
-        if self.clusters is None or self.clusters.codes is None:
-            return problem, np.arange(len(problem.clusters.sizes))
-        return problem, self.clusters.codes[spec.standardised.rows[problem.clusters.bounds[:-1]]]
+        rows = spec.standardised.rows[problem.clusters.bounds[:-1]]
+        codes = [way.codes[rows] for way in self.ways if way.codes is not None]
+        return problem, np.array(codes or [np.arange(len(rows))])
 
 
-def _column(design: Design, given: Any, source: Source | None) -> tuple[str, pd.Series]:
+def _ways(given: Any, n_rows: int) -> list[tuple[str, Any]]:
+    """Each way of clustering, as a column's name or its labels, after a name to fall back on."""
+    parts = [given]
+    if isinstance(given, pd.MultiIndex):
+        parts = [given.get_level_values(level) for level in range(given.nlevels)]
+    elif hasattr(given, "columns") and len(given.columns) > 1:
+        return frames.Frame(given, "cov_kwds['groups']").parts
+    elif isinstance(given, np.ndarray) and given.ndim == 2 and len(given) >= n_rows:
+        parts = list(given.T)
+    # A list as long as the data holds the rows' labels, even if those are text or tuples.
+    elif isinstance(given, list | tuple) and 0 < len(given) < min(n_rows, _FEW):
+        parts = list(given) if all(isinstance(p, str) or np.ndim(p) for p in given) else parts
+    if len(parts) == 1:
+        return [("the labels given", parts[0])]
+    return [(f"column {number}", part) for number, part in enumerate(parts, 1)]
+
+
+def _column(design: Design, name: str, given: Any, source: Source | None) -> tuple[str, pd.Series]:
     """The name of the clusters, and their labels on the rows used."""
     argument = "cov_kwds['groups']"
     if not isinstance(given, str):
-        name = own if isinstance(own := getattr(given, "name", None), str) else "the labels given"
+        name = own if isinstance(own := getattr(given, "name", None), str) else name
         if source is not None and np.ndim(given) and len(given) == len(source.frame.index):
             whole = frames.aligned(given, source.frame.index, argument)
             return name, whole.iloc[source.rows][design.keep]
@@ -97,9 +131,8 @@ def _column(design: Design, given: Any, source: Source | None) -> tuple[str, pd.
     return given, whole.iloc[source.rows][design.keep]
 
 
-def _read(spec: Specification, given: Any, source: Source | None) -> ErrorClusters:
-    design = spec.require_data("fit")
-    name, column = _column(design, given, source)
+def _read(design: Design, name: str, given: Any, source: Source | None) -> ErrorClusters:
+    name, column = _column(design, name, given, source)
     if (missing := column.isna().to_numpy()).any():
         raise ValueError(
             f"cov_kwds: {name!r} is missing in {missing.sum()} of the rows used (index "
@@ -117,6 +150,7 @@ def _read(spec: Specification, given: Any, source: Source | None) -> ErrorCluste
             raise ValueError(
                 f"cov_kwds: {name!r} varies within {len(split)} of the model's groups (such as "
                 f"{some(design.labels[split[:3]])}). The model ties a group's rows together, so "
-                "errors can be clustered only by something that contains each group whole."
+                "errors can be clustered only by something that contains each group whole. To "
+                "cluster across groups, as by firm and by year, use GlobalMixture without groups."
             )
     return ErrorClusters(name=name, count=len(labels), codes=codes)

@@ -275,4 +275,6 @@ class Specification:
             return f"past the limit of {limits.MAX_PARAMS} parameters"
         units = self.nobs if self.labels is None else len(self.labels)
         too_few_clusters = self.mixing.shares_label and n_components > units
-        return TOO_LARGE if size >= self.nobs or too_few_clusters else None
+        # A spread needs a row to spare. A Poisson or binomial regression may be saturated.
+        has_spread = not self.recipe.counts or size > len(self.exog_names)
+        return TOO_LARGE if size + has_spread > self.nobs or too_few_clusters else None

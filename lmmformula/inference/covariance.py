@@ -22,6 +22,7 @@ _ON_BOUNDARY = 1e-9
 _STEP = 0.005  # of the delta method's differences, in standard errors
 _CONVEX = -0.5  # a curvature in natural units that is too negative to be the error of a flat one
 _UNBOUNDED = 100  # the spread of a direction that changes nothing: far above any real error
+_ROUNDING = 1e-10  # of the largest one-way variance; a two-way one may be so far below 0
 _TURNS = (1.0, 0.4)  # shares of the way to the steepest direction; the whole way may overshoot
 
 OfParameters = Callable[[Array], Array]
@@ -66,6 +67,7 @@ class Covariance:
     flat: Array
     concave: bool = True
     noise: float = 0.0  # the largest relative Monte Carlo error of a standard error
+    mended: bool = False  # two-way clustering gave some direction a negative variance
 
     def of(self, gradients: Array) -> Array:
         """The root for the linear functions in the rows of `gradients`; NaN if not identified."""
@@ -131,12 +133,34 @@ class Covariance:
         return end(-1), end(1)
 
 
+def _clustered(scores: Array, codes: Array) -> Array:
+    """A root of the variance of the scores' sum, where they are independent between `codes`."""
+    sums = np.array([np.bincount(codes, score) for score in scores])
+    m = sums.shape[1]
+    return qr_triangle(sums.T).T * np.sqrt(m / (m - 1))
+
+
+def _two_way(scores: Array, ways: Array) -> tuple[Array, bool]:
+    """The same by Cameron, Gelbach and Miller: both ways, less their cells. And if it was mended.
+
+    A direction with a negative variance gets the larger of its one-way variances, since their 0
+    would pass for certainty. The scores are in units of the information, so that these directions
+    do not depend on the units of the data.
+    """
+    cells = np.unique(ways[0] * (ways[1].max() + 1) + ways[1], return_inverse=True)[1]
+    first, second, both = (_clustered(scores, codes) for codes in (*ways, cells))
+    values, vectors = np.linalg.eigh(first @ first.T + second @ second.T - both @ both.T)
+    one_way = np.max([((vectors.T @ root) ** 2).sum(axis=1) for root in (first, second)], axis=0)
+    negative = values < -_ROUNDING * one_way.max()
+    return vectors * np.sqrt(np.where(negative, one_way, values.clip(0))), bool(negative.any())
+
+
 def covariance(
     problem: Problem, params: Params, *, sandwich: Array | None, seed: int, runner: Runner
 ) -> Covariance:
     """The covariance of the standardised parameters.
 
-    `sandwich` numbers, for each cluster, the larger one over which errors are to be clustered.
+    `sandwich` has a row for each way of clustering, which numbers each cluster's larger one.
     """
     information, posterior, noise = observed_information(problem, params, seed, runner)
     layout = problem.layout(params.n_components)
@@ -145,17 +169,21 @@ def covariance(
     flatness = Flatness(problem=problem, params=params, posterior=posterior)
     values, vectors, flat = flatness.directions(information)
     root = vectors[:, ~flat] / np.sqrt(values[~flat])
+    mended = False
     if sandwich is not None and root.size:
         scores = root.T @ problem.cluster_scores(params, posterior)
-        scores = np.array([np.bincount(sandwich, score) for score in scores])
-        m = scores.shape[1]
-        root = root @ qr_triangle(scores.T).T * np.sqrt(m / (m - 1))
+        if len(sandwich) == 1:
+            root = root @ _clustered(scores, sandwich[0])
+        else:
+            middle, mended = _two_way(scores, sandwich)
+            root = root @ middle
     return Covariance(
         # A zero column keeps the root from being empty where nothing at all is identified.
         root=np.column_stack([root, np.zeros(layout.size)]),
         flat=vectors[:, flat] / np.sqrt(FLAT),
         concave=bool(values[0] > _CONVEX),
         noise=noise,
+        mended=mended,
     )
 
 

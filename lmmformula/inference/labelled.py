@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lmmformula._arrays import Array
-from lmmformula._messages import some, suggest
+from lmmformula._messages import quoted, some, suggest
 
 
 def _has_names(labels: pd.Index) -> bool:
@@ -19,7 +19,7 @@ def _check_names(labels: pd.Index, names: Sequence[str], argument: str) -> None:
     for label in labels:
         if label not in names:
             raise ValueError(
-                f"{argument} has the label {label!r}, which is not a parameter."
+                f"{argument} has the label {quoted(label)}, which is not a parameter."
                 f"{suggest(label, names)} See results.params, or pass an array to go by position."
             )
     if labels.has_duplicates:

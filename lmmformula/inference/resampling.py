@@ -62,11 +62,11 @@ def bootstrap_draw(
 ) -> Solution | None:
     """One refit, from the estimate; None if it collapses or does not converge.
 
-    The data are the `units` resampled or, without them, simulated.
+    The data are the `units`, clustered in one way, resampled or, without them, simulated.
     """
     rng = stream(search.seed, "bootstrap", number)
     if units is not None:
-        problem = _draw_clusters(search.problem, units, rng)
+        problem = _draw_clusters(search.problem, units[0], rng)
     else:
         problem = search.problem.with_values(truth.draw(params, rng))
     start = params if truth.mixing == problem.mixing else inside(problem, params, truth.mixing)

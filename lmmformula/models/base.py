@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lmmformula._arrays import Array
-from lmmformula._messages import check_count
+from lmmformula._messages import check_count, quoted
 from lmmformula._typing import (
     Column,
     ComponentLabel,
@@ -190,9 +190,9 @@ class Model(ABC, Generic[R]):
         """Refuse data that this model cannot be fitted to."""
         if spec.labels is not None and len(spec.labels) < 2:
             raise ValueError(
-                f"groups: there is only one cluster ({spec.labels[0]!r}), so differences between "
-                "clusters cannot be estimated. Check the column, or use GlobalMixture without "
-                "groups."
+                f"groups: there is only one cluster ({quoted(spec.labels[0])}), so differences "
+                "between clusters cannot be estimated. Check the column, or use GlobalMixture "
+                "without groups."
             )
 
     def _finish(self, spec: Specification, estimates: Estimates) -> R:

@@ -4,16 +4,32 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from lmmformula._messages import quoted
 from lmmformula.families.links import PositiveMean
 from lmmformula.fitting.specification import Specification
 
 
-def refuse_single_rows(spec: Specification, consequence: str) -> None:
+def refuse_single_rows(spec: Specification, consequence: str, cure: str = "without groups") -> None:
     if spec.sizes is not None and spec.sizes.max() == 1:
         raise ValueError(
-            f"groups: every cluster has only one row, so {consequence} is not identified. "
-            "Check that the column is not a row identifier, or use GlobalMixture without groups."
+            f"groups: every cluster has only one row, so {consequence}. Check that the column is "
+            f"not a row identifier, or use GlobalMixture {cure}."
         )
+
+
+def _check_row_intercepts(spec: Specification) -> None:
+    """An intercept for each row shows only as more spread than the family allows by itself."""
+    trials = spec.require_data("This").response.trials
+    is_binary = spec.distribution.takes_trials and trials.max() <= 1
+    if is_binary or spec.recipe.levels is not None:
+        refuse_single_rows(spec, "a random intercept would only rescale the coefficients")
+    for family in spec.families:
+        if family.shape_names:
+            refuse_single_rows(
+                spec,
+                f"a random intercept would measure the same spread as {family.shape_names[0]!r} "
+                f"of family={family.name!r}",
+            )
 
 
 def check_intercept(spec: Specification) -> None:
@@ -21,13 +37,13 @@ def check_intercept(spec: Specification) -> None:
     if spec.random_intercept is not True and spec.random_intercept != "by_component":
         raise ValueError(
             "random_intercept must be False, True or 'by_component', not "
-            f"{spec.random_intercept!r}."
+            f"{quoted(spec.random_intercept)}."
         )
     if spec.labels is None:
         raise ValueError(
             "random_intercept needs groups=, the column that names each row's cluster."
         )
-    refuse_single_rows(spec, "the variance between clusters")
+    _check_row_intercepts(spec)
     for kind in spec.components:
         if isinstance(family := kind.distribution.base, PositiveMean) and family.link != "log":
             raise ValueError(

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from lmmformula._messages import check_count, some
+from lmmformula._messages import check_count, quoted, some
 from lmmformula._typing import Intercepts, NComponents, Values
 from lmmformula.design import limits
 from lmmformula.design.build import Design
@@ -94,7 +94,7 @@ def _mass_of(inflate: Any, family: Family) -> float | None:
     if isinstance(inflate, bool) or not isinstance(inflate, Real) or not math.isfinite(inflate):
         raise ValueError(
             f"inflate must be the number at which the response piles up, such as inflate=0, not "
-            f"{inflate!r}."
+            f"{quoted(inflate)}."
         )
     if family.discrete and not isinstance(family, Ordered) and float(inflate) % 1:
         raise ValueError(f"inflate={inflate} must be a whole number for family={family.name!r}.")
@@ -103,7 +103,7 @@ def _mass_of(inflate: Any, family: Family) -> float | None:
 
 def _check_common_shape(common_shape: object, families: Sequence[Family]) -> None:
     if not isinstance(common_shape, bool | np.bool_):
-        raise TypeError(f"common_shape must be True or False, not {common_shape!r}.")
+        raise TypeError(f"common_shape must be True or False, not {quoted(common_shape)}.")
     names = dict.fromkeys(f.name for f in families if f.shape_names or isinstance(f, Ordered))
     if common_shape and not names:
         raise ValueError(
@@ -159,7 +159,7 @@ class ComponentOptions:
         if listed and candidates not in (_DEFAULT_CANDIDATES, [len(listed)]):
             raise ValueError(
                 f"components lists {len(listed)} components, which fixes K. Leave out "
-                f"n_components={n_components!r}."
+                f"n_components={quoted(n_components)}."
             )
         return cls(
             families=families,
@@ -172,7 +172,8 @@ class ComponentOptions:
     @property
     def reading(self) -> Reading:
         reading = Distribution(self.families[-1]).reading
-        return replace(reading, inflate=self.inflate, common_cuts=self.common_shape)
+        counts = self.families[-1].discrete and not reading.ordered
+        return replace(reading, counts=counts, inflate=self.inflate, common_cuts=self.common_shape)
 
     def specification(
         self, kind: Kind, recipe: Recipe, design: Design, random_intercept: Intercepts

@@ -219,5 +219,6 @@ class LatentMixture(Mixture[LatentMixtureResults]):
     @classmethod
     def _check(cls, spec: Specification) -> None:
         if spec.candidates != (1,):
-            refuse_single_rows(spec, "the total of alpha")
+            cure = "with the same arguments" if spec.random_intercept else "without groups"
+            refuse_single_rows(spec, "the total of alpha is not identified", cure)
         super()._check(spec)

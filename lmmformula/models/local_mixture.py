@@ -161,7 +161,7 @@ class LocalMixture(Model[LocalMixtureResults]):
                 f"LocalMixture cannot fit family={spec.family.name!r}: a cluster that lacks a "
                 "level has no cutpoint for it. Use LatentMixture or RandomIntercept."
             )
-        refuse_single_rows(spec, "a cluster's own mixture")
+        refuse_single_rows(spec, "a cluster's own mixture is not identified")
         check_rows(spec, by_cluster=False)
         super()._check(spec)
 

@@ -270,6 +270,7 @@ class Mixture(Model[R]):
         cov_kwds : dict, optional
             ``{"groups": ...}``, with a column's name or each row's label: the clusters for
             ``cov_type="cluster"`` and for the bootstrap. Each must hold whole groups of the model.
+            Two names, or two columns of labels, cluster the errors in two ways.
 
         Returns
         -------

@@ -34,27 +34,25 @@ class Note(NamedTuple):
     category: type[Warning] | None = None  # with one, the fit also warns
 
 
-def error_clusters(spec: Specification, errors: Errors) -> tuple[str, int] | None:
-    """Their name and number, unless errors are not clustered or each row stands alone."""
-    if errors.clusters is not None:
-        return errors.clusters.name, errors.clusters.count
-    if errors.cov_type == "nonrobust" or spec.labels is None:
-        return None
-    return ", ".join(map(str, spec.labels.names)), len(spec.labels)
+def error_clusters(spec: Specification, errors: Errors) -> list[tuple[str, int]]:
+    """Their name and number in each way; none if errors are not clustered or rows stand alone."""
+    if errors.ways or errors.cov_type == "nonrobust" or spec.labels is None:
+        return [(way.name, way.count) for way in errors.ways]
+    return [(", ".join(map(str, spec.labels.names)), len(spec.labels))]
 
 
 def error_facts(spec: Specification, errors: Errors) -> list[tuple[str, str]]:
     """The summary's lines on the standard errors."""
     facts: list[tuple[str, str]] = [("Covariance Type:", errors.cov_type)]
-    if clusters := error_clusters(spec, errors):
-        facts.append(("Clustered by:", f"{clusters[0]} ({clusters[1]} clusters)"))
+    for at, (name, count) in enumerate(error_clusters(spec, errors)):
+        facts.append(("and by:" if at else "Clustered by:", f"{name} ({count} clusters)"))
     return facts
 
 
 def on_errors(
     spec: Specification,
     errors: Errors,
-    n_params: int,
+    covariance: Covariance,
     *,
     information: str = "observed",
     caveat: str = "",
@@ -67,17 +65,25 @@ def on_errors(
         )
     if errors.cov_type == "nonrobust":
         source = f"come from the {information} information matrix, and are not robust"
-    elif (clusters := error_clusters(spec, errors)) is None:
+    elif not (clusters := error_clusters(spec, errors)):
         source = "are robust (sandwich), and not clustered"
     else:
-        name, count = clusters
-        source = f"are robust (sandwich), and clustered by {name}"
+        names, counts = zip(*clusters, strict=True)
+        count, n_params = min(counts), len(covariance.root)
+        source = f"are robust (sandwich), and clustered by {' and by '.join(names)}"
         if count < max(_FEW_CLUSTERS, 2 * n_params):
             yield Note(
                 f"With {count} clusters and {n_params} parameters, clustered standard errors may "
                 "be too small. Do not rely on borderline p-values.",
                 DataWarning,
             )
+    if covariance.mended:
+        yield Note(
+            "The two-way covariance was not positive semi-definite, as happens where one way has "
+            "few clusters or little correlation. Each combination of parameters with a negative "
+            "variance was given the larger of its one-way variances. Compare the one-way errors.",
+            DataWarning,
+        )
     yield Note(f"Standard errors {source}.{caveat}")
 
 
@@ -279,4 +285,4 @@ class MixtureNotes:
         if (noise := self.covariance.noise) >= _VISIBLE_NOISE:
             caveat += f" They are simulated, and may be off by about {noise:.0%}."
         errors = self.estimates.options.errors
-        return on_errors(self.spec, errors, len(self._parameters), caveat=caveat)
+        return on_errors(self.spec, errors, self.covariance, caveat=caveat)

@@ -137,5 +137,5 @@ class RandomInterceptResults(ParametricResults[InterceptEstimates]):
         if estimates.llf_mcse:
             notes.append(on_quadrature(spec, estimates.llf_mcse))
         information = "Fisher" if isinstance(estimates.intercepts, Normal) else "observed"
-        notes += on_errors(spec, estimates.errors, self.n_params, information=information)
+        notes += on_errors(spec, estimates.errors, self._covariance, information=information)
         return notes

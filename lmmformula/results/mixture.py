@@ -213,7 +213,7 @@ class MixtureResults(SelectionResults):
             The number of refits.
         kind : {"cluster", "parametric"}
             Resample whole clusters, or simulate from the fit. The clusters are those of the fit's
-            ``cov_kwds``, or else the groups, or else the rows.
+            ``cov_kwds``, in one way only, or else the groups, or else the rows.
         rng, n_jobs, progress
             As in ``fit``.
 
@@ -232,6 +232,11 @@ class MixtureResults(SelectionResults):
         """
         check_choice("kind", kind, get_args(BootstrapKind))
         check_count("n_boot", n_boot, 2)
+        if kind == "cluster" and len(self._estimates.options.errors.ways) > 1:
+            raise ValueError(
+                "The errors are clustered in two ways, and resampling whole clusters can keep "
+                "only one. Use bse, or bootstrap a fit that is clustered in one way."
+            )
         with Runner(n_jobs, progress, "Bootstrap") as runner:
             draws = self._refits.bootstrap(self._k, kind, n_boot, as_seed(rng), runner)
         return bootstrap_results(draws, self.params, kind)

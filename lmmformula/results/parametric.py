@@ -61,10 +61,10 @@ class ParametricResults(Margins, ByComponent, Results[E], Likelihood):
         return self._errors.cov_type
 
     @property
-    def n_clusters(self) -> int | None:
-        """The number of clusters of the standard errors, or None if they are not clustered."""
-        clusters = error_clusters(self._spec, self._errors)
-        return None if clusters is None else clusters[1]
+    def n_clusters(self) -> int | tuple[int, ...] | None:
+        """The number of clusters of the standard errors: a pair if two-way, None without any."""
+        counts = tuple(count for _, count in error_clusters(self._spec, self._errors))
+        return counts[0] if len(counts) == 1 else counts or None
 
     @property
     def df_model(self) -> int:

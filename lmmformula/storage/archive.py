@@ -19,7 +19,7 @@ from lmmformula.fitting.estimates import Estimates
 from lmmformula.fitting.specification import Specification
 from lmmformula.storage import faithful, fit_records, plain, upgrades
 
-FORMAT = 2
+FORMAT = 3
 
 Saved = tuple[Specification, Estimates | None]  # a model alone has no estimates
 

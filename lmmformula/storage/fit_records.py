@@ -113,27 +113,28 @@ def _write_covariance(covariance: Covariance) -> Record:
         "flat": covariance.flat,
         "concave": covariance.concave,
         "noise": covariance.noise,
+        "mended": covariance.mended,
     }
 
 
 def _read_covariance(record: Record) -> Covariance:
     return Covariance(
-        root=record["root"], flat=record["flat"], concave=record["concave"], noise=record["noise"]
+        root=record["root"],
+        flat=record["flat"],
+        concave=record["concave"],
+        noise=record["noise"],
+        mended=record["mended"],
     )
 
 
 def _write_errors(errors: Errors) -> Record:
-    found = errors.clusters
-    clusters = found and {"name": found.name, "count": found.count, "codes": found.codes}
-    return {"cov_type": errors.cov_type, "error_clusters": clusters}
+    ways = [{"name": way.name, "count": way.count, "codes": way.codes} for way in errors.ways]
+    return {"cov_type": errors.cov_type, "error_clusters": ways}
 
 
 def _read_errors(record: Record) -> Errors:
-    found = record["error_clusters"]
-    clusters = found and ErrorClusters(
-        name=found["name"], count=found["count"], codes=found["codes"]
-    )
-    return Errors(cov_type=record["cov_type"], clusters=clusters)
+    ways = tuple(ErrorClusters(**way) for way in record["error_clusters"])
+    return Errors(cov_type=record["cov_type"], ways=ways)
 
 
 def _write_candidate(candidate: Candidate) -> Record:

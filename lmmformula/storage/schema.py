@@ -196,6 +196,16 @@ _MIXTURE_2 = _MIXTURE_1 | {
     "error_clusters": _ERROR_CLUSTERS_2,
 }
 
+# Format 3.
+_MODEL_3 = _MODEL_2 | {"recipe": _RECIPE_2 | {"counts": Added(bool, False)}}
+_COVARIANCE_3 = _COVARIANCE_1 | {"mended": Added(bool, False)}
+_ERROR_CLUSTERS_3 = Each({"name": str, "count": int, "codes": Maybe(_ARRAY)})  # by way
+_INTERCEPT_3 = _INTERCEPT_2 | {"covariance": _COVARIANCE_3, "error_clusters": _ERROR_CLUSTERS_3}
+_MIXTURE_3 = _MIXTURE_2 | {
+    "fits": Each(_CANDIDATE_2 | {"covariance": Maybe(_COVARIANCE_3)}),
+    "error_clusters": _ERROR_CLUSTERS_3,
+}
+
 # By format: the record "model", and the record "fit" for each kind of model.
 FORMATS: dict[int, dict[str, Schema]] = {
     1: {
@@ -211,6 +221,13 @@ FORMATS: dict[int, dict[str, Schema]] = {
         "GlobalMixture": _MIXTURE_2,
         "LocalMixture": _LOCAL_1,
         "RandomIntercept": _INTERCEPT_2,
+    },
+    3: {
+        "model": _MODEL_3,
+        "LatentMixture": _MIXTURE_3,
+        "GlobalMixture": _MIXTURE_3,
+        "LocalMixture": _LOCAL_1,
+        "RandomIntercept": _INTERCEPT_3,
     },
 }
 

@@ -23,7 +23,12 @@ def _from_1(record: Record) -> None:
             fit["uncertainty"] = np.nan if labels is None else float(entr(labels).sum())
 
 
-_STEPS: dict[int, Callable[[Record], None]] = {1: _from_1}
+def _from_2(record: Record) -> None:
+    if (fit := record["fit"]) and "error_clusters" in fit:
+        fit["error_clusters"] = [fit["error_clusters"]] if fit["error_clusters"] else []
+
+
+_STEPS: dict[int, Callable[[Record], None]] = {1: _from_1, 2: _from_2}
 
 
 def upgrade(record: Record, version: int) -> None:

@@ -66,11 +66,13 @@ def fit_features():
         high=np.maximum(np.floor(data.y) + 1, -2),
         rating=pd.cut(liking, [-np.inf, -1, 0, 1, np.inf], labels=["poor", "fair", "good", "fine"]),
     )
-    errors = {"cov_type": "cluster", "cov_kwds": {"groups": (data.g // 2).rename("region")}}
+    ways = pd.DataFrame({"region": data.g // 2, "sector": data.g % 2})
+    errors = {
+        name: {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+        for name, groups in {"survey": ways.region, "counts": ways}.items()
+    }
     fits = {
-        name: model.from_formula(formula, data, **options).fit(
-            n_jobs=1, **(errors if "groups" in options else {})
-        )
+        name: model.from_formula(formula, data, **options).fit(n_jobs=1, **errors.get(name, {}))
         for name, (model, formula, options) in FEATURES.items()
     }
     rows = [0, data.spent.argmin(), data.spent.argmax(), data.low.isna().argmax()]
