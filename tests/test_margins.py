@@ -272,7 +272,7 @@ def test_binomial_effects_are_on_the_probability():
     data = D.assign(failures=D.index % 3)  # some rows have no trial
     results = fit("n + failures ~ x", data, family="binomial")
     p = special.expit(results.params.iloc[0] + results.params.iloc[1] * D.x)
-    expected = np.mean(p * (1 - p)) * results.params.iloc[1]
+    expected = np.average(p * (1 - p), weights=data.n + data.failures) * results.params.iloc[1]
     assert results.get_margeff().margeff["x"] == pytest.approx(expected)
 
 

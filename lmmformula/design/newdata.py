@@ -103,7 +103,8 @@ class NewData:
         present = {*self._frame.names, *self._columns}
         return [name for name in self._recipe.columns_of(*blocks) if name not in present]
 
-    def table(self, *blocks: str) -> pd.DataFrame:
+    def table(self, *blocks: str, recipe: Recipe | None = None) -> pd.DataFrame:
+        recipe = recipe or self._recipe
         for name in self.absent(*blocks):
             if name.startswith("<"):
                 argument = name.strip("<>0123456789")
@@ -111,15 +112,15 @@ class NewData:
                     f"The fit was given {argument} as values: pass {argument}= here too"
                     + (", or marginal=True." if argument == "groups" else ".")
                 )
-        names = self._recipe.columns_of(*blocks)
+        names = recipe.columns_of(*blocks)
         for name in names:
             if name not in self._columns:
                 self._columns[name] = self._frame.column(name, "newdata")
         table = pd.DataFrame(
             {name: self._columns[name] for name in names}, pd.RangeIndex(len(self.index))
         )
-        table = self._recipe.conform(table).set_axis(self.index)
-        for factor in self._recipe.factors_of(*blocks):
+        table = recipe.conform(table).set_axis(self.index)
+        for factor in recipe.factors_of(*blocks):
             factor.warn_of_other_rows(table)
         return table
 
@@ -130,8 +131,11 @@ class NewData:
         out[keep] = values
         return out
 
-    def matrix(self, *blocks: str, wanted: Array | bool = True) -> Array:
-        recipe, table = self._recipe, self.table(*blocks)
+    def matrix(
+        self, *blocks: str, wanted: Array | bool = True, recipe: Recipe | None = None
+    ) -> Array:
+        recipe = recipe or self._recipe
+        table = self.table(*blocks, recipe=recipe)
         keep = recipe.complete(table, *blocks) & wanted
         if not keep.any():
             return np.full((len(keep), sum(len(recipe.names[block]) for block in blocks)), np.nan)
@@ -139,6 +143,24 @@ class NewData:
         if matrix.names != [name for block in blocks for name in recipe.names[block]]:
             raise ValueError(f"newdata gives the columns {matrix.names}, which are not the fit's.")
         return self._spread(matrix.values, keep)
+
+    def regressors(self, kind: int | None) -> Array:
+        """The regressions' columns. Those that the listed component `kind` lacks are 0, unread."""
+        recipe = self._recipe
+        if kind is None or not recipe.component_terms:
+            return self.matrix("own", "common")
+        own = recipe.component_names[kind]
+        alone = replace(
+            recipe,
+            terms=recipe.terms | {"own": recipe.component_terms[kind]},
+            names=recipe.names | {"own": own},
+            component_terms=[],
+        )
+        names = recipe.names["own"] + recipe.names["common"]
+        x = np.zeros((len(self.index), len(names)))
+        at = [names.index(name) for name in own + recipe.names["common"]]
+        x[:, at] = self.matrix("own", "common", recipe=alone)
+        return x
 
     def offset(self) -> Array | None:
         table = self.table("offset", "exposure")

@@ -61,9 +61,9 @@ class Recipe:
 
     @property
     def level_values(self) -> Array:
-        """What stands for each level: itself if they are rising numbers, or else 0, 1, 2, ..."""
+        """What stands for each level: itself if they are numbers, or else 0, 1, 2, ..."""
         assert self.levels is not None
-        if self.levels.dtype.kind in "iuf" and self.levels.is_monotonic_increasing:
+        if columns.kind_of(self.levels) == "numbers":
             return self.levels.to_numpy(float)
         return np.arange(len(self.levels), dtype=float)
 

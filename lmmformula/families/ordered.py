@@ -4,19 +4,24 @@ The linear predictor is measured from the first cutpoint, and the shape paramete
 between cutpoints, so these stay in order. `fitting.cutpoints` reports the cutpoints themselves.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate, chain, pairwise
 from typing import ClassVar
 
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.families.base import Family
 from lmmformula.families.links import BuiltIn
 from lmmformula.families.special import log_difference
 from lmmformula.families.standard import LOGISTIC, NORMAL, Standard
 
 
 class Ordered(BuiltIn):
-    """P(Y <= level j) = F(cut_j - eta)."""
+    """P(level j or an earlier one) = F(cut_j - eta).
+
+    Y is the level's number, so its cdf and quantiles go by size, whatever the levels' order.
+    """
 
     discrete = True
     _support = "the levels that the fit had"
@@ -38,8 +43,9 @@ class Ordered(BuiltIn):
         return np.isin(y, self.levels)
 
     def _position(self, y: Array) -> Array:
-        """Of the last level that is not above y; -1 if there is none."""
-        return np.searchsorted(self.levels, y, "right") - 1
+        """Of y among the levels."""
+        order = np.argsort(self.levels)
+        return order[np.searchsorted(self.levels, y, "right", order) - 1]
 
     def _above(self, position: Array, eta: Array, gaps: Sequence[Array]) -> Array:
         """The cutpoint above the level at this position, less eta."""
@@ -47,7 +53,7 @@ class Ordered(BuiltIn):
         return np.where(position < 0, -np.inf, np.where(position > len(gaps), np.inf, z))
 
     def _ends(self, y: Array, eta: Array, gaps: Sequence[Array]) -> tuple[Array, Array]:
-        position = np.maximum(self._position(y), 0)
+        position = self._position(y)
         return self._above(position - 1, eta, gaps), self._above(position, eta, gaps)
 
     def _log_between(self, low: Array, high: Array) -> Array:
@@ -86,25 +92,52 @@ class Ordered(BuiltIn):
         at_low, at_high = (self._standard.slope(np.clip(z, -1e100, 1e100)) for z in ends)
         return np.maximum((below - above) ** 2 + below * at_low - above * at_high, 1e-30)
 
+    def _log_masses(self, eta: Array, gaps: Sequence[Array]) -> Iterator[tuple[float, Array]]:
+        """Each level, with the log of its probability."""
+        end = np.array(np.inf)
+        cuts = chain([-end], accumulate(gaps, initial=-eta), [end])
+        for level, ends in zip(self.levels, pairwise(cuts), strict=True):
+            yield level, self._log_between(*ends)
+
+    def _log_odds(self, y: Array, eta: Array, gaps: Sequence[Array]) -> Array:
+        """Of Y <= y, from which each tail follows with all its digits."""
+        below = above = np.array(-np.inf)
+        with np.errstate(invalid="ignore"):  # a missing y gives NaN
+            for level, mass in self._log_masses(eta, gaps):
+                below = np.where(level <= y, np.logaddexp(below, mass), below)
+                above = np.where(level > y, np.logaddexp(above, mass), above)
+            return below - above
+
     def logcdf(self, y: Array, eta: Array, *shape: Array) -> Array:
-        z = self._above(self._position(y), eta, shape)
-        return np.where(np.isnan(y), np.nan, self._standard.logcdf(z))
+        return LOGISTIC.logcdf(self._log_odds(y, eta, shape))
 
     def logsf(self, y: Array, eta: Array, *shape: Array) -> Array:
-        z = self._above(self._position(y), eta, shape)
-        return np.where(np.isnan(y), np.nan, self._standard.logsf(z))
+        return LOGISTIC.logsf(self._log_odds(y, eta, shape))
 
     def cdf(self, y: Array, eta: Array, *shape: Array) -> Array:
         return np.exp(self.logcdf(y, eta, *shape))
 
     def mean(self, eta: Array, *shape: Array) -> Array:
-        rises = zip(self.levels, np.diff(self.levels), strict=False)
-        terms = [rise * np.exp(self.logsf(np.array(y), eta, *shape)) for y, rise in rises]
+        rises = enumerate(np.diff(self.levels))
+        terms = [
+            rise * np.exp(self._standard.logsf(self._above(np.array(j), eta, shape)))
+            for j, rise in rises
+        ]
         return self.levels[0] + np.sum(terms, axis=0)
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
-        passed = [(self.cdf(np.array(y), eta, *shape) < q) | (q == 1) for y in self.levels[:-1]]
-        return np.array(self.levels)[np.sum(passed, axis=0)]
+        masses = dict(self._log_masses(eta, shape))
+        values = sorted(masses)
+        reached = accumulate(np.exp(masses[y]) for y in values[:-1])
+        return np.array(values)[sum((level < q) | (q == 1) for level in reached)]
+
+
+def on_levels(family: Family, levels: Iterable[float]) -> Ordered:
+    """The same family for the levels of a response, whose declared order need not be rising."""
+    assert isinstance(family, Ordered)
+    found = type(family)()
+    found.levels = tuple(map(float, levels))
+    return found
 
 
 class OrderedLogit(Ordered):

@@ -7,13 +7,15 @@ import numpy as np
 from scipy import special
 
 from lmmformula._arrays import Array
-from lmmformula.families.base import Family
+from lmmformula.design.response import Response
+from lmmformula.families.distribution import Distribution
 from lmmformula.families.links import BuiltIn
+from lmmformula.families.mass import PointMass
 from lmmformula.families.ordered import Ordered
 from lmmformula.families.quantiles import support
-from lmmformula.families.wrappers import layers
 
 _TINY, _NEARLY_1 = np.finfo(float).tiny, np.nextafter(1.0, 0.0)
+_RESOLUTION = 1e-11  # relative: a mean's distance from a bound is mostly rounding below this
 
 
 class Scale(NamedTuple):
@@ -37,15 +39,12 @@ def _of_probability(forward: Callable[[Array], Array], back: Callable[[Array], A
     return Scale(forward=lambda p: forward(np.clip(p, _TINY, _NEARLY_1)), back=back)
 
 
-IDENTITY = Scale(forward=np.asarray, back=np.asarray)
-LOG = Scale(forward=lambda mean: np.log(np.maximum(mean, _TINY)), back=np.exp)
-LOGIT = _of_probability(special.logit, special.expit)
 _OF_LINK = {
-    "log": LOG,
+    "log": Scale(forward=lambda mean: np.log(np.maximum(mean, _TINY)), back=np.exp),
     "identity": Scale(forward=np.asarray, back=_positive),
     "inverse": Scale(forward=np.reciprocal, back=lambda eta: 1 / _positive(eta)),
     "sqrt": Scale(forward=np.sqrt, back=lambda eta: _positive(eta) ** 2),
-    "logit": LOGIT,
+    "logit": _of_probability(special.logit, special.expit),
     "probit": _of_probability(special.ndtri, special.ndtr),
     "cloglog": _of_probability(
         lambda p: np.log(-np.log1p(-p)), lambda eta: -np.expm1(-np.exp(eta))
@@ -53,44 +52,52 @@ _OF_LINK = {
 }
 
 
-def _within(low: float, high: float) -> Scale:
-    if np.isinf(low) and np.isinf(high):
-        return IDENTITY
-    if np.isfinite(high - low):
-        scale, origin, unit = LOGIT, low, high - low
-    else:
-        scale, origin, unit = (LOG, low, 1.0) if np.isfinite(low) else (LOG, high, -1.0)
-    return Scale(
-        forward=lambda mean: scale.forward((mean - origin) / unit),
-        back=lambda eta: origin + unit * scale.back(eta),
-    )
+def link_scale(distributions: Sequence[Distribution]) -> Scale | None:
+    """The link of the mean of one trial, if these share one that can reach any point mass."""
+    if any(isinstance(each, PointMass) and each.value < 0 for each in distributions):
+        return None
+    links = {
+        family.link
+        if isinstance(family, BuiltIn) and not family.location and family.name != "lognormal"
+        else ""
+        for family in (each.base for each in distributions if not isinstance(each, PointMass))
+    }
+    return _OF_LINK.get(links.pop()) if len(links) == 1 else None
 
 
-def _range(family: Family) -> tuple[float, float]:
-    """Of the mean of one trial."""
+def family_ends(distribution: Distribution, response: Response) -> Array:
+    """The least and the greatest value that a component could give without bounds: 2 x rows."""
+    family, ones = distribution.base, np.ones(len(response))
+    if isinstance(distribution, PointMass):
+        return np.outer([distribution.value] * 2, ones)
     if isinstance(family, Ordered):
-        return family.levels[0], family.levels[-1]
-    return (0.0, 1.0) if family.name == "binomial" else support(family)
+        return np.outer([min(family.levels), max(family.levels)], ones)
+    if distribution.takes_trials:
+        return np.outer([0.0, 1.0], response.trials)
+    return np.outer(support(family), ones)
 
 
-def mixture_scale(families: Sequence[Family], mass: float | None) -> Scale:
-    """For the mean of a mixture of these, with perhaps a point mass."""
-    ranges = [_range(family) for family in families]
-    scale = mean_scale(families[0])
-    ends = [end for pair in ranges for end in pair] + ([] if mass is None else [mass])
-    span = min(ends), max(ends)
-    if mass and families[0].name == "binomial":  # its share of the trials varies
-        return IDENTITY
-    is_alike = all(f is families[0] or mean_scale(f) is scale for f in families)
-    return scale if is_alike and span == ranges[0] else _within(*span)
+def ends(distribution: Distribution, response: Response) -> Array:
+    """The same, within each row's truncation and, for the observed variable, its censoring."""
+    found = family_ends(distribution, response)
+    low, high = response.truncated_lower, response.truncated_upper
+    if low is not None and high is not None and not isinstance(distribution, PointMass):
+        if distribution.base.discrete:
+            low, high = np.floor(low) + 1, np.ceil(high) - 1
+        found = np.clip(found, low, high)
+    return response.clipped(found) if response.observed else found
 
 
-def mean_scale(family: Family) -> Scale:
-    """The link of the mean (of one trial), or else the log or logit that spans the support."""
-    if (base := layers(family)[1]).name == "binomial":  # its bounds are on counts, not on one trial
-        family = base
-    if family.location and isinstance(family, BuiltIn):
-        return IDENTITY
-    if isinstance(family, BuiltIn) and family.name != "lognormal" and family.link in _OF_LINK:
-        return _OF_LINK[family.link]
-    return _within(*(_range if isinstance(family, Ordered) else support)(family))
+def interval_within(mean: Array, error: Array, low: Array, high: Array, alpha: float) -> Array:
+    """Estimates x (lower, upper), symmetric in log(mean - low) - log(high - mean).
+
+    An infinite end drops out. The ends are found as distances from the mean, since a far bound
+    would take the mean's digits with it.
+    """
+    margin = -special.ndtri(alpha / 2) * error
+    with np.errstate(all="ignore"):
+        nearness = 1 / np.maximum([mean - low, high - mean], _RESOLUTION * np.abs(mean) + _TINY)
+        step = margin * nearness.sum(axis=0)
+        reach = -np.expm1(-step) / (nearness + np.exp(-step) * nearness[::-1])
+    down, up = np.where(step == 0, margin, reach)
+    return np.clip([mean - down, mean + up], low, high).T

@@ -20,7 +20,7 @@ from lmmformula.estimation.standardise import Standardised
 from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution
 from lmmformula.families.mass import PointMass, Restricted
-from lmmformula.families.ordered import Ordered
+from lmmformula.families.ordered import on_levels
 from lmmformula.fitting.cutpoints import INTERCEPT, with_cutpoints
 from lmmformula.fitting.row_marks import RowMarks
 from lmmformula.mixing import Dirichlet, Grouped, Independent, Mixing
@@ -30,11 +30,6 @@ from lmmformula.parameters import Columns, Layout, Params
 Kind = Literal["LatentMixture", "GlobalMixture", "LocalMixture", "RandomIntercept"]
 
 TOO_LARGE = "too large for the data"
-
-
-def _on_levels(family: Family, recipe: Recipe) -> Family:
-    assert isinstance(family, Ordered)
-    return type(family)(recipe.level_values.tolist())
 
 
 def _check_response(families: tuple[Family, ...], recipe: Recipe, response: Response) -> None:
@@ -85,8 +80,8 @@ class Specification:
     ) -> Self:
         """`candidates` count the regressions, as the user does."""
         if recipe.levels is not None:
-            family = _on_levels(family, recipe)
-            listed = tuple(_on_levels(each, recipe) for each in listed)
+            family = on_levels(family, recipe.level_values)
+            listed = tuple(on_levels(each, recipe.level_values) for each in listed)
         _check_response(listed or (family,), recipe, design.response)
         repeats, sampling = weights.by_kind(recipe, design.weights)
         mean_weight = design_effect = 1.0

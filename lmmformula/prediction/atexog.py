@@ -7,9 +7,32 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._messages import some, suggest
-from lmmformula.design import columns
+from lmmformula.design import censoring, columns
 from lmmformula.design.build import Design
 from lmmformula.design.recipe import Recipe
+
+
+def input_columns(recipe: Recipe, design: Design, *arguments: str) -> dict[str, str]:
+    """The column behind each argument that has one. `apply` may have been given its own."""
+    found = {name: recipe.inputs[name][0] for name in arguments if name in recipe.inputs}
+    return found | {name: f"<{name}>" for name in arguments if f"<{name}>" in design.table}
+
+
+def trial_columns(recipe: Recipe) -> list[str]:
+    """Those of a binomial's failures, such as n in I(n - s), which move its trials."""
+    if len(recipe.response) < 2 or recipe.interval:
+        return []
+    successes, failures = recipe.factors_of("response")[0], recipe.factors[recipe.response[1]]
+    counted = successes.columns.values() if successes.is_bare else ()
+    return [name for name in failures.columns.values() if name not in counted]
+
+
+def other_columns(recipe: Recipe, design: Design) -> dict[str, str]:
+    """The columns that predictions read besides those of the terms, by the user's names."""
+    arguments = "offset", "exposure", *censoring.CENSORING, *censoring.TRUNCATION
+    inputs = input_columns(recipe, design, *arguments)
+    named = {given if name == f"<{given}>" else name: name for given, name in inputs.items()}
+    return named | {name: name for name in trial_columns(recipe)}
 
 
 def read_atexog(
@@ -19,9 +42,10 @@ def read_atexog(
     design: Design,
     argument: str,
 ) -> dict[str, pd.Series]:
-    """A constant column for each of the `variables`, offset or exposure that `atexog` names.
+    """A column for each of the `variables` or `other_columns` that `atexog` names.
 
-    `argument` is the user's name for it.
+    `argument` is the user's name for it. A plot's `at` also takes a value for each row, and a
+    share for a bool.
     """
     if atexog is None:
         return {}
@@ -31,9 +55,7 @@ def read_atexog(
             f"a {type(atexog).__name__}."
         )
     known = {name: name for name in variables}
-    for given in ("offset", "exposure"):
-        for column in recipe.inputs.get(given, []):
-            known.setdefault(given if column.startswith("<") else column, column)
+    known |= {name: own for name, own in other_columns(recipe, design).items() if name not in known}
     held = {}
     for name, value in atexog.items():
         if name not in known:
@@ -41,7 +63,12 @@ def read_atexog(
                 f"{argument}: {name!r} is not a variable of the model.{suggest(name, known)} Name "
                 f"columns of the data, not terms or positions: {some(known, 12)}."
             )
-        held[known[name]] = _constant(design.table[known[name]], name, value, argument)
+        column = design.table[known[name]]
+        is_share = column.dtype.kind == "b" and isinstance(value, float) and value % 1 > 0
+        if argument == "at" and (is_share or not pd.api.types.is_scalar(value)):
+            held[known[name]] = column.to_frame().assign(**{name: value})[name]
+        else:
+            held[known[name]] = _constant(column, name, value, argument)
     return held
 
 

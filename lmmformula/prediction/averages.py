@@ -3,8 +3,17 @@
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.design.build import Design
 
 _TIE = 1e-12  # relative: sums of weights this close are equal but for rounding
+
+
+def row_weights(design: Design) -> Array | None:
+    """What each row of the fit counts for: its weight, times its trials if it is binomial."""
+    trials = design.response.trials
+    if (trials == 1).all():
+        return design.weights
+    return trials if design.weights is None else trials * design.weights
 
 
 def mean(values: Array, weights: Array | None) -> Array:

@@ -1,13 +1,12 @@
 """Each component's share and mean, averaged over the rows of the fit."""
 
-from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.design.build import Design
-from lmmformula.families.scales import LOGIT, Scale
+from lmmformula.families.scales import interval_within
 from lmmformula.inference.covariance import Covariance
 from lmmformula.parallel.numerics import numerics
 from lmmformula.prediction import averages
@@ -26,60 +25,55 @@ def means_by_row(predictor: Predictor, rows: Rows) -> Array:
     return predictor.table(rows, partial(_own_means, k), k)
 
 
-def _with_intervals(
-    function: Callable[[Array], Array],
-    vector: Array,
-    covariance: Covariance,
-    scales: Sequence[Scale],
-    alpha: float,
-) -> Array:
-    """Values x (estimate, error, lower, upper), each interval being symmetric on its scale."""
-
-    def on_both_scales(moved: Array) -> Array:
-        values = function(moved)
-        return np.array([values, [s.forward(v) for s, v in zip(scales, values, strict=True)]])
-
-    estimate, centre = on_both_scales(vector)
-    error, spread = covariance.delta_method(on_both_scales, vector)
-    bounds = np.vstack([s.interval(centre[k], spread[k], alpha) for k, s in enumerate(scales)])
-    # A value that no parameter moves, such as the mean of a point mass, is its own interval.
-    bounds = np.where(error[:, None] == 0, estimate[:, None], bounds)
-    return np.column_stack([estimate, error, bounds])
-
-
 def _average(
-    predictor: ParametricPredictor, design: Design, summarise: Summarise, vector: Array
+    predictor: Predictor, design: Design, summarise: Summarise, width: int, weights: Array | None
 ) -> Array:
-    table = predictor.at(vector).table(
-        Rows.of_fit(design).marginal(), summarise, predictor.n_components
-    )
-    return averages.mean(table, design.weights)
+    return averages.mean(predictor.table(Rows.of_fit(design).marginal(), summarise, width), weights)
 
 
 def shares_at(predictor: ParametricPredictor, design: Design, vector: Array) -> Array:
-    return _average(predictor, design, Predictive.shares, vector)
+    k, weights = predictor.n_components, averages.row_weights(design)
+    return _average(predictor.at(vector), design, Predictive.shares, k, weights)
 
 
 @numerics()
 def shares(predictor: ParametricPredictor, covariance: Covariance, alpha: float) -> Array:
     """The mean prior weights: components x (estimate, error, lower, upper)."""
     design = predictor.spec.require_data("component_shares")
-    k = predictor.n_components
-    if k == 1:
+    if predictor.n_components == 1:
         return np.array([[1.0, 0.0, 1.0, 1.0]])
-    average = partial(shares_at, predictor, design)
-    return _with_intervals(average, predictor.vector, covariance, [LOGIT] * k, alpha)
+    average, vector = partial(shares_at, predictor, design), predictor.vector
+    estimate, error = average(vector), covariance.delta_method(average, vector)
+    bounds = interval_within(estimate, error, np.zeros(1), np.ones(1), alpha)
+    return np.column_stack([estimate, error, bounds])
 
 
 @numerics()
 def means(predictor: ParametricPredictor, covariance: Covariance, alpha: float) -> Array:
-    """The components' mean predictions: components x (estimate, error, lower, upper)."""
+    """The components' mean predictions: components x (estimate, error, lower, upper).
+
+    A binomial row's mean counts its successes, so its trials weigh in it already.
+    """
     design = predictor.spec.require_data("component_means")
-    k = predictor.n_components
-    scales = [predictor.of(number + 1).mean_scale for number in range(k)]
-    trials = averages.mean(design.response.trials, design.weights)  # the scales are for one
+    k, vector, weights = predictor.n_components, predictor.vector, design.weights
+    trials = averages.mean(design.response.trials, weights)
 
-    def of_one_trial(vector: Array) -> Array:
-        return _average(predictor, design, partial(_own_means, k), vector) / trials
+    def with_links(moved: Array) -> Array:
+        """The means, and below them those of one trial on their links' scales."""
+        values = _average(predictor.at(moved), design, partial(_own_means, k), k, weights)
+        pairs = zip(links, values / trials, strict=True)
+        return np.array([values, [link.forward(value) if link else 0.0 for link, value in pairs]])
 
-    return trials * _with_intervals(of_one_trial, predictor.vector, covariance, scales, alpha)
+    each = [predictor.of(number + 1) for number in range(k)]
+    links = [
+        one.link_scale if _average(one, design, Predictive.spans_family, 1, None) == 1 else None
+        for one in each
+    ]
+    low, high = np.transpose([_average(one, design, Predictive.ends, 2, weights) for one in each])
+    estimate, centre = with_links(vector)
+    error, spread = covariance.delta_method(with_links, vector)
+    bounds = interval_within(estimate, error, low, high, alpha)
+    for at, link in enumerate(links):
+        if link:
+            bounds[at] = trials * link.interval(centre[at], spread[at], alpha)[0]
+    return np.column_stack([estimate, error, bounds])

@@ -17,7 +17,7 @@ from lmmformula.prediction import averages, components
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import ParametricPredictor
 from lmmformula.prediction.rows import Rows
-from lmmformula.prediction.scenarios import At, Change, Regressors, Scenarios
+from lmmformula.prediction.scenarios import At, Change, Scenarios
 
 EffectMethod: TypeAlias = Literal["dydx", "eyex", "dyex", "eydx"]
 
@@ -76,10 +76,6 @@ def marginal_rows(design: Design) -> Rows:
     return replace(rows, response=replace(rows.response, trials=trials))
 
 
-def with_regressors(rows: Rows, regressors: Regressors) -> Rows:
-    return replace(rows, x=regressors.x, w=regressors.w, offset=regressors.offset)
-
-
 def _means(predictor: ParametricPredictor, rows: Rows) -> OfParameters:
     return lambda vector: predictor.at(vector).column(rows, Predictive.mean_per_trial)
 
@@ -132,7 +128,6 @@ def _quantiles(predictor: ParametricPredictor, rows: Rows, q: float) -> OfParame
 def _effect(
     predictor: ParametricPredictor,
     margin: Margin,
-    rows: Rows,
     weights: Array | None,
     change: Change,
     vector: Array,
@@ -146,8 +141,8 @@ def _effect(
     outcome = _means if margin.quantile is None else partial(_quantiles, q=margin.quantile)
     if margin.level is not None:
         outcome = partial(_probabilities, level=margin.level)
-    before = outcome(predictor, with_regressors(rows, change.before))
-    after = outcome(predictor, with_regressors(rows, change.after))
+    before = outcome(predictor, change.before)
+    after = outcome(predictor, change.after)
     if is_estimate and margin.log_y and (least := np.min([before(vector), after(vector)])) <= 0:
         raise ValueError(
             f"method={margin.method!r} takes the log of the predicted {margin.subject}, which is "
@@ -184,10 +179,10 @@ def marginal_effects(
     is_curved = is_mixed and margin.quantile is not None
     shares = partial(components.shares_at, predictor, design)
     guides = covariance.slopes(shares, vector) if is_curved else np.empty(0)
-    scenarios = Scenarios(recipe, design, at=margin.at, atexog=margin.atexog)
+    scenarios = Scenarios(spec, rows, at=margin.at, atexog=margin.atexog)
     blocks = ("own", "common", "mixing") if predictor.component is None else ("own", "common")
     for change in scenarios.changes(blocks, dummy=margin.dummy, log_x=margin.log_x):
-        near = partial(_effect, predictor, margin, rows, design.weights, change)
+        near = partial(_effect, predictor, margin, averages.row_weights(design), change)
         effect = near(vector)
         slopes = covariance.slopes(effect, vector)
         interval = partial(covariance.extremes, near, vector, slopes=slopes, guides=guides)

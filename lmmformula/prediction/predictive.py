@@ -11,10 +11,10 @@ from lmmformula._arrays import Array
 from lmmformula._random import draw_category
 from lmmformula._roots import first_root
 from lmmformula.design.response import Response
+from lmmformula.families import scales
 from lmmformula.families.distribution import Batch, Distribution
 from lmmformula.families.mass import PointMass
 from lmmformula.families.ordered import Ordered
-from lmmformula.families.scales import Scale
 from lmmformula.mixing.base import log_mixture_density
 
 
@@ -90,7 +90,21 @@ class Predictive:
 
     def mean(self) -> Array:
         method = attrgetter("observed_mean" if self.response.observed else "mean")
-        return self._mix(self._each(method))
+        mean = self._mix(self._each(method))
+        if not self.response.bounds:
+            return mean
+        inside = np.clip(mean, *self.ends())  # a sum of shares may round to just past a bound
+        return np.where(np.isclose(mean, inside, rtol=1e-9, atol=0.0), inside, mean)
+
+    def ends(self) -> Array:
+        """The least and the greatest value that each row can take: 2 x rows."""
+        each = np.array([scales.ends(batch.distribution, self.response) for batch in self.batches])
+        return np.array([each[:, 0].min(axis=0), each[:, 1].max(axis=0)])
+
+    def spans_family(self) -> Array:
+        """Whether no bound or point mass gives a row other `ends` than the family's own."""
+        own = scales.family_ends(self.batches[-1].distribution, self.response)
+        return (self.ends() == own).all(axis=0)
 
     def mean_per_trial(self) -> Array:
         """A binomial response's mean over its trials, and any other's mean."""
@@ -99,7 +113,7 @@ class Predictive:
         one_trial = replace(self.response, trials=np.ones(self.pi.shape[1]))
         return replace(self, response=one_trial).mean()
 
-    def linked_mean(self, scale: Scale) -> Array:
+    def linked_mean(self, scale: scales.Scale) -> Array:
         """The mean of one trial, on `scale`."""
         mean = self.mean_per_trial()
         # Where the linear predictor is that value, it has the digits that a mean near 1 has lost.
@@ -165,7 +179,7 @@ class Predictive:
             return self.take(rows).cdf(y) - level
 
         if isinstance(family := self.batches[-1].distribution.base, Ordered):
-            values = np.array(family.levels)
+            values = np.sort(family.levels)
             return values[(self.cdf(values[:-1, None]) < level).sum(axis=0)]
         if self.discrete:
             return first_root(miss, low, high, whole=True)

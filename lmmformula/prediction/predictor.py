@@ -1,20 +1,21 @@
 """From each model's estimates to the predictive distribution of any rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import warn
-from lmmformula._typing import ComponentLabel
+from lmmformula._typing import ComponentLabel, Given, NewRows
 from lmmformula.components.spec import batches, kind_of_each
 from lmmformula.exceptions import BoundaryWarning
 from lmmformula.families.distribution import Batch
-from lmmformula.families.scales import Scale, mean_scale, mixture_scale
+from lmmformula.families.scales import Scale, link_scale
 from lmmformula.fitting.estimates import LocalEstimates
 from lmmformula.fitting.specification import Specification
 from lmmformula.intercept.averaging import Averaging
@@ -22,7 +23,7 @@ from lmmformula.intercept.posteriors import InterceptPosterior, OnLattice
 from lmmformula.mixing.base import log_alpha_of, prior_pi
 from lmmformula.parameters import Params, component_position
 from lmmformula.prediction.predictive import Predictive
-from lmmformula.prediction.rows import Rows
+from lmmformula.prediction.rows import Rows, read_rows
 
 Summarise = Callable[[Predictive], Array]  # gives rows, or values x rows
 
@@ -45,19 +46,23 @@ class Predictor(ABC):
         return mixture if self.component is None else mixture.alone(self.component)
 
     @property
-    def mean_scale(self) -> Scale:
-        """That on which the interval of a predicted mean is symmetric."""
-        if self.component is None:
-            return mixture_scale(self.spec.families, self.spec.recipe.inflate)
+    def link_scale(self) -> Scale | None:
+        """That on which the interval of a mean is symmetric, where it has the family's range."""
         kinds = self.spec.components
-        kind = kinds[kind_of_each(len(kinds), self.n_components)[self.component]]
-        return mean_scale(kind.distribution.family)
+        if self.component is not None:
+            kinds = (kinds[kind_of_each(len(kinds), self.n_components)[self.component]],)
+        return link_scale([kind.distribution for kind in kinds])
 
     def of(self, component: ComponentLabel | None) -> Self:
         """For the component that the user names; None is the whole mixture."""
         if component is None:
             return self
         return replace(self, component=component_position(component, self.n_components))
+
+    def read(
+        self, newdata: NewRows | None, marginal: bool, given: Mapping[str, Given]
+    ) -> tuple[Rows, pd.Index]:
+        return read_rows(self.spec, newdata, marginal, given, component=self.component)
 
     def map(self, rows: Rows, function: Callable[[Rows], Array], width: int) -> Array:
         """rows x `width` values of a function that predicts for its part of the rows."""

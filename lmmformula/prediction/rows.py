@@ -100,7 +100,9 @@ def read_rows(
     marginal: bool,
     given: Mapping[str, Any],
     response: bool = False,
+    component: int | None = None,
 ) -> tuple[Rows, pd.Index]:
+    """For predictions from one `component`, numbered from 0, only its own columns are read."""
     if not isinstance(marginal, bool | np.bool_):
         raise TypeError(f"marginal must be True or False, not {type(marginal).__name__}.")
     given = dict(given)
@@ -120,15 +122,20 @@ def read_rows(
         return rows.marginal() if marginal else rows, design.index
     new = NewData(spec.recipe, newdata, given)
     n = len(new.index)
-    labels = spec.labels
-    x, offset = new.matrix("own", "common"), new.offset()
+    kind = None
+    if component is not None:  # K repeats the last kind, and a point mass can read the first's
+        kind = min(max(component - spec.n_masses, 0), len(spec.families) - 1)
+    x, offset = new.regressors(kind), new.offset()
+    has_weights = spec.kind == "LocalMixture" or (component is None and spec.candidates != (1,))
+    labels = spec.labels if has_weights or spec.random_intercept else None
     codes = np.full(n, NEW) if marginal or labels is None else new.codes(labels)
+    w = _mixing_covariates(spec, new, (codes == NEW) & has_weights)
     rows = Rows(
         x=x,
         offset=np.zeros(n) if offset is None else offset,
         codes=codes,
         response=new.response() if response else new.unseen_response(_is_clipped(spec, observed)),
-        w=_mixing_covariates(spec, new, codes == NEW),
+        w=w if has_weights else np.zeros(w.shape),
     )
     return rows.observed(spec, observed), new.index
 

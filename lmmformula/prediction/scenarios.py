@@ -2,12 +2,14 @@
 
 At the "mean" or "median", a variable takes that value in every term that has a slope in it, so
 np.log(x) is the log of the mean. What then still varies by row, such as a factor, is replaced by
-the mean of its columns, or by its median or most frequent level.
+the mean of its columns, or by its median or most frequent level. A bound, or a binomial's
+trials, that is read from a variable's column goes wherever the variable does.
 """
 
 import copy
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,15 +17,16 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import warn
-from lmmformula.design import columns
-from lmmformula.design.build import Design
-from lmmformula.design.engines import Coded, as_matrix, column_keys, unwrap
+from lmmformula.design import censoring, columns
+from lmmformula.design.engines import ENGINES, Coded, as_matrix, column_keys, unwrap
 from lmmformula.design.factors import Factor
 from lmmformula.design.other_rows import agree
-from lmmformula.design.recipe import Recipe
+from lmmformula.design.response import Response
 from lmmformula.exceptions import DataWarning
+from lmmformula.fitting.specification import Specification
 from lmmformula.prediction import averages
-from lmmformula.prediction.atexog import is_labelled, read_atexog
+from lmmformula.prediction.atexog import input_columns, is_labelled, read_atexog, trial_columns
+from lmmformula.prediction.rows import Rows
 from lmmformula.prediction.slopes import slope
 
 At: TypeAlias = Literal["overall", "mean", "median"]
@@ -32,20 +35,12 @@ _MOST_STEPS = 20  # values of a term without a slope that are still listed one b
 _NUDGE = 1e-4  # of a factor's spread: small for any link, yet far above rounding
 
 
-class Regressors(NamedTuple):
-    """What a prediction takes from the variables, for each row of the fit."""
-
-    x: Array
-    w: Array
-    offset: Array
-
-
 class Change(NamedTuple):
     """A row's effect on any quantity is that quantity after, less before, over the distance."""
 
     name: str
-    before: Regressors
-    after: Regressors
+    before: Rows
+    after: Rows
     distance: Array | float
 
 
@@ -60,22 +55,31 @@ def _shifted(value: Any, by: Array) -> Any:
 
 
 class Scenarios:
-    """Once `changes` has been gone through, `notes` says what it left out, and why."""
+    """Variations on `rows`, which are the fit's.
+
+    Once `changes` has been gone through, `notes` says what it left out, and why.
+    """
 
     def __init__(
         self,
-        recipe: Recipe,
-        design: Design,
+        spec: Specification,
+        rows: Rows,
         *,
         at: At = "overall",
         atexog: Mapping[str, object] | None = None,
         argument: str = "atexog",
     ) -> None:
+        recipe, design = spec.recipe, spec.require_data(argument)
         self._recipe = recipe
+        self._rows = rows
+        self._is_count = spec.family.discrete
+        self._trials_matter = bool(rows.response.bounds or recipe.inflate)  # to a mean per trial
+        bounds = censoring.TRUNCATION + censoring.CENSORING * rows.response.observed
+        self._bounds = input_columns(recipe, design, *bounds)
         self._table = design.table
         self._keep = design.keep
         self._at = at
-        self._weights = design.weights
+        self._weights = averages.row_weights(design)
         self._n_rows = len(design.response)
         self._factors = recipe.factors_of("own", "common", "mixing")
         self._reads = {factor.name: self._variables(factor) for factor in self._factors}
@@ -88,6 +92,8 @@ class Scenarios:
             self._tables = {factor.name: self._table_for(factor) for factor in self._factors}
             self._values = self._fitted | self._evaluate(self._factors, {})
             self._offset = self._held_offset()
+            self._placed = self._placed_columns()
+            self._response = self._response_at({})
         except ValueError as error:
             cause = argument if self._held else f"at={at!r}"
             raise ValueError(
@@ -126,6 +132,41 @@ class Scenarios:
         offset = self._recipe.offset(self._table.assign(**centres | self._held), self._keep)
         return np.zeros(self._n_rows) if offset is None else offset
 
+    def _placed_columns(self) -> dict[str, Any]:
+        """Where the columns of the bounds and trials are held, if they are."""
+        names = [*self._bounds.values(), *trial_columns(self._recipe)]
+        placed: dict[str, Any] = {}
+        for name in names if self._at != "overall" else []:
+            if any(
+                name in self._reads[f.name] and self._is_continuous(f, name) for f in self._factors
+            ):
+                placed[name] = self._centre(name)
+        return placed | self._held
+
+    def _response_at(self, changed: Mapping[str, Any]) -> Response:
+        """The bounds and trials where the variables are held, but for the columns in `changed`."""
+        moved = {**self._placed, **changed}
+        table, parts = self._table.assign(**moved), dict[str, Any]()
+        for bound, name in self._bounds.items():
+            if name in moved:
+                values = columns.as_numbers(table[name], name)[self._keep]
+                is_whole = self._is_count and bound in censoring.CENSORING
+                parts[bound] = values.round() if is_whole else values
+        recipe = self._recipe
+        if trial_columns(recipe) and moved.keys() & recipe.columns_of("response"):
+            counts = recipe.values(recipe.factors_of("response"), table, self._keep).values()
+            trials = np.hstack([as_matrix(count) for count in counts]).sum(axis=1).round()
+            if (trials < 0).any():
+                raise ValueError("The number of trials would be negative.")
+            parts["trials"] = np.maximum(trials, 1.0)  # a mean is divided by them
+        response = replace(self._rows.response, **parts)
+        for pair in (censoring.CENSORING, censoring.TRUNCATION):
+            ends = [response.bounds[bound] for bound in pair if parts.keys() & pair]
+            if ends and (ends[0] >= ends[1]).any():
+                lower, upper = (censoring.name_of(recipe, bound) for bound in pair)
+                raise ValueError(f"The bound {lower} would not be below {upper} in every row.")
+        return response
+
     def _evaluate(self, factors: Iterable[Factor], changed: dict[str, pd.Series]) -> dict[str, Any]:
         """The factors where the variables are held, but for the columns in `changed`."""
         values: dict[str, Any] = {}
@@ -148,14 +189,17 @@ class Scenarios:
             return np.full(self._n_rows, float(averages.mode(value.astype(int), self._weights)))
         return _shifted(value, averages.median(matrix, self._weights) - matrix)
 
-    def regressors(self, changed: dict[str, Any] | None = None) -> Regressors:
-        """Where the variables are held, but for the factors' values in `changed`."""
+    def rows(
+        self, changed: dict[str, Any] | None = None, moved: Mapping[str, Any] | None = None
+    ) -> Rows:
+        """Where the variables are held, but for the `changed` factors and the `moved` columns."""
         values = self._values | (changed or {})
         blocks = (("own", "common"), ("mixing",))
         x, w = (self._recipe.encode(values, self._n_rows, *b).values for b in blocks)
         if self._at != "overall":
             x, w = (np.broadcast_to(averages.mean(m, self._weights), m.shape) for m in (x, w))
-        return Regressors(x=x, w=w, offset=self._offset)
+        response = self._response_at(moved) if moved else self._response
+        return replace(self._rows, x=x, w=w, offset=self._offset, response=response)
 
     def changes(self, blocks: Sequence[str], *, dummy: bool, log_x: bool) -> Iterator[Change]:
         """A change for each variable of these blocks of terms, or for each of its levels."""
@@ -178,6 +222,11 @@ class Scenarios:
                     yield from self._by_slope(name, users, steps, log_x)
             except ValueError as error:
                 self._omit(name, str(error))
+            if name in self._recipe.columns_of("offset", "exposure"):
+                self.notes.append(
+                    f"{name!r} is the offset or exposure too, and is held fixed there: its effect "
+                    "is that through its terms alone."
+                )
         for name in steps:
             yield from self._by_own_level(name)
 
@@ -224,21 +273,45 @@ class Scenarios:
         return is_labelled(column) or (dummy and bool(column.isin([0, 1]).all()))
 
     def _from_first(
-        self, name: str, levels: pd.Index, settings: Iterable[dict[str, Any]]
+        self, name: str, levels: Sequence[Any], rows: Iterator[Rows]
     ) -> Iterator[Change]:
-        matrices = map(self.regressors, settings)
-        first = next(matrices)
-        for level, after in zip(levels[1:], matrices, strict=True):
+        first = next(rows)
+        for level, after in zip(levels[1:], rows, strict=True):
             yield Change(name=f"{name}[T.{level}]", before=first, after=after, distance=1.0)
+
+    def _order(self, term: str) -> list[int]:
+        """The positions of a categorical factor's levels, with its reference level first.
+
+        That is the level without a column. A coding such as Sum has none, and keeps its order.
+        """
+        value = self._fitted[term]
+        levels = value.values.cat.categories
+        order = np.arange(len(levels))
+        if value.args or value.kwargs:
+            each = {term: value.of(order, levels)}
+            coding = ENGINES[self._recipe.engine].encode([(), (term,)], each, len(levels))
+            order = np.argsort(coding.values[:, 1:].any(axis=1), kind="stable")
+        return order.tolist()
 
     def _by_level(self, name: str, users: list[Factor]) -> Iterator[Change]:
         column = self._table[name]
-        levels = columns.levels_of(column[self._keep])
-        settings = (
-            self._evaluate(users, {name: pd.Series(level, column.index, column.dtype)})
-            for level in levels
-        )
-        return self._from_first(name, levels, settings)
+        levels = list(columns.levels_of(column[self._keep]))
+
+        def moved(level: Any) -> dict[str, pd.Series]:
+            return {name: pd.Series(level, column.index, column.dtype)}
+
+        # Of several codings, the first main effect's counts. A factor may recode its column, so
+        # each value is put through it to find its level.
+        main = [term for terms in self._recipe.terms.values() for term in terms if len(term) == 1]
+        coded = [f for f in users if f.levels is not None and self._reads[f.name] == [name]]
+        coded.sort(key=lambda factor: (factor.name,) not in main)
+        if coded and not coded[0].is_bare:
+            term, order = coded[0].name, self._order(coded[0].name)
+            codes = (self._evaluate(coded[:1], moved(v))[term].values.cat.codes for v in levels)
+            places = [order.index(code.iloc[0]) for code in codes]
+            levels = [levels[at] for at in np.argsort(places, kind="stable")]
+        rows = (self.rows(self._evaluate(users, to), to) for to in map(moved, levels))
+        return self._from_first(name, levels, rows)
 
     def _fitted_slope(self, factor: Factor, name: str) -> Array:
         """At the fit's own values; all zero, or empty, if the factor moves only in jumps."""
@@ -286,17 +359,29 @@ class Scenarios:
                 value = as_matrix(self._fitted[term])
                 spread = value.std(axis=0) + 1e-7 * np.abs(value).max(axis=0) + 1e-300
                 speeds.append((np.abs(found) / spread).max(axis=1))
+            is_bound = name in self._bounds.values()
+            if is_bound and not self._is_count:
+                point = columns.as_numbers(self._table.assign(**self._placed)[name], name)
+                pace = point[self._keep] if log_x else np.ones(self._n_rows)
+                speeds.append(np.abs(pace) / self._table[name][self._keep].std())
+            elif is_bound or (name in trial_columns(self._recipe) and self._trials_matter):
+                self.notes.append(
+                    f"{name!r} also sets a count's bound or trials, which move in jumps. They are "
+                    "held fixed in its effect."
+                )
             speed = np.max(speeds, axis=0)
             if self._at != "overall":  # the rows are averaged first, so they take the same step
                 speed = np.full(self._n_rows, speed.max())
             step = _NUDGE / np.where(speed > 0, np.maximum(speed, 1e-12 * speed.max()), 1.0)
-            before, after = (
-                self.regressors(
-                    {t: _shifted(self._values[t], by[:, None] * s) for t, s in slopes.items()}
-                )
-                for by in (-step, step)
-            )
-            yield Change(name=name, before=before, after=after, distance=2 * step)
+            sides = []
+            for by in (-step, step):
+                changed = {t: _shifted(self._values[t], by[:, None] * s) for t, s in slopes.items()}
+                moved = {}
+                if is_bound and not self._is_count:
+                    moved[name] = point.copy()
+                    moved[name][self._keep] += by * pace
+                sides.append(self.rows(changed, moved))
+            yield Change(name=name, before=sides[0], after=sides[1], distance=2 * step)
 
     def _own_levels(self, term: str) -> pd.Index | None:
         value = self._fitted[term]
@@ -313,8 +398,10 @@ class Scenarios:
         levels = self._own_levels(term)
         ones = np.ones(self._n_rows, int)
         assert levels is not None
+        is_coded = isinstance(value, Coded)
+        order = self._order(term) if is_coded else list(range(len(levels)))
         settings = (
-            {term: value.of(at * ones, levels) if isinstance(value, Coded) else float(level) * ones}
-            for at, level in enumerate(levels)
+            {term: value.of(at * ones, levels) if is_coded else float(levels[at]) * ones}
+            for at in order
         )
-        return self._from_first(term, levels, settings)
+        return self._from_first(term, list(levels[order]), map(self.rows, settings))

@@ -14,7 +14,7 @@ from lmmformula.design import columns
 from lmmformula.parameters import Parameter, component_labels
 from lmmformula.prediction import averages
 from lmmformula.prediction.components import means_by_row
-from lmmformula.prediction.effects import marginal_rows, with_regressors
+from lmmformula.prediction.effects import marginal_rows
 from lmmformula.prediction.predictor import Predictor
 from lmmformula.prediction.scenarios import Scenarios
 from lmmformula.reporting.canvas import MOST_PANELS, colour, lettering, panels
@@ -65,9 +65,12 @@ def _curves(predictor: Predictor, x: str, grid: Sequence[Any], mass: Array) -> A
     rows = marginal_rows(design)
     curves = []
     for value in grid:
-        regressors = Scenarios(spec.recipe, design, atexog={x: value}).regressors()
-        means = means_by_row(predictor, with_regressors(rows, regressors))
-        means /= rows.response.trials[:, None]
+        try:
+            held = Scenarios(spec, rows, atexog={x: value}).rows()
+        except ValueError:  # as where x is one bound, and would pass some row's other bound
+            curves.append(np.full(mass.shape[1], np.nan))
+            continue
+        means = means_by_row(predictor, held) / held.response.trials[:, None]
         curves.append((means * mass).sum(axis=0) / np.maximum(mass.sum(axis=0), 1e-300))
     return np.array(curves)
 
@@ -79,7 +82,7 @@ def regressions(
 
     spec = predictor.spec
     design = spec.require_data("plot_components")
-    scenarios = Scenarios(spec.recipe, design)
+    scenarios = Scenarios(spec, marginal_rows(design))
     if not scenarios.variables:
         raise ValueError("x: the model has no variables. Use plot_density to see its components.")
     if not isinstance(x, str) or x not in scenarios.variables:
@@ -98,7 +101,8 @@ def regressions(
         low, high = np.nanmin(across), np.nanmax(across)
         spacing = np.geomspace if low > 0 and _is_skewed(across) else np.linspace
         places = levels.to_numpy(float) if len(levels) <= _FEW else spacing(low, high, _GRID)
-    mass = resp if design.weights is None else resp * design.weights[:, None]
+    weights = averages.row_weights(design)
+    mass = resp if weights is None else resp * weights[:, None]
     curves = _curves(predictor, x, list(levels if by_level else places), mass)
     with np.errstate(all="ignore"):
         y = design.response.y / design.response.trials

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from lmmformula._arrays import Array
 from lmmformula._messages import some, warn
 from lmmformula._typing import Labels
-from lmmformula.design.build import Design
 from lmmformula.design.response import Response
 from lmmformula.exceptions import DataWarning
 from lmmformula.fitting.specification import Specification
 from lmmformula.prediction import averages
-from lmmformula.prediction.effects import with_regressors
+from lmmformula.prediction.atexog import other_columns
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import Predictor
 from lmmformula.prediction.rows import Rows
@@ -55,28 +52,17 @@ def _density_groups(spec: Specification, groups: Labels | None) -> list[int] | l
     return list(dict.fromkeys(order[np.minimum(at, len(order) - 1)].tolist()))
 
 
-def _replaces(design: Design, name: str, value: object) -> bool:
-    """Whether it is a value for each row, or a share for a bool, and so no value of the column."""
-    if name not in design.table:
-        return False
-    is_share = design.table[name].dtype.kind == "b" and isinstance(value, float) and value % 1 > 0
-    return is_share or not pd.api.types.is_scalar(value)
-
-
 def _rows_at(spec: Specification, at: Mapping[str, Any] | None) -> Rows:
     """The rows of the fit, with the variables in `at` set to those values."""
     design = spec.require_data("plot_density")
     rows = Rows.of_fit(design)
     if not at:
         return rows
-    used = spec.recipe.columns_of("own", "common", "mixing", "offset", "exposure")
+    used = [*spec.recipe.columns_of("own", "common", "mixing"), *other_columns(spec.recipe, design)]
     if ignored := [name for name in at if name in design.table and name not in used]:
         warn(f"at: {some(ignored)} is in no term of the model, and is not held.", DataWarning)
     values = {name: value for name, value in at.items() if name not in ignored}
-    columns = {name: values.pop(name) for name in list(values) if _replaces(design, name, at[name])}
-    design = replace(design, table=design.table.assign(**columns))
-    held = Scenarios(spec.recipe, design, atexog=values, argument="at")
-    return with_regressors(rows, held.regressors())
+    return Scenarios(spec, rows, atexog=values, argument="at").rows()
 
 
 def _sample(own: Array, y: Array, weights: Array) -> tuple[Array, Array]:
@@ -97,7 +83,7 @@ def _sample(own: Array, y: Array, weights: Array) -> tuple[Array, Array]:
 def _grid(predictor: Predictor, rows: Rows, observed: Array) -> Array:
     """A range that holds the data, most of the group's density, and the marginal's bulk."""
     if predictor.spec.recipe.levels is not None:
-        return predictor.spec.recipe.level_values
+        return np.sort(predictor.spec.recipe.level_values)
     ends = list(np.quantile(observed, [0.01, 0.99])) if len(observed) else []
     for part, tail in ((rows, 0.02), (rows.marginal(), 0.1)):
         low, first, third, high = (

@@ -36,7 +36,7 @@ class ByComponent(Estimated):
         """Each component's prior weight, averaged over the rows of the fit.
 
         The interval is made on the logit scale, so it stays between 0 and 1. The error is that of
-        the parameters; the rows' covariates count as fixed.
+        the parameters; the rows' covariates count as fixed. Binomial rows count by their trials.
 
         Parameters
         ----------
@@ -62,7 +62,7 @@ class ByComponent(Estimated):
     def component_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each component's predicted response, averaged over all the rows of the fit.
 
-        The interval is made on the scale of the link, so it stays in the family's range. The
+        The interval stays in the range that the family, and any bounds or trials, allow. The
         error is that of the parameters; the rows' covariates count as fixed.
 
         Parameters

@@ -100,7 +100,7 @@ class Diagnostics(Predictions):
         draws = design.response.clipped(draws) if observed else draws
         recipe = self._spec.recipe
         if recipe.levels is not None and recipe.factors[recipe.response_name].levels is not None:
-            codes = np.searchsorted(recipe.level_values, draws)
+            codes = pd.Index(recipe.level_values).get_indexer(pd.Index(draws))
             draws = pd.Categorical.from_codes(codes, recipe.levels, ordered=True)
         return pd.Series(draws, design.index, name=recipe.response_name)
 
@@ -126,7 +126,8 @@ class Diagnostics(Predictions):
         y : array_like, optional
             The values of the response to draw at.
         at : mapping, optional
-            Columns to hold at one value each, such as ``{"age": 40}``. The data are then not drawn.
+            Columns to hold at one value each, such as ``{"age": 40}``, wherever the model reads
+            them. The data are then not drawn.
         others : mapping, optional
             Other results, fitted to the same rows, to draw too, by name.
         ax, fig : optional

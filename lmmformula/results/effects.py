@@ -9,7 +9,7 @@ from scipy import stats
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_alpha
-from lmmformula.families.scales import IDENTITY
+from lmmformula.families.scales import interval_within
 from lmmformula.inference.covariance import Covariance
 from lmmformula.parallel.numerics import numerics
 from lmmformula.prediction.effects import Effect, Margin
@@ -62,15 +62,18 @@ class PredictionResults:
         return predictor.map(self._rows, of_part, 1)[:, 0]
 
     def _mean_interval(self, alpha: float) -> Array:
-        scale = self._predictor.mean_scale
-        if scale is IDENTITY:
-            return scale.interval(self.predicted_mean.to_numpy(), self.se_mean.to_numpy(), alpha)
+        predictor, rows = self._predictor, self._rows
+        low, high = predictor.table(rows, Predictive.ends, 2).T
+        mean, error = self.predicted_mean.to_numpy(), self.se_mean.to_numpy()
+        bounds = interval_within(mean, error, low, high, alpha)
+        plain = (predictor.column(rows, Predictive.spans_family) == 1) & (low < high)
+        if (scale := predictor.link_scale) is None or not plain.any():
+            return bounds
         linked = partial(Predictive.linked_mean, scale=scale)
-        centre = self._predictor.column(self._rows, linked)
-        bounds = scale.interval(centre, self._errors(linked), alpha)
-        if self._predictor.spec.distribution.takes_trials:
-            bounds *= self._rows.response.trials[:, None]
-        return bounds
+        on_link = scale.interval(predictor.column(rows, linked), self._errors(linked), alpha)
+        if predictor.spec.distribution.takes_trials:
+            on_link *= rows.response.trials[:, None]
+        return np.where(plain[:, None], on_link, bounds)
 
     def _quantile(self, q: float) -> Array:
         return self._predictor.column(self._rows, lambda predictive: predictive.quantile(q))
@@ -78,7 +81,8 @@ class PredictionResults:
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The interval for the mean, or for a new observation.
 
-        That for the mean is symmetric on the scale of the link, as in statsmodels' GLM.
+        That for the mean is symmetric on the scale of the link, as in statsmodels' GLM. Where
+        bounds set a row's range, it is so in the log or logit that spans that range.
 
         Parameters
         ----------
@@ -235,8 +239,8 @@ class MarginalEffects:
         title = f"{noun.capitalize()} the {margin.subject} of {self._response}"
         change = f"change in the log of the {margin.subject}" if margin.log_y else "change"
         notes = [
-            f"A row name[T.level] is the {change} from the first level. Any offset or exposure "
-            "is held fixed."
+            f"A row name[T.level] is the {change} from the reference level. Any offset or "
+            "exposure is held fixed."
         ]
         if margin.at in _WHERE:
             notes.append(_WHERE[margin.at])

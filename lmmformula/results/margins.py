@@ -8,7 +8,6 @@ import pandas as pd
 from lmmformula._typing import ComponentLabel, Given, NewRows, ParamsLike
 from lmmformula.parallel.numerics import numerics
 from lmmformula.prediction.effects import EffectMethod, Margin, marginal_effects
-from lmmformula.prediction.rows import read_rows
 from lmmformula.prediction.scenarios import At
 from lmmformula.results.delta import DeltaMethodResults, delta_results
 from lmmformula.results.effects import MarginalEffects, PredictionResults
@@ -32,8 +31,8 @@ class Margins(Estimated):
 
         The standard error reflects the uncertainty of the parameters. A known group's own weights,
         or intercept, are held at their estimates. The prediction interval is two quantiles of the
-        predictive distribution at the estimates. The interval for the mean is made on the scale of
-        the link, so it stays in the family's range.
+        predictive distribution at the estimates. The interval for the mean stays in the range that
+        the family, and the row's bounds or trials, allow.
 
         Parameters
         ----------
@@ -44,8 +43,9 @@ class Margins(Estimated):
         -------
         PredictionResults
         """
-        rows, index = read_rows(self._spec, newdata, marginal, given)
-        return PredictionResults(self._predictor.of(component), self._covariance, rows, index)
+        predictor = self._predictor.of(component)
+        rows, index = predictor.read(newdata, marginal, given)
+        return PredictionResults(predictor, self._covariance, rows, index)
 
     def get_margeff(
         self,
@@ -62,8 +62,9 @@ class Margins(Estimated):
         """The effect of each variable on the marginal model's mean, or on one of its quantiles.
 
         A variable acts through all its transforms and interactions, and through the weights if it
-        is one of their covariates. A factor or bool gets the change from its first level. For a
-        binomial response the effects are on the probability. Offsets and exposures are held fixed.
+        is one of their covariates. A factor or bool gets the change from its reference level. For
+        a binomial response the effects are on the probability, and rows count by their trials.
+        Offsets and exposures are held fixed.
 
         Parameters
         ----------
@@ -75,7 +76,8 @@ class Margins(Estimated):
             The derivative, the elasticity, or a semi-elasticity: an ``e`` takes the log of the
             prediction ``y`` or of the variable ``x``. A factor has no log, and keeps its change.
         atexog : mapping, optional
-            Variables to hold at one value each, by name. The others follow `at`.
+            Variables to hold at one value each, by name. The others follow `at`. A bound, offset,
+            exposure or number of trials that is read from such a column is held with it.
         dummy : bool
             Also treat a numeric column of 0 and 1 as a change from 0 to 1.
         quantile : float, optional

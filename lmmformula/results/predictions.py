@@ -96,7 +96,7 @@ class Predictions(ABC):
         >>> results.predict({"sqft": [1500, 1500], "zip": ["z95823", "new"]}).round(1).tolist()
         [12.1, 12.3]
         """
-        rows, index = read_rows(self._spec, newdata, marginal, given)
+        rows, index = self._predictor.of(component).read(newdata, marginal, given)
         return pd.Series(
             self._predictor.of(component).column(rows, Predictive.mean), index, name="mean"
         )
@@ -135,7 +135,7 @@ class Predictions(ABC):
         (1, 3)
         """
         grid = _values(y, "y")
-        rows, index = read_rows(self._spec, newdata, marginal, given)
+        rows, index = self._predictor.of(component).read(newdata, marginal, given)
         return self._table(
             pd.Index(grid, name="y"),
             lambda p: np.exp(p.logpdf(grid[:, None])),
@@ -175,7 +175,7 @@ class Predictions(ABC):
         recipe = self._spec.recipe
         labels = pd.Index(levels_of(recipe, "predict_proba"), name=recipe.response_name)
         values = recipe.level_values
-        rows, index = read_rows(self._spec, newdata, marginal, given)
+        rows, index = self._predictor.of(component).read(newdata, marginal, given)
         return self._table(
             labels, lambda p: np.exp(p.logpdf(values[:, None])), component, rows, index
         )
@@ -204,7 +204,7 @@ class Predictions(ABC):
             Rows x values of `y`.
         """
         grid = _values(y, "y")
-        rows, index = read_rows(self._spec, newdata, marginal, given)
+        rows, index = self._predictor.of(component).read(newdata, marginal, given)
         return self._table(
             pd.Index(grid, name="y"), lambda p: p.cdf(grid[:, None]), component, rows, index
         )
@@ -242,7 +242,7 @@ class Predictions(ABC):
         [1.0, 0.368]
         """
         grid = _values(y, "y")
-        rows, index = read_rows(self._spec, newdata, marginal, given)
+        rows, index = self._predictor.of(component).read(newdata, marginal, given)
         return self._table(
             pd.Index(grid, name="y"), lambda p: p.survival(grid[:, None]), component, rows, index
         )
@@ -273,7 +273,7 @@ class Predictions(ABC):
         levels = _values(q, "q")
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError("q must lie between 0 and 1: the median is 0.5.")
-        rows, index = read_rows(self._spec, newdata, marginal, given)
+        rows, index = self._predictor.of(component).read(newdata, marginal, given)
         return self._table(
             pd.Index(levels, name="q"),
             lambda p: np.array([p.quantile(v) for v in levels]),

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmmformula.families import Censored, Family, Interval, Truncated
 from lmmformula.families.lookup import BY_NAME
+from lmmformula.families.ordered import on_levels
 from lmmformula.families.wrappers import Wrapper, layers
 from lmmformula.storage import plain
 from lmmformula.storage.design_records import Record
@@ -29,6 +30,8 @@ def read_family(saved: Any, supplied: Mapping[str, Any], key: str = "family") ->
         return _WRAPPERS[saved["name"]](
             read_family(saved["family"], supplied, key), **saved["options"]
         )
+    if isinstance(saved, dict) and "levels" in saved["options"]:
+        return on_levels(BY_NAME[saved["name"]](), saved["options"]["levels"])
     if isinstance(saved, dict):
         return BY_NAME[saved["name"]](**saved["options"])
     family = supplied.get(key, saved)

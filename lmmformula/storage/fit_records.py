@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from lmmformula import mixing
+from lmmformula._arrays import Array
 from lmmformula.estimation.solution import Evidence
 from lmmformula.fitting.error_clusters import ErrorClusters, Errors
 from lmmformula.fitting.estimates import (
@@ -75,8 +78,22 @@ def write_specification(spec: Specification) -> Record:
     }
 
 
+def _restore_level_values(record: Record, values: Array) -> None:
+    """Up to format 2, ordered numbers that did not rise were saved as 0, 1, 2, ..."""
+    for family in filter(None, [record["family"], *record["listed"]]):
+        if not isinstance(family, dict) or np.array_equal(family["options"]["levels"], values):
+            return
+        family["options"]["levels"] = values.tolist()
+    if design := record["design"]:
+        design["y"] = values[design["y"].astype(int)]
+    if (mass := record["recipe"]["inflate"]) in range(len(values)):
+        record["recipe"]["inflate"] = float(values[int(mass)])
+
+
 def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specification:
     """`supplied` holds objects to use in place of the saved copies of the user's own."""
+    if record["recipe"]["levels"] is not None:
+        _restore_level_values(record, read_recipe(record["recipe"], supplied).level_values)
     family = read_family(record["family"], supplied)
     design = record["design"] and read_design(record["design"])
     n_censored = record["n_censored"]
