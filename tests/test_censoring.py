@@ -242,8 +242,8 @@ def test_a_truncated_binomial_is_per_trial_where_the_binomial_is():
 
     slope = (share(data.x + 1e-5) - share(data.x - 1e-5)).mean() / 2e-5
     assert fit.get_margeff().margeff["x"] == pytest.approx(slope, rel=1e-4)
-    log_odds = special.logit(fit.get_prediction(data).conf_int() / 4).mean(axis=1)
-    assert_allclose(log_odds, special.logit(share(data.x)), atol=1e-8)
+    log_odds = special.logit((fit.get_prediction(data).conf_int() - 1) / 3).mean(axis=1)
+    assert_allclose(log_odds, special.logit((4 * share(data.x) - 1) / 3), atol=1e-8)
 
 
 def test_a_component_of_censored_rows_alone_is_not_reported_as_a_fit():

@@ -154,7 +154,11 @@ REFUSED = [
         lambda: LISTED(components=[Component("~ z")], common="~ z"),
         lambda: LISTED(components=[Component("~ 0 + z")]),
     ),
-    ("`common` for", "could not differ", lambda: GM(common="~ 1 + x", n_components=2, **COUNTS)),
+    (
+        "`common` for",
+        "could not differ",
+        lambda: GM("k ~ 0 + x", common="~ x", n_components=2, family="poisson"),
+    ),
     ("`common=", "no intercept to share", lambda: GM(common="~ 1", **ORDERED)),
     (
         "`common_shape`",

@@ -46,6 +46,15 @@ def test_the_loop_scores_and_climbs_as_the_family_does(name, groups):
     assert end.value[0] == pytest.approx(fit.llf, abs=0.03) and there < fit.llf - 0.1
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+def test_pausing_the_loop_for_ctrl_c_changes_no_bit(intercept, data, monkeypatch):
+    model = latent(data, 2, random_intercept=intercept)
+    whole, pauses = model.fit(n_starts=1), []
+    monkeypatch.setattr("lmmformula.estimation.mcem._UNBROKEN", 1)
+    monkeypatch.setattr("lmmformula.estimation.mcem.checkpoint", lambda: pauses.append(1))
+    assert model.fit(n_starts=1).params.equals(whole.params) and len(pauses) > 200
+
+
 def shifted_clusters(seed, m, n):
     """Simulated: clusters that differ smoothly, which mixtures imitate in many competing ways."""
     rng = np.random.default_rng(seed)

@@ -156,3 +156,11 @@ def test_heavy_tails_are_found_though_the_pooled_response_has_light_ones():
     y = 40.0 * (rng.random(1500) < 0.5) + rng.standard_t(3, 1500)
     fit = GlobalMixture.from_formula("y ~ 1", {"y": y}, family="t", n_components=2).fit()
     assert_allclose(fit.params[["df1", "df2"]], 3, rtol=0.35)
+
+
+def test_the_pooled_fit_converges_where_the_response_has_two_peaks():
+    rng = np.random.default_rng(0)
+    y = np.exp(2.0 * (rng.random(400) < 0.5) + 0.1 * rng.normal(size=400))
+    model = GlobalMixture.from_formula("y ~ 1", {"y": y}, family="gamma", n_components=1)
+    pooled = model._spec.standardised.to_user(model._spec.pooled)
+    assert pooled.shape[0, 0] == pytest.approx(1 / stats.gamma.fit(y, floc=0)[0], rel=1e-3)

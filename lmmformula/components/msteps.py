@@ -1,7 +1,4 @@
-"""The components' M-step, for starting values and mcem-classic; the search has `loop.m_step`.
-
-Leading axes, if any, run over starts.
-"""
+"""The components' M-step, for starting values and mcem-classic; the search has `loop.m_step`."""
 
 from dataclasses import replace
 
@@ -14,6 +11,7 @@ from lmmformula.components.stack import Components
 from lmmformula.parameters import Params
 
 _MAX_LOG_SHAPE_STEP = 0.7  # a factor of two; BHHH overshoots far from the maximum
+_HALVINGS = 12
 
 
 def _solve_blocks(gram: Array, target: Array, p: int) -> Array:
@@ -68,8 +66,9 @@ def _step_limit(kind: Regression, step: Array) -> Array:
     return np.maximum(reach * (not kind.distribution.family.location), 1.0)
 
 
-def scoring_step(components: Components, params: Params, resp: Array, eta: Array) -> Params:
+def scoring_step(components: Components, params: Params, resp: Array) -> Params:
     """One step of Fisher scoring for the coefficients, and of BHHH for each log shape."""
+    eta = components.eta(params)
     in_eta, *in_shape = components.slopes(params, resp, eta)
     gram = components.each(_gram, eta, params.shape, resp, axis=-3)
     target = components.each(lambda kind, slope: slope @ kind.x.T, in_eta)
@@ -91,39 +90,29 @@ def scoring_step(components: Components, params: Params, resp: Array, eta: Array
     return replace(params, coef=coef, shape=log_shape, common=common)
 
 
-def _has_no_mean(kind: Regression, eta: Array, log_shape: Array) -> Array:
-    lowest = eta.min(axis=-1, keepdims=True)
-    mean = kind.distribution.untruncated_mean(kind.response[:1], lowest, kind.shape(log_shape))
-    return np.isnan(mean)
-
-
-def update_components(
-    components: Components, params: Params, resp: Array, eta: Array
-) -> tuple[Params, Array]:
-    """Raise sum_j resp_kj log h_k(y_j). Takes and returns the linear predictors as well."""
-    if len(components.kinds) == 1 and components.repeated.normal_gram is not None:
-        new = least_squares(components.repeated, params, resp)
-        return new, components.eta(new)
-    new = scoring_step(components, params, resp, eta)
-    for _ in range(12):
-        eta = components.eta(new)
-        # Under a link such as the inverse, a step can leave the predictor's range.
-        outside = components.each(_has_no_mean, eta, new.shape).max(axis=-2)
-        if not outside.any():
-            break
-        coef = np.where(outside[..., None], (params.coef + new.coef) / 2, new.coef)
-        common = np.where(outside, (params.common + new.common) / 2, new.common)
-        new = replace(new, coef=coef, common=common)
-    return new, eta
+def _objective(components: Components, params: Params, resp: Array) -> float:
+    return float(np.where(resp > 0, resp * components.logh(params), 0.0).sum())
 
 
 def maximise_components(components: Components, params: Params, resp: Array) -> Params:
     """The first line of the paper's equation (7): phi_k = argmax sum_ij z*_ijk log h_k(y_ij)."""
-    eta, tolerance = components.eta(params), 1e-4 * min(components.repeated.spread, 1.0)
+    is_normal = len(components.kinds) == 1 and components.repeated.normal_gram is not None
+    tolerance = 1e-4 * min(components.repeated.spread, 1.0)
+    value = -np.inf if is_normal else np.fmax(_objective(components, params, resp), -np.inf)
     for _ in range(100):
-        before = params
-        params, eta = update_components(components, params, resp, eta)
-        moves = (np.abs(a - b) for a, b in zip(params.blocks(), before.blocks(), strict=True))
+        before = params.blocks()
+        if is_normal:
+            params = least_squares(components.repeated, params, resp)
+        else:
+            params = scoring_step(components, params, resp)
+            # BHHH overshoots where tails are light, and a step may leave the range of a link.
+            for _ in range(_HALVINGS):
+                if (higher := _objective(components, params, resp)) >= value:
+                    value = higher
+                    break
+                halves = zip(before, params.blocks(), strict=True)
+                params = Params.from_blocks([(old + new) / 2 for old, new in halves])
+        moves = (np.abs(a - b) for a, b in zip(params.blocks(), before, strict=True))
         if not max(move.max(initial=0.0) for move in moves) > tolerance:
             break
     return params

@@ -119,8 +119,9 @@ def is_huge(values: pd.Series | pd.Index) -> bool:
 def whole(values: Array) -> Array:
     """With those that only rounding keeps from a whole number, as 0.07 * 100, set to it."""
     nearest = np.round(values) + 0.0
+    size = np.abs(values[np.isfinite(values)]).max(initial=0.0)  # 59 - 0.59 * 100 is near 0
     with np.errstate(invalid="ignore"):
-        is_near = np.abs(values - nearest) <= _ROUNDING * np.clip(np.abs(values), 1e-3, 1e4)
+        is_near = np.abs(values - nearest) <= _ROUNDING * min(size, 1e4)
     return np.where(is_near, nearest, values)
 
 

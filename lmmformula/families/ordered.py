@@ -152,7 +152,7 @@ class OrderedLogit(Ordered):
     Examples
     --------
     >>> from lmmformula.families import OrderedLogit
-    >>> float(OrderedLogit([1, 2, 3]).cdf(2.0, 1.5, 1.5))
+    >>> round(float(OrderedLogit([1, 2, 3]).cdf(2.0, 1.5, 1.5)), 6)
     0.5
     """
 

@@ -14,7 +14,7 @@ from lmmformula.estimation.standardise import Standardised
 from lmmformula.exceptions import EstimationError
 from lmmformula.fitting import candidates
 from lmmformula.fitting.estimates import COLLAPSED, FitOptions, MixtureEstimates
-from lmmformula.fitting.remarks import on_collapse, on_narrow, on_response, on_zeros
+from lmmformula.fitting.remarks import on_collapse, on_narrow, on_response, on_sign, on_zeros
 from lmmformula.fitting.specification import Specification
 from lmmformula.inference.resampling import cross_validate
 from lmmformula.parallel.runner import Runner
@@ -70,7 +70,7 @@ def fit_mixture(
     chosen = replace(chosen, covariance=covariance)
     fits = {**estimates.candidates, k: chosen}
     advice = missed_bounds.remarks(spec.recipe, spec.require_data("fit").response)
-    advice += on_zeros(spec, chosen) + on_narrow(spec, options, found)
+    advice += on_sign(spec, chosen) + on_zeros(spec, chosen) + on_narrow(spec, options, found)
     return replace(estimates, candidates=fits, advice=advice)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula._random import stream
 from lmmformula.components.regression import PERHAPS_BY_CHANCE
 from lmmformula.design import piles, weights
 from lmmformula.estimation.solution import Solution
@@ -14,6 +15,8 @@ from lmmformula.parallel.numerics import numerics
 
 _EXCESS = 4.0  # standard deviations by which the zeros must pass their expected number
 _EXCESS_SHARE = 0.01  # of the rows; a smaller excess does not matter, however certain it is
+_UNSEEN_ROWS = 5  # expected below 0; a right model then shows none under 1% of the time
+_DRAWN = 20_000  # rows, at least, from which that share is found
 _PILE_ROWS = 10  # fewer rows may be tied by chance
 _END_SHARE = 0.02  # of the rows, at the largest or smallest value, that suggests censoring
 _HEAP_SHARE = 0.1  # of the rows, at any one value, that could attract a component
@@ -49,6 +52,26 @@ def on_zeros(spec: Specification, fit: Candidate) -> tuple[str, ...]:
     return (
         f"{seen:.0%} of {spec.recipe.response_name!r} is 0, where the fit with K = {len(pi)} "
         f"expects {expected:.0%}.{_suggest_inflate(spec, 0)}",
+    )
+
+
+@numerics()
+def on_sign(spec: Specification, fit: Candidate) -> tuple[str, ...]:
+    """A remark on a response that is never negative, where this fit often is."""
+    response = spec.require_data("fit").response
+    if response.bounds or response.y.min() < 0 or not any(f.location for f in spec.families):
+        return ()
+    problem, params = candidates.standardised(spec, fit)
+    drawn = [problem.draw(params, stream(0, "sign", n)) for n in range(_DRAWN // spec.nobs + 1)]
+    share = np.mean(spec.standardised.units.to_user(np.array(drawn)) < 0)
+    if share < max(_EXCESS_SHARE, _UNSEEN_ROWS / spec.nobs):
+        return ()
+    cure = "family='lognormal' or 'gamma'"
+    if not response.y.all() and spec.recipe.inflate != 0:
+        cure += f" with inflate=0, or family=families.Censored({spec.family.name!r}, lower=0)"
+    return (
+        f"{spec.recipe.response_name!r} is never negative, but the fit puts {share:.0%} of its "
+        f"probability below 0. If it cannot be negative, try {cure}.",
     )
 
 

@@ -21,6 +21,7 @@ _FEW_CLUSTERS = 30  # the usual rule of thumb for clustered errors
 _LARGE_ERROR = 1.0  # in the log-likelihood: enough to sway a choice of K
 _VISIBLE_NOISE = 0.005  # in a standard error, relative: less would be printed as 0%
 _LARGE_NOISE = 0.02  # the same: from here on, noise alone can hide a maximum
+_EMPTY = 0.01  # rows; a point mass with fewer has run to its boundary
 _MOST_NAMES = 8  # of parameters, in one note
 _SIMPLER = {("t", "df"): "gaussian", ("negbin", "dispersion"): "poisson"}  # at a shape's limit
 _AT_LIMIT = {  # of the total of alpha: what it means, and the GlobalMixture that it is
@@ -200,10 +201,24 @@ class MixtureNotes:
             )
 
     def _on_mass(self) -> Iterator[Note]:
-        if (mass := self.spec.recipe.inflate) is not None:
+        if (mass := self.spec.recipe.inflate) is None:
+            return
+        share = self._candidate.shares[0]
+        yield Note(
+            f"Component 1 is a point mass at {mass:g}, with {share:.1%} of the rows. It has no "
+            "regression, and n_components does not count it."
+        )
+        if share * self.spec.nobs < _EMPTY:
+            why = "The regressions account for that value without it, so leave inflate out."
+            if self.spec.mixing.shares_label:
+                why = (
+                    "GlobalMixture with groups puts only whole groups there. For excess values in "
+                    "single rows, use LatentMixture, or leave groups out."
+                )
             yield Note(
-                f"Component 1 is a point mass at {mass:g}, with {self._candidate.shares[0]:.1%} of "
-                "the rows. It has no regression, and n_components does not count it."
+                f"The point mass of inflate={mass:g} is empty, so the mixing weights may have no "
+                f"standard errors. {why}",
+                BoundaryWarning,
             )
 
     def _on_search(self) -> Iterator[Note]:
