@@ -180,6 +180,21 @@ def test_those_files_hold_no_code_and_no_path(name, version):
         assert all(array.dtype.kind in "bif" for array in arrays)
 
 
+def test_a_saved_family_still_finds_its_base_class():
+    """The file holds two families of a user's, which derive from `Family` and from `Gaussian`."""
+    expected = json.loads((SAVED / "expected-2-own-family.json").read_text(encoding="utf-8"))
+    with zipfile.ZipFile(SAVED / "own-family-2.lmm") as archive:
+        saved = b"".join(map(archive.read, archive.namelist()))
+    for base in (lmmformula.families.Family, lmmformula.families.Gaussian):
+        assert base.__module__.encode() in saved and base.__name__.encode() in saved
+    if list(sys.version_info[:2]) == expected["python"]:  # which alone can run the saved code
+        results, new = lmmformula.load(SAVED / "own-family-2.lmm"), expected["newdata"]
+        assert results.llf == expected["llf"] and results.params.tolist() == expected["params"]
+        assert_allclose(results.log_score(new), expected["log_score"])
+        assert_allclose(results.predict(new), expected["mean"])
+        assert results.model.fit(n_starts=1).llf == pytest.approx(expected["llf"], abs=1e-4)
+
+
 def test_damaged_and_newer_files(results, tmp_path, monkeypatch):
     results.save(path := tmp_path / "fit")
     raw = path.read_bytes()
