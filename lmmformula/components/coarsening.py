@@ -60,8 +60,29 @@ def _in_own_brackets(low: Array, high: Array, y: Array) -> Ends:
         )
 
 
-def as_observed(response: Response, y: Array, discrete: bool) -> Response:
+def _uncut(response: Response, low: Array, high: Array) -> Ends:
+    """An end that is open at its truncation bound goes back to the nearest cut beyond that."""
+    if response.truncated_lower is None or response.truncated_upper is None:
+        return low, high
+    censored = low < high
+    cuts = np.unique([-np.inf, np.inf, *low[censored], *high[censored]])
+    below = cuts[np.searchsorted(cuts, response.truncated_lower, "right") - 1]
+    above = cuts[np.searchsorted(cuts, response.truncated_upper)]
+    return np.where(np.isinf(low), below, low), np.where(np.isinf(high), above, high)
+
+
+def as_observed(
+    response: Response, y: Array, discrete: bool, mass: float | None = None
+) -> Response:
     """The rows of `response` with the underlying values `y`, as the data would show them."""
+    seen = _coarsened(response, y, discrete)
+    if mass is None or not seen.parts:
+        return seen
+    left_out = (y == mass) & ~seen.holds(mass, discrete)  # by a bracket that only touches it
+    return seen.within(*(np.where(left_out, y, end) for end in seen.ends))
+
+
+def _coarsened(response: Response, y: Array, discrete: bool) -> Response:
     if response.lower is not None:
         return response.censored_at_bounds(y)
     if not response.parts:
@@ -76,5 +97,5 @@ def as_observed(response: Response, y: Array, discrete: bool) -> Response:
         return response.within(-last, -first)
     margin = 0.5 * discrete  # a cut lies between two counts
     cuts = low - margin * censored, high + margin * censored
-    first, last = _in_shared_brackets(*cuts, y) or _in_own_brackets(*cuts, y)
+    first, last = _in_shared_brackets(*_uncut(response, *cuts), y) or _in_own_brackets(*cuts, y)
     return response.within(first + margin * (first < last), last - margin * (first < last))

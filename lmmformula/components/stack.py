@@ -10,6 +10,8 @@ from lmmformula.components.coarsening import as_observed
 from lmmformula.components.regression import Narrow, Regression
 from lmmformula.components.spec import batches, kind_of_each
 from lmmformula.design.response import Response
+from lmmformula.families.distribution import joint_support
+from lmmformula.families.mass import PointMass
 from lmmformula.parameters import Params
 
 
@@ -89,7 +91,13 @@ class Components:
 
     def with_values(self, y: Array) -> "Components":
         """The same rows with other underlying values, censored as the data are."""
-        response = as_observed(self.response, y, self.repeated.distribution.family.discrete)
+        first = self.kinds[0].distribution
+        mass, discrete = (
+            first.value if isinstance(first, PointMass) else None,
+            first.family.discrete,
+        )
+        support = joint_support([k.distribution.family for k in self.kinds if not k.spec.is_mass])
+        response = as_observed(self.response, y, discrete, mass).normalised(support, mass, discrete)
         return Components(tuple(replace(kind, response=response) for kind in self.kinds))
 
     def each(self, function: Callable[..., Array], *arrays: Array, axis: int = -2) -> Array:

@@ -104,21 +104,19 @@ def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
 def learn(recipe: Recipe, table: pd.DataFrame, missing: str, reading: Reading) -> Design:
     """Teach a new recipe its levels, states and types from `table`, and check the design."""
     recipe.counts = reading.counts
+    recipe.support = reading.support
     recipe.bounds = {
         name: float(recipe.rounded(np.array(at))) for name, at in recipe.bounds.items()
     }
     keep = kept_rows(recipe, table, missing)
-    for factor in recipe.factors.values():
-        is_end = recipe.interval and factor.name in recipe.response
-        rows = keep & recipe.has_value(factor, table) if is_end else keep
-        if rows.any():
-            value = Trials(factor, table, recipe.scope).after_dropping(rows)
-            factor.learn_levels(value)
-            if reading.ordered and factor.name == recipe.response_name:
-                recipe.levels = ordered_levels(factor, value)
-            if factor.levels is not None and isinstance(value, pd.Series):
-                _check_labelled(recipe, factor, value, reading)
+    for factor in recipe.factors_of("response"):
+        rows = keep & recipe.has_value(factor, table) if recipe.interval else keep
+        _learn_factor(recipe, factor, table, rows, reading)
     settle_response(recipe, reading.binomial)
+    complete_rows, keep = keep, censoring.informative_rows(recipe, table, keep)
+    for factor in recipe.factors.values():
+        if factor.name not in recipe.response:
+            _learn_factor(recipe, factor, table, keep, reading)
     used = recipe.columns_of("response", "own", "common", "mixing")
     recipe.kinds = {name: kind_of(table[name]) for name in used}
     computed = [f for f in recipe.factors.values() if not f.is_bare]
@@ -126,16 +124,30 @@ def learn(recipe: Recipe, table: pd.DataFrame, missing: str, reading: Reading) -
     recipe.types = {name: pd.Series(dtype=table[name].dtype) for name in read}
     design = assemble(recipe, table, keep)
     censoring.check_informative(recipe, design.response)
-    _check_varies(recipe, design.response)
+    _check_varies(recipe, design, reading)
     _check_columns(recipe, design)
     for remark in missed_bounds.remarks(recipe, design.response):
         warn(remark, DataWarning)
     if keep.mean() < _FEW_KEPT:
         complete = recipe.complete(table, *EVERYTHING)  # a weight of 0 drops its row on purpose
+        complete = complete & (keep | ~complete_rows)
         if complete.mean() < _FEW_KEPT:
             dropped = f"{(~complete).sum()} of {len(keep)} rows"
             warn(f"{dropped} have missing values and are dropped.", DataWarning)
     return design
+
+
+def _learn_factor(
+    recipe: Recipe, factor: Factor, table: pd.DataFrame, rows: Array, reading: Reading
+) -> None:
+    if not rows.any():
+        return
+    value = Trials(factor, table, recipe.scope).after_dropping(rows)
+    factor.learn_levels(value)
+    if reading.ordered and factor.name == recipe.response_name:
+        recipe.levels = ordered_levels(factor, value)
+    if factor.levels is not None and isinstance(value, pd.Series):
+        _check_labelled(recipe, factor, value, reading)
 
 
 def _check_labelled(recipe: Recipe, factor: Factor, value: pd.Series, reading: Reading) -> None:
@@ -152,14 +164,24 @@ def _check_labelled(recipe: Recipe, factor: Factor, value: pd.Series, reading: R
         raise ValueError(f"The response {said}")
 
 
-def _check_varies(recipe: Recipe, response: Response) -> None:
+def _check_varies(recipe: Recipe, design: Design, reading: Reading) -> None:
+    response = design.response
     tried = response[response.trials > 0]
     shares = tried.y / tried.trials
     has_both_outcomes = ((tried.trials > 1) & (shares > 0) & (shares < 1)).any()
-    if not len(shares) or (np.ptp(shares) == 0 and not has_both_outcomes):
+    if len(shares) and (np.ptp(shares) > 0 or has_both_outcomes):
+        return
+    below, above = np.isinf(tried.ends)
+    if not (below.any() and above.any()):
         raise ValueError(
             f"The response {recipe.response_name!r} is constant in the {len(response)} rows used, "
             "so there is nothing to fit. Check the column, the subset and the missing values."
+        )
+    if reading.has_scale and (design.offset is None or np.ptp(design.offset) == 0):
+        raise ValueError(
+            f"The response {recipe.response_name!r} says only on which side of {tried.y[0]:g} each "
+            "row lies, which cannot tell the coefficients from the family's scale. Use "
+            "family='binomial' for the side, or Interval('exponential'), whose scale is fixed."
         )
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula._messages import some
+from lmmformula._messages import some, warn
 from lmmformula.design.columns import as_numbers
 from lmmformula.design.recipe import Recipe
 from lmmformula.design.response import Response
+from lmmformula.exceptions import DataWarning
 
 # The names under which a recipe keeps these, and under which new rows may be given them.
 CENSORING = ("lower", "upper")
@@ -94,6 +95,20 @@ def read_written(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Response:
     return recipe.response_values(table, keep)
 
 
+def _check_spells(recipe: Recipe, response: Response, unfinished: Array, index: pd.Index) -> None:
+    """Refuse unfinished spells that were last seen before they could have begun."""
+    fault = f"The unfinished spell {recipe.response_name!r} is below"
+    least = recipe.support.least
+    cure = "Correct or drop those rows."
+    bad = unfinished & (response.y < least)
+    _refuse(bad, index, f"{fault} {least:g}, where the family begins,", cure)
+    if response.truncated_lower is not None:
+        bound = name_of(recipe, TRUNCATION[0])
+        cure = "Measure the spell and its entry from the same origin, or drop those rows."
+        bad = unfinished & (response.y < response.truncated_lower)
+        _refuse(bad, index, f"{fault} the bound {bound} of Truncated", cure)
+
+
 def read_response(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Response:
     """The response of the rows `keep`, with its censoring and truncation."""
     response = replace(
@@ -106,8 +121,43 @@ def read_response(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Response:
         cure = "Code it as 1 or True where the spell ended, and 0 or False where it is censored."
         fault = f"{name_of(recipe, EVENT)} is neither 0 nor 1"
         _refuse((event != 0) & (event != 1), table.index[keep], fault, cure)
-        return response.within(response.y, np.where(event == 1, response.y, np.inf))
-    return response if response.lower is None else response.censored_at_bounds(response.y)
+        _check_spells(recipe, response, event == 0, table.index[keep])
+        response = response.within(response.y, np.where(event == 1, response.y, np.inf))
+    elif response.lower is not None:
+        response = response.censored_at_bounds(response.y)
+    return response.normalised(recipe.support, recipe.inflate, recipe.counts)
+
+
+def says_nothing(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Array:
+    """Which of the rows `keep` have a range that rules out no value, and so count as missing."""
+    blank = np.zeros(len(keep), bool)
+    if keep.any() and (recipe.interval or has(recipe, *CENSORING, EVENT)):
+        blank[keep] = np.isinf(read_response(recipe, table, keep).ends).all(axis=0)
+    return blank
+
+
+def informative_rows(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Array:
+    """`keep`, less the rows whose range rules out no value."""
+    blank = says_nothing(recipe, table, keep)
+    name = recipe.response_name
+    if not (left := keep & ~blank).any():
+        raise ValueError(_all_censored(recipe, int(keep.sum())))
+    if blank.any() and not recipe.interval:
+        warn(
+            f"{blank.sum()} rows of {name!r} (index {some(table.index[blank][:5])}) are censored "
+            "where the possible values begin, as a spell is that is last seen at its entry. They "
+            "say nothing, and are dropped.",
+            DataWarning,
+        )
+    return left
+
+
+def _all_censored(recipe: Recipe, n_rows: int) -> str:
+    given = " and ".join(_given(recipe, *CENSORING, EVENT)) or "its two columns"
+    return (
+        f"The response {recipe.response_name!r} is censored in all {n_rows} rows used, so there "
+        f"is nothing to fit. Check {given}."
+    )
 
 
 def check_sampled(recipe: Recipe, response: Response, index: pd.Index) -> None:
@@ -115,9 +165,11 @@ def check_sampled(recipe: Recipe, response: Response, index: pd.Index) -> None:
     if response.truncated_lower is None:
         return
     low, high = response.ends
+    if recipe.counts:  # the least count of the range that could have been sampled
+        low = np.maximum(low, np.floor(response.truncated_lower) + 1)
     outside = (high <= response.truncated_lower, low >= response.truncated_upper)
     for beyond, argument in zip(outside, TRUNCATION, strict=True):
-        bad = beyond if recipe.inflate is None else beyond & ~response.holds(recipe.inflate)
+        bad = beyond & ~response.holds(recipe.inflate, recipe.counts)
         fault = f"The response {recipe.response_name!r} is at or outside the bound"
         cure = (
             "Only values strictly inside were sampled: drop those rows. If such values are "
@@ -136,11 +188,7 @@ def check_informative(recipe: Recipe, response: Response) -> None:
     below, above = np.isinf(response.ends)
     in_one_direction = below.all() or above.all()
     if (below | above).all() and (in_one_direction or not recipe.interval):
-        given = _given(recipe, *CENSORING, EVENT)
-        raise ValueError(
-            f"The response {recipe.response_name!r} is censored in all {len(response)} rows used, "
-            f"so there is nothing to fit. Check {' and '.join(given) or 'its two columns'}."
-        )
+        raise ValueError(_all_censored(recipe, len(response)))
 
 
 def describe(recipe: Recipe) -> list[str]:

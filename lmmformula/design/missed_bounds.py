@@ -41,11 +41,21 @@ def remarks(recipe: Recipe, response: Response) -> tuple[str, ...]:
                 "as exact. If they are censored, the bound was rounded differently from the "
                 "response, as by float32: give it the very values that the response has.",
             )
-    if given and not response.is_censored.any():
+    is_reached = response.is_censored.any() or any((y == response.bounds[s]).any() for s in given)
+    if given and not is_reached:
         bounds = " or ".join(name_of(recipe, side) for side in given)
         return (
             f"No row of {name!r} reaches {bounds}, so nothing is censored. The response runs from "
             f"{y.min():g} to {y.max():g}. A bound must be on that scale: if the "
             "response is a log, give the bound's log.",
         )
+    if recipe.interval and (mass := recipe.inflate) is not None and not recipe.counts:
+        at_mass = (y == mass) & response.holds(mass, discrete=False)
+        up_to = at_mass & (response.ends[1] == mass) & response.is_censored
+        if up_to.any() and (at_mass & ~response.is_censored).any():
+            return (
+                f"{up_to.sum()} intervals say 'at most {mass:g}', and so may be at inflate="
+                f"{mass:g}, though other rows are recorded exactly there. If they mean 'less "
+                f"than', put {recipe.response[1]!r} just below {mass:g} in them.",
+            )
     return ()

@@ -171,6 +171,7 @@ class NewData:
     def response(self) -> Response:
         blocks = "response", *censoring.ARGUMENTS
         keep = self._recipe.complete(table := self.table(*blocks), *blocks)
+        keep = keep & ~censoring.says_nothing(self._recipe, table, keep)
         if not keep.any():
             return Response(y=np.full(len(keep), np.nan), trials=np.full(len(keep), np.nan))
         found = censoring.read_response(self._recipe, table, keep)
@@ -215,4 +216,5 @@ class NewData:
         """The complete rows as a design of their own."""
         table = self.table(*build.EVERYTHING)
         keep = build.kept_rows(self._recipe, table, "drop")
+        keep = censoring.informative_rows(self._recipe, table, keep)
         return build.assemble(self._recipe, table, keep)

@@ -13,6 +13,7 @@ from lmmformula.design.columns import levels_of
 from lmmformula.design.engines import Coded, Terms
 from lmmformula.design.factors import Factor
 from lmmformula.design.recipe import Recipe
+from lmmformula.design.response import Support
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,8 +24,10 @@ class Reading:
     counts: bool = False
     interval: bool = False
     ordered: bool = False
+    has_scale: bool = False  # a shape parameter multiplies the error of y, or of its log
     common_cuts: bool = False  # of an ordered response
     inflate: float | None = None
+    support: Support = field(default_factory=Support)
     bounds: Mapping[str, Any] = field(default_factory=dict)  # numbers, columns' names, or values
 
     @property

@@ -14,7 +14,7 @@ from lmmformula._messages import some
 from lmmformula.design import bools, columns, further, limits
 from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Coded, Matrix, Terms, as_matrix
 from lmmformula.design.factors import Factor
-from lmmformula.design.response import Response
+from lmmformula.design.response import Response, Support
 
 
 def term_name(term: tuple[str, ...]) -> str:
@@ -54,6 +54,7 @@ class Recipe:
     bounds: dict[str, float] = field(default_factory=dict)  # of the response; columns are `inputs`
     inflate: float | None = None  # the value of a point mass
     counts: bool = False  # the response and its bounds are whole numbers
+    support: Support = field(default_factory=Support)  # not saved, since the families give it
     levels: pd.Index | None = None  # of an ordered response
     # If components are listed: each one's own terms and columns. Those of "own" are their union.
     component_terms: list[Terms] = field(default_factory=list)

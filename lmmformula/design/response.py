@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from lmmformula._arrays import Array
 
 # The fields that are on the scale of y, and that only some responses have.
 _BOUNDS = ("low", "high", "lower", "upper", "truncated_lower", "truncated_upper")
+
+
+class Support(NamedTuple):
+    """The ends of what a model's regressions can give, before any truncation."""
+
+    least: float = -np.inf
+    most: float = np.inf
+    up_to_trials: bool = False
 
 
 def stand_in(low: Array, high: Array) -> Array:
@@ -73,10 +82,54 @@ class Response:
     def is_censored(self) -> Array:
         return np.less(*self.ends)
 
-    def holds(self, value: float) -> Array:
-        """Whether each row is at this value, or is censored to a range that has it."""
+    def holds(self, mass: float | None, discrete: bool) -> Array:
+        """Whether each row can have come from a point mass at this value.
+
+        A range of counts has both its ends. Any other has an end only if it says "at most this",
+        or "at or past `upper`".
+        """
+        if mass is None:
+            return np.zeros(self.y.shape, bool)
         low, high = self.ends
-        return (low <= value) & (value <= high)
+        reaches = (low <= mass) & (mass <= high)
+        if discrete:
+            return reaches
+        starts_there = (low == mass) & (self.upper != mass)
+        ends_there = (high == mass) & (low > -np.inf)
+        return reaches & ~(self.is_censored & (starts_there | ends_there))
+
+    def normalised(self, support: Support, mass: float | None, discrete: bool) -> "Response":
+        """The same facts, each written in one way.
+
+        An end that rules out no possible value is open, and a range with one possible value is
+        exact. A range with none stays as it is, to be refused.
+        """
+        if self.low is None or self.high is None:
+            return self
+        low, high = self.low, self.high
+        least = np.full(len(low), support.least)
+        most = self.trials if support.up_to_trials else np.full(len(low), support.most)
+        if self.truncated_lower is not None and self.truncated_upper is not None:
+            lower, upper = self.truncated_lower, self.truncated_upper
+            least = np.maximum(least, np.floor(lower) + 1 if discrete else lower)
+            most = np.minimum(most, np.ceil(upper) - 1 if discrete else upper)
+        first, last = np.maximum(low, least), np.minimum(high, most)
+        reaches = first <= last if discrete else first < last
+        at, has_mass = np.nan if mass is None else mass, self.holds(mass, discrete)
+        # An end that keeps the mass out says something, even at the end of the support.
+        bars_below = ~has_mass & ((at <= low) | (at == high) & (at >= most))
+        bars_above = ~has_mass & (at >= high)
+        opened = (
+            np.where((low <= least) & ~bars_below, -np.inf, first),
+            np.where((high >= most) & ~bars_above, np.inf, last),
+        )
+        is_single = (first == last) & (~has_mass | (first == at))
+        cases = [~self.is_censored, reaches & is_single, reaches, has_mass]
+        low, high = (
+            np.select(cases, [end, first, new, at], end)
+            for end, new in zip((low, high), opened, strict=True)
+        )
+        return self.within(low, high)
 
     @cached_property
     def parts(self) -> list[tuple[Array, "Response", bool]]:

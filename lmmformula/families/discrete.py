@@ -10,7 +10,12 @@ from lmmformula.families import compiled
 from lmmformula.families.compiled import Compiled
 from lmmformula.families.links import LINKS, PositiveMean, Probability
 from lmmformula.families.quantiles import quantile
-from lmmformula.families.special import digamma_difference, incomplete_gamma, log_gamma_ratio
+from lmmformula.families.special import (
+    digamma_difference,
+    incomplete_beta,
+    incomplete_gamma,
+    log_gamma_ratio,
+)
 
 
 def _moderate(q: Array) -> Array:
@@ -123,19 +128,18 @@ class NegativeBinomial(_Count):
     def _scipy(self, eta: Array, dispersion: Array) -> tuple[Array, Array]:
         return 1 / dispersion, 1 / (1 + dispersion * self.mean(eta))
 
+    def _beta(self, y: Array, eta: Array, dispersion: Array) -> tuple[Array, Array, Array, Array]:
+        """The arguments at which `incomplete_beta` is the cdf."""
+        excess = dispersion * self.mean(eta)
+        count = np.floor(np.clip(y, 0.0, 1e150))
+        return 1 / dispersion, count + 1, 1 / (1 + excess), excess / (1 + excess)
+
     def cdf(self, y: Array, eta: Array, *shape: Array) -> Array:
-        value = stats.nbinom.cdf(y, *self._scipy(eta, shape[0]))
-        excess = shape[0] * self.mean(eta)
-        if not np.any(near_poisson := (excess < 1e-4) & (y >= 0) & (y < 1e150)):
-            return value
-        # SciPy's p is then so near 1 that it has lost the mean's digits, which 1 - p keeps.
-        exact = stats.beta.sf(excess / (1 + excess), np.floor(y) + 1, 1 / shape[0])
-        return np.where(near_poisson, exact, value)
+        return np.where(y < 0, 0.0, incomplete_beta(*self._beta(y, eta, shape[0])))
 
     def _survival(self, y: Array, eta: Array, *shape: Array) -> Array:
-        count = np.floor(np.clip(y, 0.0, 1e150))
-        excess = shape[0] * self.mean(eta)
-        return np.where(y < 0, 1.0, special.betainc(count + 1, 1 / shape[0], excess / (1 + excess)))
+        a, b, p, q = self._beta(y, eta, shape[0])
+        return np.where(y < 0, 1.0, incomplete_beta(b, a, q, p))
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
         size, p = self._scipy(eta, shape[0])
@@ -198,6 +202,14 @@ class NegativeBinomial1(_Count):
         return NegativeBinomial().rvs(rng, *self._as_quadratic(eta, shape))
 
 
+def _binomial_above(count: Array, trials: Array, log_p: Array) -> Array:
+    """The probability of more than `count` successes."""
+    a, b = np.clip(count + 1, 1.0, trials + 1), np.clip(trials - count, 1.0, trials + 1)
+    inside = incomplete_beta(a, b, np.exp(log_p), -np.expm1(log_p))
+    value = np.select([count < 0, count >= trials], [1.0, 0.0], inside)
+    return np.where(np.isnan(inside), np.nan, value)
+
+
 class Binomial(Probability):
     """Binomial components. The methods take the number of trials after ``eta``.
 
@@ -244,10 +256,11 @@ class Binomial(Probability):
         return shape[0] * up * down
 
     def cdf(self, y: Array, eta: Array, *shape: Array) -> Array:
-        return stats.binom.cdf(y, shape[0], self._probability(eta))
+        log_q = self._logs(eta)[1]  # the failures' chance keeps its digits where p rounds to 1
+        return _binomial_above(shape[0] - np.floor(y) - 1, shape[0], log_q)
 
     def _survival(self, y: Array, eta: Array, *shape: Array) -> Array:
-        return stats.binom.sf(y, shape[0], self._probability(eta))
+        return _binomial_above(np.floor(y), shape[0], self._logs(eta)[0])
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
         guess = stats.binom.ppf(_moderate(q), shape[0], self._probability(eta))

@@ -10,7 +10,7 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula._messages import some
 from lmmformula.design.reading import Reading
-from lmmformula.design.response import Response, stand_in
+from lmmformula.design.response import Response, Support, stand_in
 from lmmformula.families.base import Family, Shortcuts
 from lmmformula.families.compiled import Compiled
 from lmmformula.families.links import BuiltIn, is_built_in
@@ -55,10 +55,12 @@ class Distribution:
     @property
     def reading(self) -> Reading:
         wrappers = layers(self.family)[0]
+        is_located = self.base.location or self._shortcuts.location_scale is not None
         return Reading(
             binomial=self.takes_trials,
             interval=isinstance(self.family, Interval),
             ordered=isinstance(self.family, Ordered),
+            has_scale=is_located and bool(self.base.shape_names),
             bounds={name: bound for each in wrappers for name, bound in each.inputs.items()},
         )
 
@@ -336,6 +338,15 @@ class Distribution:
         if response.truncated_lower is not None:
             return self._sampled(response, eta, shape).quantile(rng.random(eta.shape))
         return self.base.rvs(rng, *self._parameters(response, eta, shape))
+
+
+def joint_support(families: Sequence[Family]) -> Support:
+    """Of regressions in these families. Only a wrapped family has ranges that need it."""
+    wrappers, last = layers(families[-1])
+    if not wrappers:
+        return Support()
+    least, most = zip(*(support(layers(family)[1]) for family in families), strict=True)
+    return Support(least=min(least), most=max(most), up_to_trials=Distribution(last).takes_trials)
 
 
 class Batch(NamedTuple):

@@ -43,7 +43,7 @@ class PointMass(Distribution):
         return cls(_Constant(value, discrete), value)
 
     def barred(self, response: Response) -> Array:
-        return ~response.holds(self.value)
+        return ~response.holds(self.value, self.family.discrete)
 
     def working(self, response: Response) -> Array:
         return np.zeros(len(response))

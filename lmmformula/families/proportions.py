@@ -8,7 +8,7 @@ from lmmformula.families import compiled
 from lmmformula.families.compiled import Compiled
 from lmmformula.families.links import Probability
 from lmmformula.families.quantiles import quantile
-from lmmformula.families.special import digamma_less_log, stirling_error
+from lmmformula.families.special import digamma_less_log, incomplete_beta, stirling_error
 from lmmformula.families.standard import LOG_ROOT_2PI
 
 
@@ -76,7 +76,16 @@ class Beta(Probability):
         return special.betainc(*self._sizes(eta, shape[0]), np.clip(y, 0.0, 1.0))
 
     def _survival(self, y: Array, eta: Array, *shape: Array) -> Array:
-        return special.betainc(*self._sizes(eta, shape[0])[::-1], np.clip(1 - y, 0.0, 1.0))
+        (a, b), y = self._sizes(eta, shape[0]), np.clip(y, 0.0, 1.0)
+        return incomplete_beta(b, a, 1 - y, y)
+
+    def logsf(self, y: Array, eta: Array, *shape: Array) -> Array:
+        value = super().logsf(y, eta, *shape)
+        if not np.any(is_far := (y > 0.999) & (value < np.log(self._least_tail))):
+            return value
+        # Such a tail is integrated, and numbers lie closer together near 0 than near 1.
+        log_p, log_q = self._logs(eta)
+        return np.where(is_far, Beta().logcdf(1 - y, log_q - log_p, *shape), value)
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
         return quantile(self, q, (eta, *shape), special.betaincinv(*self._sizes(eta, shape[0]), q))

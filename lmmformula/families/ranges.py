@@ -6,6 +6,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,55 @@ _BATCHES = 20  # of an integral's nodes, so that a thin tail is left early
 _ENOUGH_MASS = 1e-4  # between a level and the nearer bound, for the family's own quantile to serve
 _MOST_COUNTS = 10_000_000  # that a mean may sum over
 _NUMBERS_AT_ONCE = 200_000  # in such a sum, which bounds the memory
+_NARROW = 0.05  # a range's share of the nearer tail, below which a difference of tails loses digits
+_NODES = 6  # of the rule for such a range
+_TAIL_ERROR = 1e-11  # relative, of the log of a tail
+_RULE_ERROR = 1e-8  # of a log probability, beyond which the density is too rough for the rule
+
+
+def _gauss_rule(low: Array, high: Array, discrete: bool) -> tuple[Array, Array]:
+    """Nodes x ranges, and their weights, for the integral or the sum over low < y <= high.
+
+    Golub and Welsch's method, on the polynomials that are orthogonal over so many counts.
+    Legendre's are their limit, and a range of few counts gets those very counts.
+    """
+    width = high - low
+    counts, which = np.unique(width if discrete else np.full(len(low), np.inf), return_inverse=True)
+    k = np.arange(1, _NODES)
+    jacobi = np.zeros((len(counts), _NODES, _NODES))
+    jacobi[:, k, k - 1] = k * np.sqrt(
+        np.maximum(1 - (k / counts[:, None]) ** 2, 0) / (4 * k**2 - 1)
+    )
+    roots, vectors = np.linalg.eigh(jacobi)
+    y = low + (width * (1 + roots[which].T) + discrete) / 2
+    weights = width * vectors[which, 0].T ** 2
+    return np.where(discrete & (width <= _NODES), np.round(y), y), weights
+
+
+class _Narrow(NamedTuple):
+    """Ranges whose probability is a weighted sum of the density at `y`: nodes x ranges."""
+
+    where: Array  # a mask of them among all the ranges
+    family: Family
+    parameters: Sequence[Array]
+    y: Array
+    weights: Array
+
+    def terms(self, eta: Array) -> tuple[Array, Array]:
+        """The log probability of each range, and each node's share of it."""
+        logs = self.family.logpdf(self.y, eta, *self.parameters[1:])
+        terms = self.weights * np.exp(logs - (top := logs.max(axis=0)))
+        return top + np.log(total := terms.sum(axis=0)), terms / total
+
+    def slopes(self, eta: Array) -> list[Array]:
+        shares = self.terms(eta)[1]
+        scores = self.family.score(self.y, eta, *self.parameters[1:])
+        return [(shares * score).sum(axis=0) for score in scores]
+
+    def put(self, values: Array, among: Array) -> Array:
+        out = np.array(np.broadcast_to(among, self.where.shape))
+        out[self.where] = values
+        return out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,19 +116,59 @@ class Range:
         return np.where(infinite, np.where((y > 0) == upper, -np.inf, 0.0), value)
 
     @cached_property
-    def log_probability(self) -> Array:
-        """From whichever tail has the digits."""
+    def _from_tails(self) -> tuple[Array, Array | None]:
+        """The log probability, from the smaller tail that holds the range; and that tail's log.
+
+        The second is None if every range is a whole tail.
+        """
         with np.errstate(all="ignore"):
             if np.ndim(self.high) <= np.ndim(self.low) and np.all(self.high == np.inf):
-                return self._tail(self.low, upper=True)
+                return self._tail(self.low, upper=True), None
             if np.ndim(self.low) <= np.ndim(self.high) and np.all(self.low == -np.inf):
-                return self._tail(self.high, upper=False)
+                return self._tail(self.high, upper=False), None
             above, below = self._tail(self.low, upper=True), self._tail(self.high, upper=False)
-            return np.where(
+            value = np.where(
                 above < below,
                 log_difference(above, self._tail(self.high, upper=True)),
                 log_difference(below, self._tail(self.low, upper=False)),
             )
+            return value, np.minimum(above, below)
+
+    @cached_property
+    def _narrow(self) -> _Narrow | None:
+        """The ranges, if any, that are too narrow for a difference of tails."""
+        rough, tail = self._from_tails
+        if tail is None:
+            return None
+        with np.errstate(all="ignore"):
+            share = np.exp(rough - tail)
+            where = np.array((share < _NARROW) & (self.low < self.high))
+            where &= np.isfinite(self.high - self.low)
+            if not where.any():
+                return None
+            low, high, rough, tail, share, *parameters = (
+                np.broadcast_to(part, where.shape)[where]
+                for part in (self.low, self.high, rough, tail, share, *self.parameters)
+            )
+            if self.family.discrete:
+                low, high = np.floor(low), np.floor(high)
+            y, weights = _gauss_rule(low, high, self.family.discrete)
+            value = _Narrow(where, self.family, parameters, y, weights).terms(parameters[0])[0]
+            # A density with a kink or a pole can defeat the rule, which the tails then show.
+            allowed = _RULE_ERROR + _TAIL_ERROR * (1 - tail) / share
+            good = np.isfinite(value) & (np.abs(value - rough) <= allowed)
+        if not good.any():
+            return None
+        where[where.copy()] = good
+        parameters = [part[good] for part in parameters]
+        return _Narrow(where, self.family, parameters, y[:, good], weights[:, good])
+
+    @cached_property
+    def log_probability(self) -> Array:
+        value = self._from_tails[0]
+        if (narrow := self._narrow) is None:
+            return value
+        return narrow.put(narrow.terms(narrow.parameters[0])[0], value)
 
     @property
     def log_below(self) -> Array:
@@ -87,7 +177,7 @@ class Range:
 
     def _moved(self, at: int, value: Array) -> Array:
         parameters = [value if i == at else part for i, part in enumerate(self.parameters)]
-        return replace(self, parameters=parameters).log_probability
+        return replace(self, parameters=parameters)._from_tails[0]
 
     def _in_closed_form(self, form: LocationScale) -> tuple[Array, Array, Array]:
         """The slope and the curvature in eta / scale, and the slope in the log of the scale."""
@@ -101,7 +191,10 @@ class Range:
             if sign > 0 and np.all(other == np.inf):
                 ratio = form.standard.hazard(z)
             else:
-                ratio = np.exp(form.standard.logpdf(z) - self.log_probability)
+                # Far up, both logs are huge; the hazard keeps the digits of their difference.
+                level = np.where(z > 0, form.standard.logsf(z), form.standard.logpdf(z))
+                ratio = np.exp(level - self.log_probability)
+                ratio *= np.where(z > 0, form.standard.hazard(z), 1.0)
             ratio = sign * np.where(is_open, 0.0, ratio)
             slope, in_scale = slope + ratio, in_scale + ratio * z
             bend = bend + ratio * form.standard.slope(z)
@@ -113,6 +206,13 @@ class Range:
 
     def slopes(self) -> tuple[Array, ...]:
         """The derivatives of `log_probability` in eta, and in each log shape."""
+        if (narrow := self._narrow) is None:
+            return self._slopes_of_tails()
+        with np.errstate(all="ignore"):
+            wide = self._slopes_of_tails()
+        return tuple(map(narrow.put, narrow.slopes(narrow.parameters[0]), wide))
+
+    def _slopes_of_tails(self) -> tuple[Array, ...]:
         eta = self.parameters[0]
         n_shapes = len(self.family.shape_names)
         if form := self.shortcuts.location_scale:
@@ -137,7 +237,15 @@ class Range:
             eta = self.parameters[0]
             step = _CURVATURE_STEP
             up, down = (self._moved(0, eta + s * unit) for s in (step, -step))
-            slope, bend = (up - down) / (2 * step), (2 * self.log_probability - up - down) / step**2
+            with np.errstate(invalid="ignore"):  # the tails of a narrow range may be equal
+                slope = (up - down) / (2 * step)
+                bend = (2 * self._from_tails[0] - up - down) / step**2
+        if (narrow := self._narrow) is not None:
+            eta, own_unit = narrow.parameters[0], self.shortcuts.unit(*narrow.parameters)
+            step = _CURVATURE_STEP
+            up, down = (narrow.slopes(eta + s * own_unit)[0] * own_unit for s in (step, -step))
+            slope = narrow.put((up + down) / 2, slope)
+            bend = narrow.put((down - up) / (2 * step), bend)
         if positive:
             bend = np.fmax(bend, np.abs(slope) * np.minimum(np.abs(slope), 1.0) / 6) + 1e-30
         return bend / unit**2
@@ -206,6 +314,8 @@ class Range:
         with np.errstate(all="ignore"):
             closed = self.shortcuts.mean_between(self.low, self.high, *self.parameters)
             flat, (mean,), shape = self._flat(np.array(np.nan) if closed is None else closed)
+            if (narrow := flat._narrow) is not None:
+                mean[narrow.where] = (narrow.terms(narrow.parameters[0])[1] * narrow.y).sum(axis=0)
             if (missed := np.isnan(mean)).any():
                 mean[missed] = flat.take(missed).numerical_mean()
         return mean.reshape(shape)
@@ -214,8 +324,9 @@ class Range:
         """For flat arrays."""
         whole = self.family.mean(*self.parameters)
         mean = whole * np.exp(-self.log_probability)  # right if only zeros are left out
-        lowest = 0.0 if self.family.discrete else -np.inf
-        is_known = (self.high == np.inf) & ((self.low <= lowest) | (whole == np.inf))
+        least, most = support(self.family)
+        lowest = least - (self.family.discrete and least != 0)
+        is_known = (self.high >= most) & ((self.low <= lowest) | (whole == np.inf))
         if not is_known.all():
             rest = self.take(~is_known)
             mean[~is_known] = rest.summed_mean() if self.family.discrete else rest.integrated_mean()

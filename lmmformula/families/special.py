@@ -1,7 +1,7 @@
 """Special functions, and differences of them, that stay accurate as an argument grows large."""
 
 import numpy as np
-from scipy.special import digamma, gammainc, gammaincc, gammaln, log_ndtr, ndtr
+from scipy.special import betainc, betaincc, digamma, gammainc, gammaincc, gammaln, log_ndtr, ndtr
 
 from lmmformula._arrays import Array
 from lmmformula.families.standard import LOG_ROOT_2PI
@@ -50,6 +50,15 @@ def incomplete_gamma(a: Array, x: Array, *, upper: bool = False) -> Array:
         rest = np.exp(-a * root**2 / 2) / np.sqrt(2 * np.pi * a) * (1 / gap - 1 / root)
         lower = ndtr(root * np.sqrt(a)) - rest
     return np.where(far, 1 - lower if upper else lower, value)
+
+
+def incomplete_beta(a: Array, b: Array, x: Array, rest: Array) -> Array:
+    """The regularised incomplete beta function. `rest` is 1 - x, with the digits that x lacks."""
+    a, b, x, rest = np.broadcast_arrays(a, b, x, rest)
+    value = np.array(betainc(a, b, x))
+    near_1 = rest < 1e-3
+    value[near_1] = betaincc(b[near_1], a[near_1], rest[near_1])
+    return value
 
 
 def log_difference(larger: Array, smaller: Array) -> Array:

@@ -50,6 +50,11 @@ class Refits:
         candidate = self.estimates.candidates[k]
         with numerics():
             problem, params = candidates.standardised(other, candidate)
+            if other.mixing.shares_label:
+                other.refuse_split_clusters()
+            elif problem.mixing.shares_label and other.n_split_clusters:
+                # The limit of alpha gives such clusters no probability. The reported alpha does.
+                problem = problem.with_mixing(other.mixing)
             solution = measured(problem, params, self._seed, converged=candidate.converged)
             found = candidates.from_solution(other, replace(solution, mixing=other.mixing))
         return replace(

@@ -35,7 +35,7 @@ TOO_LARGE = "too large for the data"
 def _check_response(families: tuple[Family, ...], recipe: Recipe, response: Response) -> None:
     """Refuse rows that no component can have made."""
     *others, last = map(Distribution, families)
-    excused = response.holds(np.nan if recipe.inflate is None else recipe.inflate)
+    excused = response.holds(recipe.inflate, last.family.discrete)
     for other in others:
         excused |= other.can_make(response)
     last.check(response, recipe.response_name, excused)
@@ -262,6 +262,28 @@ class Specification:
             with numerics():
                 self.memo["pooled"] = starts.pooled(self.standardised.problem)
         return self.memo["pooled"]
+
+    @property
+    def barred(self) -> Array:
+        """Kinds of component x rows: whether the kind cannot have made the row."""
+        response = self.require_data("This").response
+        return np.array([kind.distribution.barred(response) for kind in self.components])
+
+    @property
+    def n_split_clusters(self) -> int:
+        """How many clusters have rows that no one component can all have made."""
+        if (codes := self.require_data("This").codes) is None:
+            return 0
+        return int(np.all([np.bincount(codes, rows) > 0 for rows in self.barred], axis=0).sum())
+
+    def refuse_split_clusters(self) -> None:
+        if n_split := self.n_split_clusters:
+            raise ValueError(
+                f"groups: GlobalMixture puts a whole cluster in one component, but in {n_split} "
+                "clusters no one component can give all the values of "
+                f"{self.recipe.response_name!r}, as when only some are at inflate. Use "
+                "LatentMixture, or leave groups out and cluster the errors."
+            )
 
     def why_unfit(self, n_components: int) -> str | None:
         """Why so many components cannot be fitted, if they cannot."""

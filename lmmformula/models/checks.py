@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from lmmformula._messages import quoted
 from lmmformula.families.links import PositiveMean
 from lmmformula.fitting.specification import Specification
@@ -54,27 +52,21 @@ def check_intercept(spec: Specification) -> None:
 
 def check_rows(spec: Specification, *, by_cluster: bool) -> None:
     """Refuse a component that can have no row and, `by_cluster`, a cluster that fits in none."""
-    design, name = spec.require_data("This"), spec.recipe.response_name
-    barred = np.array([kind.distribution.barred(design.response) for kind in spec.components])
+    barred, name = spec.barred, spec.recipe.response_name
     if spec.n_masses and barred[0].all():
         raise ValueError(
             f"inflate={spec.recipe.inflate:g}, but {name!r} never takes that value. Give the value "
             "at which it piles up, on the scale on which the formula writes it, or leave it out."
+            + spec.recipe.interval
+            * " An interval that only starts or ends there does not hold it: move or open that end."
         )
     if (idle := barred.all(axis=1)).any():
         raise ValueError(
             f"No value of {name!r} can come from component {idle.argmax() + 1}. Choose another "
             "family for it."
         )
-    if by_cluster and design.codes is not None:
-        split = np.all([np.bincount(design.codes, rows) > 0 for rows in barred], axis=0)
-        if split.any():
-            raise ValueError(
-                f"groups: GlobalMixture puts a whole cluster in one component, but in "
-                f"{split.sum()} clusters no one component can give all the values of {name!r}, as "
-                "when only some are at inflate. Use LatentMixture, or leave groups out and cluster "
-                "the errors."
-            )
+    if by_cluster:
+        spec.refuse_split_clusters()
 
 
 def refuse_options(model: str, given: Mapping[str, object], reasons: Mapping[str, str]) -> None:

@@ -16,7 +16,7 @@ from lmmformula.design.build import Design
 from lmmformula.design.reading import Reading
 from lmmformula.design.recipe import Recipe
 from lmmformula.families import Family
-from lmmformula.families.distribution import Distribution
+from lmmformula.families.distribution import Distribution, joint_support
 from lmmformula.families.lookup import FamilyLike, as_family
 from lmmformula.families.ordered import Ordered
 from lmmformula.families.wrappers import Wrapper, layers
@@ -173,6 +173,7 @@ class ComponentOptions:
     def reading(self) -> Reading:
         reading = Distribution(self.families[-1]).reading
         counts = self.families[-1].discrete and not reading.ordered
+        reading = replace(reading, support=joint_support(self.families))
         return replace(reading, counts=counts, inflate=self.inflate, common_cuts=self.common_shape)
 
     def specification(

@@ -154,6 +154,8 @@ class Predictive:
     def uniform_residuals(self, rng: np.random.Generator) -> Array:
         """The cdf at each row's own response; where that has a mass, at random within it."""
         high = self.response.ends[1]
+        stops_short = (high == self._mass) & ~self.response.holds(self._mass, self.discrete)
+        high = np.where(stops_short, np.nextafter(high, -np.inf), high)
         level = np.where(
             high == np.inf, 1.0, self.cdf(np.where(high == np.inf, self.response.y, high))
         )

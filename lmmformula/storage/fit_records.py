@@ -8,6 +8,7 @@ import numpy as np
 from lmmformula import mixing
 from lmmformula._arrays import Array
 from lmmformula.estimation.solution import Evidence
+from lmmformula.families.distribution import joint_support
 from lmmformula.fitting.error_clusters import ErrorClusters, Errors
 from lmmformula.fitting.estimates import (
     Candidate,
@@ -99,16 +100,19 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
     n_censored = record["n_censored"]
     if n_censored is None:
         n_censored = int(design.response.is_censored.sum()) if design else 0
+    listed = tuple(
+        family if saved is None else read_family(saved, supplied, f"family{number}")
+        for number, saved in enumerate(record["listed"], 1)
+    )
+    recipe = read_recipe(record["recipe"], supplied)
+    recipe.support = joint_support(listed or (family,))
     return Specification(
         kind=record["kind"],
         family=family,
-        listed=tuple(
-            family if saved is None else read_family(saved, supplied, f"family{number}")
-            for number, saved in enumerate(record["listed"], 1)
-        ),
+        listed=listed,
         common_shape=record["common_shape"],
         n_censored=n_censored,
-        recipe=read_recipe(record["recipe"], supplied),
+        recipe=recipe,
         design=design,
         candidates=tuple(record["candidates"]),
         labels=record["labels"],
