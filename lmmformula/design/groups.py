@@ -79,8 +79,9 @@ def _match_level(column: pd.Series, level: pd.Index) -> Array:
         for label in column[codes < 0].dropna().unique():
             if loose(label) in known:
                 warn(
-                    f"The group {quoted(label)} in {level.name!r} is treated as new, though it differs "
-                    f"from the fit's {quoted(known[loose(label)])} only by case, spaces or type.",
+                    f"The group {quoted(label)} in {level.name!r} is treated as new, though it "
+                    f"differs from the fit's {quoted(known[loose(label)])} only by case, spaces "
+                    "or type.",
                     DataWarning,
                 )
                 break
