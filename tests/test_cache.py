@@ -22,9 +22,7 @@ from lmmformula.constant import STEP
 def step(x): return x + STEP
 """,
     "outer.py": """
-from lmmformula import (
-    inner,
-)
+from lmmformula import inner
 from lmmformula._arrays import kernel
 step = inner.step
 @kernel

@@ -11,8 +11,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from lmmformula import GlobalMixture, families
 from lmmformula.families.distribution import Distribution
-from lmmformula.fitting.specification import Specification
-from lmmformula.parameters import Columns
+from lmmformula.likelihood.names import Columns
+from lmmformula.records.specification import Specification
 
 DATA = clustered(m=60).assign(
     y=lambda d: d.y + ~d.upper * np.random.default_rng(0).standard_t(3, len(d))

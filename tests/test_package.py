@@ -15,20 +15,15 @@ LAYERS = [
     {"results"},
     {"reporting"},
     {"storage"},
-    {"prediction"},
-    {"fitting"},
-    {"inference"},
     {"estimation"},
-    {"intercept"},
-    {"mixing"},
-    {"components"},
-    {"posterior"},
-    {"parameters", "parallel"},
+    {"prediction"},
+    {"inference"},
+    {"records"},
+    {"likelihood"},
     {"families"},
-    {"lanes"},
     {"design"},
     {"datasets"},
-    {"_arrays", "_cache", "_linear", "_messages", "_random", "_roots", "_typing", "exceptions"},
+    {"exceptions", *(path.stem for path in (ROOT / "lmmformula").glob("_[a-z]*.py"))},
 ]
 
 
@@ -90,8 +85,10 @@ def test_imports_point_down_and_form_no_cycle():
         roots = {target.split(".")[0] for target in targets}
         assert all(layer(t) >= layer(module) for t in targets if t.startswith("lmmformula")), module
         assert module == "lmmformula.design.engines" or not roots & {"formulaic", "patsy"}
-        if module.startswith("lmmformula.posterior"):
+        if module.startswith("lmmformula.likelihood.mixing"):
             assert "pandas" not in roots and not any(".families" in t for t in targets)
+        if not module.startswith("lmmformula.estimation.search"):
+            assert not any(t.startswith("lmmformula.estimation.search.") for t in targets), module
 
 
 def test_the_oldest_environment_pins_what_setup_allows():

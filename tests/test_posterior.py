@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from scipy.special import logsumexp
 
-from lmmformula import lanes
-from lmmformula.mixing import ranking, sweeps
-from lmmformula.posterior import (
+from lmmformula.estimation.search import lanes, ranking, sweeps
+from lmmformula.likelihood.mixing import (
     counts,
     extreme,
     gibbs,
@@ -22,8 +21,8 @@ from lmmformula.posterior import (
     partitions,
     quadrature,
 )
-from lmmformula.posterior.common import Clusters, Posterior, relative, softmax
-from lmmformula.posterior.plan import measure
+from lmmformula.likelihood.mixing.common import Clusters, Posterior, relative, softmax
+from lmmformula.likelihood.mixing.plan import measure
 
 
 def enumerated(logh, log_alpha):

@@ -13,7 +13,7 @@ import threadpoolctl
 from scipy import stats
 
 from lmmformula import GlobalMixture, RandomIntercept
-from lmmformula.parallel.runner import Runner
+from lmmformula._runner import Runner
 
 
 def blas_threads():

@@ -9,10 +9,10 @@ from test_families import CASES
 
 import lmmformula
 from lmmformula import DataWarning, GlobalMixture, LatentMixture, families
-from lmmformula.components.coarsening import as_observed
 from lmmformula.design.response import Response
 from lmmformula.families import Censored, Interval, Truncated
 from lmmformula.families.distribution import Distribution
+from lmmformula.likelihood.components.coarsening import as_observed
 
 NAN, INF = np.nan, np.inf
 X, Z, U = np.random.default_rng(0).normal(size=(3, 200))

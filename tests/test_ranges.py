@@ -6,10 +6,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 from test_families import CASES, Logistic
 
-from lmmformula import families, lanes
-from lmmformula.components.coarsening import as_observed
+from lmmformula import families
 from lmmformula.design.response import Response
+from lmmformula.estimation.search import densities, lanes
+from lmmformula.estimation.search.forms import form_of
 from lmmformula.families.distribution import Distribution
+from lmmformula.likelihood.components.coarsening import as_observed
 from lmmformula.reporting import histogram
 
 N = 40
@@ -184,12 +186,14 @@ def test_compiled_forms_agree_with_numpy(name, kind):
             response.y, response.trials, truncated_lower=lower, truncated_upper=upper
         )
     response = response if kind == "censored" else response.at(response.y)
-    form, spread = distribution.compiled(response), np.linspace(-1, 1, lanes.WIDTH)[:, None]
+    form, spread = form_of(distribution, response), np.linspace(-1, 1, lanes.WIDTH)[:, None]
     eta, shape = eta + 2 * spread, tuple(value * np.exp(spread / 2) for value in shape)
     arrays = lanes.empty(1, N), lanes.empty(1, len(shape)), lanes.empty(3 + len(shape), 1, N)
     arrays[0][0], arrays[1][0] = eta.T, np.log(shape).reshape(-1, lanes.WIDTH)
     arguments = form.y.astype(np.float32), form.extra.astype(np.float32), *arrays
-    lanes.call(lanes.address(form.function, *arguments), arguments)
+    lanes.call(
+        lanes.address(densities.over_rows(form.row, len(shape), False), *arguments), arguments
+    )
     logh, in_eta, curvature, *in_shape = arrays[2][:, 0].transpose(0, 2, 1)
     exact = distribution.log_kernel(response, eta, shape)
     assert_allclose(logh - logh[8], exact - exact[8], rtol=1e-3, atol=2e-3)

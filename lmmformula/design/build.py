@@ -8,7 +8,7 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, some, warn
-from lmmformula.design import censoring, frames, groups, missed_bounds, rank, weights
+from lmmformula.design import censoring, frames, groups, rank, weights
 from lmmformula.design.columns import kind_of, labelled_numbers
 from lmmformula.design.factors import Factor
 from lmmformula.design.other_rows import Trials
@@ -126,8 +126,6 @@ def learn(recipe: Recipe, table: pd.DataFrame, missing: str, reading: Reading) -
     censoring.check_informative(recipe, design.response)
     _check_varies(recipe, design, reading)
     _check_columns(recipe, design)
-    for remark in missed_bounds.remarks(recipe, design.response):
-        warn(remark, DataWarning)
     if keep.mean() < _FEW_KEPT:
         complete = recipe.complete(table, *EVERYTHING)  # a weight of 0 drops its row on purpose
         complete = complete & (keep | ~complete_rows)

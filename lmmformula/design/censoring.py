@@ -39,7 +39,7 @@ def name_of(recipe: Recipe, argument: str) -> str:
     return word if name is None else f"{word}={name!r}"
 
 
-def _given(recipe: Recipe, *arguments: str) -> list[str]:
+def given(recipe: Recipe, *arguments: str) -> list[str]:
     return [name_of(recipe, argument) for argument in arguments if has(recipe, argument)]
 
 
@@ -153,10 +153,10 @@ def informative_rows(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Array:
 
 
 def _all_censored(recipe: Recipe, n_rows: int) -> str:
-    given = " and ".join(_given(recipe, *CENSORING, EVENT)) or "its two columns"
+    bounds = " and ".join(given(recipe, *CENSORING, EVENT)) or "its two columns"
     return (
         f"The response {recipe.response_name!r} is censored in all {n_rows} rows used, so there "
-        f"is nothing to fit. Check {given}."
+        f"is nothing to fit. Check {bounds}."
     )
 
 
@@ -189,22 +189,3 @@ def check_informative(recipe: Recipe, response: Response) -> None:
     in_one_direction = below.all() or above.all()
     if (below | above).all() and (in_one_direction or not recipe.interval):
         raise ValueError(_all_censored(recipe, len(response)))
-
-
-def describe(recipe: Recipe) -> list[str]:
-    """Sentences on the bounds, for the summary."""
-    notes = []
-    if given := _given(recipe, *TRUNCATION):
-        notes.append(f"The response is truncated ({', '.join(given)}); so are its predictions.")
-    if given := _given(recipe, *CENSORING, EVENT):
-        notes.append(f"The response is censored ({', '.join(given)}).")
-    if recipe.interval:
-        notes.append("The response lies between {!r} and {!r}.".format(*recipe.response))
-    if given or recipe.interval:
-        notes[-1] += " Coefficients and default predictions are of the underlying variable."
-    if has(recipe, EVENT):
-        notes.append(
-            f"No. Censored counts the rows where {name_of(recipe, EVENT)} is 0: spells that had "
-            "not ended. It must be 1 where a spell ended."
-        )
-    return notes

@@ -1,1 +1,1 @@
-"""Finding the maximum of a `Problem`, in standardised coordinates."""
+"""From a specification to its estimates: a driver for each model, and the maximisation."""

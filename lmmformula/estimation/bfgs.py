@@ -6,51 +6,23 @@ renewed as the responsibilities move. And a step must be limited in the logs alo
 or an alpha runs off to where the likelihood is flat.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.estimation.metric import rough_information
-from lmmformula.estimation.problem import Expected, Problem, Step
-from lmmformula.parallel.runner import checkpoint
-from lmmformula.parameters import Layout, Params
+from lmmformula._runner import checkpoint
+from lmmformula.likelihood.metric import rough_information
+from lmmformula.likelihood.surface import Point, Surface
 
 MAX_LOG_STEP = 2.0  # in any log shape or standardised gamma
 _REMEMBERED = 40  # steps whose curvature is kept when the first guess is renewed
-
-
-class Point(NamedTuple):
-    theta: Array
-    params: Params
-    llf: float  # with the log prior, if there is one; and so is the score
-    score: Array
-    posterior: Expected
 
 
 class Ascent(NamedTuple):
     end: Point
     trace: list[float]  # the log-likelihood, plus any log prior, after each step
     level: bool  # nothing is left to gain
-
-
-@dataclass(frozen=True, kw_only=True)
-class Surface:
-    """The log-likelihood and its score under one E-step, as functions of the flat vector."""
-
-    problem: Problem
-    layout: Layout
-    e_step: Step
-
-    def __call__(self, theta: Array) -> Point:
-        params = self.layout.unpack(theta)
-        eta = self.problem.components.eta(params)
-        posterior = self.e_step(params, eta)
-        log_prior, pull = self.problem.log_prior(params)
-        score = self.problem.score(params, posterior, eta) + pull
-        llf = self.problem.loglike(posterior) + log_prior if np.isfinite(score).all() else -np.inf
-        return Point(theta=theta, params=params, llf=llf, score=score, posterior=posterior)
 
 
 class Curvature:

@@ -10,16 +10,16 @@ from scipy.special import digamma, gammaln, polygamma
 from lmmformula._arrays import Array
 from lmmformula._messages import check_count
 from lmmformula._random import stream
-from lmmformula.components.msteps import maximise_components
-from lmmformula.estimation import starts
-from lmmformula.estimation.problem import Problem
-from lmmformula.estimation.search import Search
-from lmmformula.estimation.solution import NO_SEARCH, Evidence, Solution, Trace, measured
-from lmmformula.parallel.runner import checkpoint
-from lmmformula.parameters import Params
-from lmmformula.posterior.common import Posterior, bounded_alpha, relative
-from lmmformula.posterior.gibbs import paper_e_step
-from lmmformula.posterior.plan import TRACING
+from lmmformula._runner import checkpoint
+from lmmformula.estimation.maxima import Estimator
+from lmmformula.estimation.solution import Solution, measured
+from lmmformula.likelihood.components.msteps import maximise_components
+from lmmformula.likelihood.mixing.common import Posterior, bounded_alpha, relative
+from lmmformula.likelihood.mixing.gibbs import paper_e_step
+from lmmformula.likelihood.mixing.plan import TRACING
+from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.problem import Problem
+from lmmformula.records.evidence import NO_SEARCH, Evidence, Trace
 
 
 @dataclass(frozen=True)
@@ -104,39 +104,39 @@ def maximise_dirichlet(gamma: Array, w: Array, mean_log_pi: Array) -> Array:
 class Classic:
     """`as_theta` gives the vector that the stopping rule watches, on the user's scale."""
 
-    search: Search
+    estimator: Estimator
     options: MCEMOptions
     as_theta: Callable[[Params], Array]
 
     def run(self, candidates: list[int], *ignored: object) -> dict[int, Solution | None]:
-        """Every K gets the same effort, so what else `Search.run` takes is ignored."""
+        """Every K gets the same effort, so what else `Estimator.run` takes is ignored."""
         order = sorted(candidates, reverse=True)
-        self.search.engine.compile()
-        return dict(zip(order, self.search.runner.map(self._solve, zip(order)), strict=True))
+        self.estimator.search.engine.compile()
+        return dict(zip(order, self.estimator.runner.map(self._solve, zip(order)), strict=True))
 
     def run_from(self, params: Params) -> Solution | None:
         return self._from(params, "given")
 
     def _solve(self, k: int) -> Solution | None:
         """The paper leaves the initial values open; these are the best of a few short runs."""
-        search = self.search
+        estimator = self.estimator
         if k == 1:
-            found = search.run_from(search.engine.pooled, NO_SEARCH)
+            found = estimator.run_from(estimator.pooled, NO_SEARCH)
             return found and replace(found, evidence=replace(found.evidence, n_reached=None))
-        rng, count = stream(search.seed, "classic starts", k), search.n_starts or 5
-        tried = starts.random_fits(search.engine, k, count, rng)
+        rng, count = stream(estimator.seed, "classic starts", k), estimator.n_starts or 5
+        tried = estimator.search.from_random(k, count, rng)
         return next(filter(None, (self._from(params, "random") for params in tried)), None)
 
     def _from(self, params: Params, kind: str) -> Solution | None:
         if params.n_components == 1:
-            return self.search.run_from(params)
-        rng = stream(self.search.seed, "classic", params.n_components)
-        ended = self._algorithm_1(self.search.problem, params, rng)
+            return self.estimator.run_from(params)
+        rng = stream(self.estimator.seed, "classic", params.n_components)
+        ended = self._algorithm_1(self.estimator.problem, params, rng)
         if ended is None:
             return None
         params, trace, converged = ended
-        params = self.search.problem.ordered(params)
-        found = measured(self.search.problem, params, self.search.seed, converged=converged)
+        params = self.estimator.problem.ordered(params)
+        found = measured(self.estimator.problem, params, self.estimator.seed, converged=converged)
         return replace(found, evidence=Evidence.of_one(kind, found.llf, trace))
 
     def _algorithm_1(
@@ -145,7 +145,7 @@ class Classic:
         """Where it ends, its trace, and whether it converged; None if a component collapses."""
         clusters, path, trace = problem.clusters, list[Array](), Trace()
         pi = np.full((params.n_components, len(clusters.pattern)), 1 / params.n_components)
-        while len(path) < self.search.maxiter and not has_converged(path, self.options):
+        while len(path) < self.estimator.maxiter and not has_converged(path, self.options):
             checkpoint()
             h, alpha = relative(problem.logh(params))[0], bounded_alpha(problem.log_alpha(params))
             resp, mean_log_pi = paper_e_step(h, alpha, clusters, pi, self.options.draws, rng)

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmmformula.estimation.bfgs import MAX_LOG_STEP, Curvature, Point, Surface, ascend
-from lmmformula.estimation.metric import rough_information
-from lmmformula.estimation.problem import Problem
-from lmmformula.parameters import LOG_ZERO, Params
-from lmmformula.posterior.plan import CLIMBING, CURVATURE, TRYING, Effort
+from lmmformula.estimation.bfgs import MAX_LOG_STEP, Curvature, ascend
+from lmmformula.likelihood.metric import rough_information
+from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE, TRYING, Effort
+from lmmformula.likelihood.parameters import LOG_ZERO, Params
+from lmmformula.likelihood.problem import Problem
+from lmmformula.likelihood.surface import Point, Surface, surface_at
 
 _TRIAL = 20  # iterations
 _ROUND = 25  # iterations on one set of random choices
@@ -21,15 +22,6 @@ class LocalMaximum(NamedTuple):
     trace: list[float]
     converged: bool
     collapsed: bool
-
-
-def surface_at(
-    problem: Problem, params: Params, effort: Effort, rng: np.random.Generator
-) -> tuple[Surface, Point]:
-    """The surface with its random choices made at `params`, and that point on it."""
-    layout = problem.layout(params.n_components)
-    surface = Surface(problem=problem, layout=layout, e_step=problem.e_step(params, effort, rng))
-    return surface, surface(layout.pack(params))
 
 
 def _ended(problem: Problem, here: Point, trace: list[float], converged: bool) -> LocalMaximum:
@@ -129,7 +121,7 @@ def climb(
 
 def polish(problem: Problem, params: Params) -> Params:
     """The last digits of a single regression, which lie below the likelihood's rounding error."""
-    is_plain = problem.prior is None and not problem.random_intercept
+    is_plain = problem.prior is None and not problem.effects
     if is_plain and problem.components.repeated.normal_gram is not None:
         return params
     surface, here = surface_at(problem, params, CURVATURE, np.random.default_rng(0))

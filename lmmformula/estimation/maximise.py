@@ -5,14 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmmformula._random import stream
-from lmmformula.estimation import finish, limits, starts
-from lmmformula.estimation.problem import Problem
-from lmmformula.estimation.settings import SETTINGS
-from lmmformula.estimation.solution import Evidence, Solution, measured
-from lmmformula.mixing import Mixing
-from lmmformula.parameters import Params
-from lmmformula.posterior.plan import CLIMBING, CURVATURE, TRYING, Effort
+from lmmformula.estimation import finish, starts
+from lmmformula.estimation.solution import Solution, measured
+from lmmformula.likelihood import limits
+from lmmformula.likelihood.mixing import Mixing
+from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE, TRYING, Effort
+from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.pooled import off_zero
+from lmmformula.likelihood.problem import Problem
+from lmmformula.records.evidence import Evidence
 
+# A limit of alpha is climbed to if, at the interior's parameters, it trails by less than this plus
+# one for each coefficient.
+_NEAR_LIMIT = 10.0
+_MARGIN = 4.0  # in log-likelihood: what another maximum may gain by chance, beside its parameters
+_TWINS = 0.1  # a further component that gains less has only split another in two
 _MOST_BIAS = 2.0  # of a rough measure, in its own standard errors
 
 
@@ -30,7 +37,7 @@ class Maximiser:
         problem, k = self.problem.with_mixing(mixing), params.n_components
         rng = stream(self.seed, f"finish {mixing.name}", k)
         effort = TRYING if brief and not problem.is_exact(k, effort) else effort
-        params = starts.off_zero(problem, params) if self.maxiter else params
+        params = off_zero(problem, params) if self.maxiter else params
         found = finish.climb(problem, params, self.maxiter, rng, effort)
         if found.collapsed:
             return None
@@ -48,11 +55,11 @@ class Maximiser:
         for mixing in limits.reachable(self.problem, params.n_components):
             at_limit = self.problem.with_mixing(mixing)
             there = at_limit.loglike(at_limit.measure(best.params, stream(self.seed, "limit"))[0])
-            if there < best.llf - SETTINGS.near_limit - size:
+            if there < best.llf - _NEAR_LIMIT - size:
                 continue
             limit = self._climb(mixing, best.params, brief)
             # Its maxima differ by about a half for each coefficient, as overfitting goes.
-            if limit is None or limit.llf > best.llf - SETTINGS.margin - size / 2:
+            if limit is None or limit.llf > best.llf - _MARGIN - size / 2:
                 close.append(mixing)
             best = self.with_limit(best, limit, brief) if limit else best
         return replace(best, close_limits=tuple(close))
@@ -85,10 +92,10 @@ class Maximiser:
         for k, found in sorted(solutions.items()):
             if smaller and k in searched and self._falls(found, smaller):
                 # Where a spike gained more than noise could, twins would hide what is in the data.
-                noise = SETTINGS.margin + self.problem.layout(k).size
+                noise = _MARGIN + self.problem.layout(k).size
                 is_spike = found is None and searched[k] > smaller.llf + noise
                 found = self._mended(found, smaller, k)
-                if is_spike and found and found.llf < smaller.llf + SETTINGS.exactly_close:
+                if is_spike and found and found.llf < smaller.llf + _TWINS:
                     found = None
                 solutions[k] = found
             smaller = found or smaller
@@ -145,4 +152,5 @@ class Maximiser:
                 problem = self.problem.with_mixing(smaller.mixing)
                 again = measured(problem, found.params, self.seed, converged=True, roughly=brief)
                 found = replace(found, intercepts=again.intercepts)
-        return replace(found, evidence=replace(Evidence.of_climb("split", found), brief=brief))
+        evidence = Evidence.of_climb("split", found.llf, found.trace)
+        return replace(found, evidence=replace(evidence, brief=brief))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.families.compiled import Compiled
 from lmmformula.families.quantiles import quantile
 from lmmformula.families.standard import LocationScale
 from lmmformula.families.tails import log_tail
@@ -23,7 +22,6 @@ class Shortcuts(NamedTuple):
     normal_response: Callable[[Array], Array | None]
     log_constant: Callable[..., Array]
     log_kernel: Callable[..., Array]
-    compiled: Callable[..., Compiled | None]
     spread_power: int
     unit: Callable[..., Array | float]
     location_scale: LocationScale | None
@@ -299,10 +297,6 @@ class Family(ABC):
         """The transform of y that follows a normal linear regression, if there is one."""
         return None
 
-    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        """The density for the search's compiled loop, if there is one."""
-        return None
-
     def _start(self, y: Array, *trials: Array) -> Array:
         return self.start(y)
 
@@ -318,7 +312,6 @@ class Family(ABC):
             normal_response=self._normal_response,
             log_constant=self._log_constant,
             log_kernel=self._log_kernel,
-            compiled=self._compiled,
             spread_power=self._spread_power or 2 * (self.location and bool(self.shape_names)),
             unit=self._unit,
             location_scale=self._location_scale(),

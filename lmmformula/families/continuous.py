@@ -7,8 +7,6 @@ from scipy import special
 
 from lmmformula._arrays import Array, kernel
 from lmmformula._messages import check_choice
-from lmmformula.families import compiled, compiled_ranges
-from lmmformula.families.compiled import Compiled
 from lmmformula.families.links import LINKS, BuiltIn, PositiveMean
 from lmmformula.families.quantiles import quantile
 from lmmformula.families.special import (
@@ -21,12 +19,7 @@ from lmmformula.families.special import (
 )
 from lmmformula.families.standard import LOG_ROOT_2PI, NORMAL, LocationScale, log_or_least
 
-_NORMAL_Y = LocationScale(
-    standard=NORMAL,
-    of_y=np.asarray,
-    censored=compiled_ranges.censored_normal,
-    truncated=compiled_ranges.truncated_normal,
-)
+_NORMAL_Y = LocationScale(standard=NORMAL, of_y=np.asarray)
 _NORMAL_LOG_Y = _NORMAL_Y._replace(of_y=log_or_least)
 
 
@@ -104,10 +97,6 @@ class Gaussian(BuiltIn):
     def _normal_response(self, y: Array) -> Array | None:
         return y if self.location else None
 
-    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        form = Compiled(function=compiled.normal, y=y, extra=0 * y, location=True)
-        return form if self.location else None
-
     def score(self, y: Array, eta: Array, *shape: Array) -> tuple[Array, ...]:
         mean = self.mean(eta)
         slope, spread = _normal_score(y - mean, shape[0])
@@ -172,9 +161,6 @@ class Lognormal(BuiltIn):
     def _normal_response(self, y: Array) -> Array | None:
         return np.log(y)
 
-    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        return Compiled(function=compiled.normal, y=np.log(y), extra=0 * y, location=True)
-
     def score(self, y: Array, eta: Array, *shape: Array) -> tuple[Array, ...]:
         return _normal_score(np.log(y) - eta, shape[0])
 
@@ -225,9 +211,6 @@ class StudentT(BuiltIn):
 
     def mean(self, eta: Array, *shape: Array) -> Array:
         return eta
-
-    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        return Compiled(function=compiled.student, y=y, extra=0 * y, location=True)
 
     def start_shape(self, residual: Array) -> tuple[float, ...]:
         return float(np.abs(residual).mean()), 8.0
@@ -301,10 +284,6 @@ class Gamma(PositiveMean):
     def in_support(self, y: Array) -> Array:
         return y > 0
 
-    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        power = LINKS[self.link].power
-        return Compiled(function=compiled.gamma, y=np.log(y), extra=0 * y, mean_power=power)
-
     def _deviance(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """y / mean - 1, and half the unit deviance."""
         log_ratio = np.log(y) - self._log_mean(eta)
@@ -366,11 +345,6 @@ class InverseGaussian(PositiveMean):
 
     def in_support(self, y: Array) -> Array:
         return y > 0
-
-    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        function = compiled.inverse_gaussian
-        power = LINKS[self.link].power
-        return Compiled(function=function, y=np.log(y), extra=0 * y, mean_power=power)
 
     def _log_kernel(self, y: Array, eta: Array, *shape: Array) -> Array:
         return -0.5 * ((y / self.mean(eta) - 1) ** 2 / (y * shape[0]) + np.log(shape[0]))

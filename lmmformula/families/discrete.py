@@ -6,9 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from lmmformula._arrays import Array
-from lmmformula.families import compiled
-from lmmformula.families.compiled import Compiled
-from lmmformula.families.links import LINKS, PositiveMean, Probability
+from lmmformula.families.links import PositiveMean, Probability
 from lmmformula.families.quantiles import quantile
 from lmmformula.families.special import (
     digamma_difference,
@@ -26,15 +24,9 @@ def _moderate(q: Array) -> Array:
 class _Count(PositiveMean):
     discrete = True
     _support = "the whole numbers 0, 1, 2, ..."
-    _function: Callable[..., None]  # from `compiled`
 
     def _log_constant(self, y: Array, *trials: Array) -> Array:
         return -special.gammaln(y + 1)
-
-    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        extra = np.log(np.maximum(y, 1.0))
-        power = LINKS[self.link].power
-        return Compiled(function=self._function, y=y, extra=extra, mean_power=power)
 
 
 class Poisson(_Count):
@@ -52,7 +44,6 @@ class Poisson(_Count):
     """
 
     name = "poisson"
-    _function = staticmethod(compiled.poisson)
 
     def _log_kernel(self, y: Array, eta: Array, *shape: Array) -> Array:
         log_mean = self._log_mean(eta)
@@ -105,7 +96,6 @@ class NegativeBinomial(_Count):
 
     name = "negbin"
     shape_names = ("dispersion",)
-    _function = staticmethod(compiled.negative_binomial)
 
     def start_shape(self, residual: Array) -> tuple[float, ...]:
         return (0.5,)
@@ -166,7 +156,6 @@ class NegativeBinomial1(_Count):
 
     name = "negbin1"
     shape_names = ("dispersion",)
-    _function = staticmethod(compiled.negative_binomial_1)
 
     def _as_quadratic(self, eta: Array, shape: tuple[Array, ...]) -> tuple[Array, Array]:
         """The parameters at which `NegativeBinomial` is the same distribution."""
@@ -231,9 +220,6 @@ class Binomial(Probability):
 
     def mean(self, eta: Array, *shape: Array) -> Array:
         return shape[0] * self._probability(eta)
-
-    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        return Compiled(function=getattr(compiled, self.link), y=y, extra=trials[0])
 
     def _start(self, y: Array, *trials: Array) -> Array:
         return self._linked((y + 0.5) / (trials[0] + 1))

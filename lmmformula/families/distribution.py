@@ -12,7 +12,6 @@ from lmmformula._messages import some
 from lmmformula.design.reading import Reading
 from lmmformula.design.response import Response, Support, stand_in
 from lmmformula.families.base import Family, Shortcuts
-from lmmformula.families.compiled import Compiled
 from lmmformula.families.links import BuiltIn, is_built_in
 from lmmformula.families.ordered import Ordered
 from lmmformula.families.quantiles import quantile, support
@@ -168,24 +167,9 @@ class Distribution:
         """The first shape parameter to this power is a variance; 0 if it is not."""
         return self._shortcuts.spread_power
 
-    def compiled(self, response: Response) -> Compiled | None:
-        """The density for the search's compiled loop, if there is one."""
-        shortcuts = self._shortcuts
-        truncation = self._truncation(response)
-        if not response.parts and truncation is None:
-            return shortcuts.compiled(response.y, *self._trials(response))
-        if (form := shortcuts.location_scale) is None:
-            return None
-        y = self.working(response)
-        has_scale = bool(self.base.shape_names)
-        low, high = map(form.of_y, truncation or response.ends)
-        if truncation is None and not (np.isinf(low) & np.isinf(high)).any():
-            extra = np.where(np.isinf(low), -np.inf, (high - low) / 2)
-            return Compiled(function=form.censored, y=y, extra=extra, location=has_scale)
-        if form.truncated and not response.parts and (np.isinf(low) != np.isinf(high)).all():
-            extra = y - stand_in(low, high)
-            return Compiled(function=form.truncated, y=y, extra=extra, location=has_scale)
-        return None
+    def with_possible_values(self, response: Response) -> Response:
+        """With a value of the support in any `barred` rows."""
+        return response
 
     # The likelihood.
 

@@ -1,13 +1,9 @@
 """Accelerated failure time families: log y = eta + scale * z."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import special
 
 from lmmformula._arrays import Array
-from lmmformula.families import compiled_ranges
-from lmmformula.families.compiled import Compiled
 from lmmformula.families.links import BuiltIn
 from lmmformula.families.standard import (
     EXTREME_VALUE,
@@ -29,7 +25,6 @@ class _Duration(BuiltIn):
     shape_names: tuple[str, ...] = ("scale",)
     _standard: Standard
     _deviation: float  # the standard deviation of z
-    _function: Callable[..., None]  # from `compiled_ranges`
 
     def in_support(self, y: Array) -> Array:
         return y > 0
@@ -47,11 +42,7 @@ class _Duration(BuiltIn):
         return _scale(shape)
 
     def _location_scale(self) -> LocationScale | None:
-        return LocationScale(standard=self._standard, of_y=log_or_least, censored=self._function)
-
-    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        has_scale = bool(self.shape_names)
-        return Compiled(function=self._function, y=np.log(y), extra=0 * y, location=has_scale)
+        return LocationScale(standard=self._standard, of_y=log_or_least)
 
     def _z(self, y: Array, eta: Array, shape: tuple[Array, ...]) -> Array:
         return (log_or_least(y) - eta) / _scale(shape)
@@ -96,7 +87,6 @@ class Weibull(_Duration):
     name = "weibull"
     _standard = EXTREME_VALUE
     _deviation = np.pi / np.sqrt(6)
-    _function = staticmethod(compiled_ranges.weibull)
 
     def mean(self, eta: Array, *shape: Array) -> Array:
         return np.exp(eta + special.gammaln(1 + _scale(shape)))
@@ -119,7 +109,6 @@ class Exponential(Weibull):
     name = "exponential"
     shape_names = ()
     _spread_power = 0
-    _function = staticmethod(compiled_ranges.exponential)
 
 
 class Loglogistic(_Duration):
@@ -137,7 +126,6 @@ class Loglogistic(_Duration):
     name = "loglogistic"
     _standard = LOGISTIC
     _deviation = np.pi / np.sqrt(3)
-    _function = staticmethod(compiled_ranges.loglogistic)
 
     def mean(self, eta: Array, *shape: Array) -> Array:
         has_mean = shape[0] < 1

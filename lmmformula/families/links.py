@@ -47,7 +47,6 @@ class BuiltIn(Family):
         # A user's subclass may replace any public method, which these shortcuts would bypass.
         return shortcuts._replace(
             normal_response=lambda y: None,
-            compiled=lambda *y: None,
             location_scale=None,
             mean_between=lambda *bounds: None,
         )

@@ -7,10 +7,10 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.design.response import Response
 from lmmformula.families.base import Family
-from lmmformula.families.compiled import Compiled
-from lmmformula.families.compiled_mass import NEVER
 from lmmformula.families.distribution import Distribution, Shape
 from lmmformula.families.quantiles import possible_values
+
+NEVER = -1e30  # stands for the log of 0, so that sums of it stay finite
 
 
 class _Constant(Family):
@@ -114,6 +114,9 @@ class Restricted(Distribution):
         exact = response.at(y)
         return exact if response.low is None else replace(exact, low=low, high=high), barred
 
+    def with_possible_values(self, response: Response) -> Response:
+        return self._with_possible_values(response)[0]
+
     def working(self, response: Response) -> Array:
         """A barred row is given the median of the others."""
         values = np.zeros(len(response))
@@ -125,9 +128,6 @@ class Restricted(Distribution):
 
     def normal_response(self, response: Response) -> Array | None:
         return None
-
-    def compiled(self, response: Response) -> Compiled | None:
-        return super().compiled(self._with_possible_values(response)[0])
 
     def log_constant(self, response: Response) -> Array:
         response, barred = self._with_possible_values(response)

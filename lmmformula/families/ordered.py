@@ -1,7 +1,7 @@
 """Families for an ordered response.
 
 The linear predictor is measured from the first cutpoint, and the shape parameters are the gaps
-between cutpoints, so these stay in order. `fitting.cutpoints` reports the cutpoints themselves.
+between cutpoints, so these stay in order. `records.cutpoints` reports the cutpoints themselves.
 """
 
 from collections.abc import Iterable, Iterator, Sequence

@@ -4,8 +4,6 @@ import numpy as np
 from scipy import special
 
 from lmmformula._arrays import Array
-from lmmformula.families import compiled
-from lmmformula.families.compiled import Compiled
 from lmmformula.families.links import Probability
 from lmmformula.families.quantiles import quantile
 from lmmformula.families.special import digamma_less_log, incomplete_beta, stirling_error
@@ -41,10 +39,6 @@ class Beta(Probability):
 
     def start_shape(self, residual: Array) -> tuple[float, ...]:
         return (1.0 + 4.0 / float(residual.var() + 1e-12),)
-
-    def _compiled(self, y: Array, *trials: Array) -> Compiled | None:
-        form = Compiled(function=compiled.beta, y=np.log(y), extra=np.log1p(-y))
-        return form if self.link == "logit" else None
 
     def _sizes(self, eta: Array, precision: Array) -> tuple[Array, Array]:
         """The usual two parameters."""

@@ -65,12 +65,7 @@ def log_or_least(y: Array) -> Array:
 
 
 class LocationScale(NamedTuple):
-    """What gives the probability of a range closed-form derivatives, and a compiled form.
-
-    The scale is the family's `_unit`.
-    """
+    """What gives the probability of a range closed-form derivatives. The scale is `_unit`."""
 
     standard: Standard
     of_y: OfZ  # y itself, or its log
-    censored: Callable[..., None]  # from `compiled_ranges`
-    truncated: Callable[..., None] | None = None

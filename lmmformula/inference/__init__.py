@@ -1,1 +1,1 @@
-"""Covariances, Wald statistics, and refits on other samples."""
+"""Given the estimates: information, covariances and Wald statistics."""

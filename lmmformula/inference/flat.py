@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.components.regression import Regression
-from lmmformula.components.spec import kind_of_each
-from lmmformula.estimation.problem import Expected, Problem
-from lmmformula.parameters import Layout, Params
+from lmmformula.likelihood.components.regression import Regression
+from lmmformula.likelihood.components.spec import kind_of_each
+from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.problem import Expected, Problem
 
 # Parameters are measured in natural units: a component's own spread for the coefficients of a
 # continuous family, and otherwise logs or logits. Curvatures below these are taken as none.

@@ -6,13 +6,12 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula._random import stream
-from lmmformula.estimation.bfgs import Point, Surface
-from lmmformula.estimation.finish import surface_at
-from lmmformula.estimation.metric import rough_information
-from lmmformula.estimation.problem import Expected, Problem
-from lmmformula.parallel.runner import Runner, checkpoint
-from lmmformula.parameters import Params
-from lmmformula.posterior.plan import CLIMBING, CURVATURE
+from lmmformula._runner import Runner, checkpoint
+from lmmformula.likelihood.metric import rough_information
+from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE
+from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.problem import Expected, Problem
+from lmmformula.likelihood.surface import Point, Surface, surface_at
 
 _STEP = 1e-5  # of a standard error
 _N_TASKS = 4  # into which the differences are split

@@ -11,10 +11,10 @@ from lmmformula._messages import suggest, warn
 from lmmformula._typing import Constraints
 from lmmformula.design.engines import constraints
 from lmmformula.exceptions import BoundaryWarning
-from lmmformula.inference.covariance import Covariance
 from lmmformula.inference.labelled import by_constraint, combinations_of
 from lmmformula.inference.spelling import aliased
-from lmmformula.parameters import Parameter
+from lmmformula.likelihood.names import Parameter
+from lmmformula.records.covariance import Covariance
 
 _STEP = 1e-4  # in standard errors: short even for a ratio whose denominator is far from significant
 _DIFFERENCED = 1e-7  # the relative error that such a step may leave in a derivative

@@ -1,1 +1,1 @@
-"""What users construct. No numerics: a model checks its input and hands over to `fitting`."""
+"""What users construct. No numerics: a model checks its input and passes it to `estimation`."""

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lmmformula._arrays import Array
-from lmmformula._messages import check_count, quoted
+from lmmformula._messages import check_count, quoted, warn
 from lmmformula._typing import (
     Column,
     ComponentLabel,
@@ -30,13 +30,16 @@ from lmmformula.design import arrays, formulas
 from lmmformula.design.build import Design
 from lmmformula.design.engines import names_of
 from lmmformula.design.recipe import Recipe
+from lmmformula.exceptions import DataWarning
 from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution
 from lmmformula.families.lookup import FamilyLike
-from lmmformula.fitting.error_clusters import Source
-from lmmformula.fitting.estimates import Estimates
-from lmmformula.fitting.specification import Kind, Specification
+from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.models.component import Component, ComponentOptions
+from lmmformula.records.error_clusters import Source
+from lmmformula.records.estimates import Estimates
+from lmmformula.records.specification import Kind, Specification
+from lmmformula.reporting.notes.piles import on_missed_bounds
 from lmmformula.reporting.tables import Summary
 from lmmformula.results import loading
 from lmmformula.results.base import Results
@@ -164,9 +167,12 @@ class Model(ABC, Generic[R]):
             components=components,
             common_shape=common_shape,
         )
+        effects = RandomEffects.of(random_intercept)
         cls._check_inputs(options, inputs)
         recipe, design = read(inputs=inputs, reading=options.reading, further=options.further)
-        spec = options.specification(cls._kind, recipe, design, random_intercept)
+        for remark in on_missed_bounds(recipe, design.response):
+            warn(remark, DataWarning)
+        spec = options.specification(cls._kind, recipe, design, effects)
         cls._check(spec)
         return spec
 

@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping
 
-from lmmformula._messages import quoted
 from lmmformula.families.links import PositiveMean
-from lmmformula.fitting.specification import Specification
+from lmmformula.records.specification import Specification
 
 
 def refuse_single_rows(spec: Specification, consequence: str, cure: str = "without groups") -> None:
@@ -32,11 +31,6 @@ def _check_row_intercepts(spec: Specification) -> None:
 
 def check_intercept(spec: Specification) -> None:
     """Refuse a random intercept that these data, or this family, cannot have."""
-    if spec.random_intercept is not True and spec.random_intercept != "by_component":
-        raise ValueError(
-            "random_intercept must be False, True or 'by_component', not "
-            f"{quoted(spec.random_intercept)}."
-        )
     if spec.labels is None:
         raise ValueError(
             "random_intercept needs groups=, the column that names each row's cluster."

@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from lmmformula._messages import check_count, quoted, some
-from lmmformula._typing import Intercepts, NComponents, Values
+from lmmformula._typing import NComponents, Values
 from lmmformula.design import limits
 from lmmformula.design.build import Design
 from lmmformula.design.reading import Reading
@@ -20,7 +20,8 @@ from lmmformula.families.distribution import Distribution, joint_support
 from lmmformula.families.lookup import FamilyLike, as_family
 from lmmformula.families.ordered import Ordered
 from lmmformula.families.wrappers import Wrapper, layers
-from lmmformula.fitting.specification import Kind, Specification
+from lmmformula.likelihood.random_effects import RandomEffects
+from lmmformula.records.specification import Kind, Specification
 
 _DEFAULT_CANDIDATES = list(range(1, 9))  # as in the models' signatures
 
@@ -177,7 +178,7 @@ class ComponentOptions:
         return replace(reading, counts=counts, inflate=self.inflate, common_cuts=self.common_shape)
 
     def specification(
-        self, kind: Kind, recipe: Recipe, design: Design, random_intercept: Intercepts
+        self, kind: Kind, recipe: Recipe, design: Design, effects: RandomEffects
     ) -> Specification:
         return Specification.of(
             kind=kind,
@@ -185,7 +186,7 @@ class ComponentOptions:
             recipe=recipe,
             design=design,
             candidates=self.candidates,
-            random_intercept=random_intercept,
+            effects=effects,
             listed=self.families if self.further else (),
             common_shape=self.common_shape,
         )

@@ -16,10 +16,10 @@ from lmmformula._typing import (
     Values,
 )
 from lmmformula.families.lookup import FamilyLike
-from lmmformula.fitting.specification import Specification
 from lmmformula.models.checks import refuse_single_rows
 from lmmformula.models.component import Component
 from lmmformula.models.mixture import Mixture
+from lmmformula.records.specification import Specification
 from lmmformula.results.latent_and_global import LatentMixtureResults
 
 
@@ -219,6 +219,6 @@ class LatentMixture(Mixture[LatentMixtureResults]):
     @classmethod
     def _check(cls, spec: Specification) -> None:
         if spec.candidates != (1,):
-            cure = "with the same arguments" if spec.random_intercept else "without groups"
+            cure = "with the same arguments" if spec.effects else "without groups"
             refuse_single_rows(spec, "the total of alpha is not identified", cure)
         super()._check(spec)

@@ -10,6 +10,7 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, check_count, refuse_unknown, some
 from lmmformula._random import as_seed
+from lmmformula._runner import Runner
 from lmmformula._typing import (
     Column,
     CovType,
@@ -23,16 +24,18 @@ from lmmformula._typing import (
 )
 from lmmformula.design import weights
 from lmmformula.estimation.classic import MCEMOptions
-from lmmformula.fitting import likelihood
-from lmmformula.fitting.error_clusters import Errors
-from lmmformula.fitting.estimates import FitOptions
-from lmmformula.fitting.labels import start_from_labels
-from lmmformula.fitting.mixture import fit_mixture
-from lmmformula.fitting.specification import Specification
+from lmmformula.estimation.mixture import fit_mixture
+from lmmformula.estimation.starts import start_from_labels
+from lmmformula.exceptions import EstimationError
+from lmmformula.inference import derivatives as likelihood
+from lmmformula.likelihood.parameters import Layout, Params
 from lmmformula.models.base import Model
 from lmmformula.models.checks import check_intercept, check_rows
-from lmmformula.parallel.runner import Runner
-from lmmformula.parameters import Layout, Params
+from lmmformula.records.error_clusters import Errors
+from lmmformula.records.estimates import FitOptions
+from lmmformula.records.specification import Specification
+from lmmformula.reporting.notes.advice import with_advice
+from lmmformula.reporting.notes.piles import on_collapse
 from lmmformula.results.mixture import MixtureResults
 
 R = TypeVar("R", bound=MixtureResults)
@@ -46,7 +49,7 @@ class Mixture(Model[R]):
     @classmethod
     def _check(cls, spec: Specification) -> None:
         super()._check(spec)
-        if spec.random_intercept is not False:
+        if spec.effects:
             check_intercept(spec)
         check_rows(spec, by_cluster=spec.mixing.shares_label)
         has_shapes = spec.family.shape_names and not spec.common_shape
@@ -159,7 +162,7 @@ class Mixture(Model[R]):
         """
         check_choice("method", method, self._estimators)
         where = self._spec.standardised, self._read(params)
-        if method == "prior" and self._spec.random_intercept:
+        if method == "prior" and self._spec.effects:
             raise ValueError("The paper's estimate has no random intercept. Use method='auto'.")
         if method == "prior":
             value = likelihood.loglike_from_prior(*where, check_count("draws", draws), as_seed(rng))
@@ -288,7 +291,7 @@ class Mixture(Model[R]):
         check_choice("method", method, self._methods)
         check_choice("criterion", criterion, get_args(Criterion))
         if method == "mcem-classic" and (
-            self._spec.random_intercept or self._spec.weighting == weights.SAMPLING
+            self._spec.effects or self._spec.weighting == weights.SAMPLING
         ):
             raise ValueError(
                 "The paper's algorithm has no random intercept and no sampling weights. "
@@ -312,8 +315,16 @@ class Mixture(Model[R]):
         )
         self._spec.require_data("fit")
         start = self._start(start_params, start_labels)
-        with Runner(n_jobs, progress) as runner:
-            estimates = fit_mixture(
-                self._spec, checked, start=start, classic=options or MCEMOptions(), runner=runner
-            )
-        return self._finish(self._spec.at(estimates.chosen(self._spec)), estimates)
+        try:
+            with Runner(n_jobs, progress) as runner:
+                estimates = fit_mixture(
+                    self._spec,
+                    checked,
+                    start=start,
+                    classic=options or MCEMOptions(),
+                    runner=runner,
+                )
+        except EstimationError as error:
+            raise EstimationError(" ".join([str(error), *on_collapse(self._spec)])) from None
+        spec = self._spec.at(estimates.chosen(self._spec))
+        return self._finish(spec, with_advice(spec, estimates))

@@ -4,23 +4,13 @@ from collections.abc import Mapping
 from typing import Never, Self
 
 from lmmformula._messages import refuse_unknown
-from lmmformula._typing import (
-    Column,
-    CovType,
-    Data,
-    Engine,
-    Missing,
-    Progress,
-    Scope,
-    Seed,
-    Values,
-)
+from lmmformula._typing import Column, CovType, Data, Engine, Missing, Progress, Scope, Seed, Values
+from lmmformula.estimation.intercept import fit_intercept
 from lmmformula.families.lookup import FamilyLike
-from lmmformula.fitting.error_clusters import Errors
-from lmmformula.fitting.intercept import fit_intercept
-from lmmformula.fitting.specification import Specification
 from lmmformula.models.base import Model
 from lmmformula.models.checks import check_intercept, refuse_options
+from lmmformula.records.error_clusters import Errors
+from lmmformula.records.specification import Specification
 from lmmformula.results.intercept import RandomInterceptResults, intercept_parameters
 
 _NO_MIXTURE = {

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula._numerics import numerics
 from lmmformula.design.build import Design
 from lmmformula.families.scales import interval_within
-from lmmformula.inference.covariance import Covariance
-from lmmformula.parallel.numerics import numerics
 from lmmformula.prediction import averages
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import ParametricPredictor, Predictor, Summarise
 from lmmformula.prediction.rows import Rows
+from lmmformula.records.covariance import Covariance
 
 
 def _own_means(n_components: int, predictive: Predictive) -> Array:

@@ -12,12 +12,12 @@ from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, some
 from lmmformula.design.build import Design
 from lmmformula.design.recipe import Recipe
-from lmmformula.inference.covariance import Covariance, OfParameters, undefined
 from lmmformula.prediction import averages, components
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import ParametricPredictor
 from lmmformula.prediction.rows import Rows
 from lmmformula.prediction.scenarios import At, Change, Scenarios
+from lmmformula.records.covariance import Covariance, OfParameters, undefined
 
 EffectMethod: TypeAlias = Literal["dydx", "eyex", "dyex", "eydx"]
 

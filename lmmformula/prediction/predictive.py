@@ -15,7 +15,7 @@ from lmmformula.families import scales
 from lmmformula.families.distribution import Batch, Distribution
 from lmmformula.families.mass import PointMass
 from lmmformula.families.ordered import Ordered
-from lmmformula.mixing.base import log_mixture_density
+from lmmformula.likelihood.mixing.base import log_mixture_density
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,18 +12,19 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import warn
 from lmmformula._typing import ComponentLabel, Given, NewRows
-from lmmformula.components.spec import batches, kind_of_each
 from lmmformula.exceptions import BoundaryWarning
 from lmmformula.families.distribution import Batch
 from lmmformula.families.scales import Scale, link_scale
-from lmmformula.fitting.estimates import LocalEstimates
-from lmmformula.fitting.specification import Specification
-from lmmformula.intercept.averaging import Averaging
-from lmmformula.intercept.posteriors import InterceptPosterior, OnLattice
-from lmmformula.mixing.base import log_alpha_of, prior_pi
-from lmmformula.parameters import Params, component_position
+from lmmformula.likelihood.components.spec import batches, kind_of_each
+from lmmformula.likelihood.mixing.base import log_alpha_of, prior_pi
+from lmmformula.likelihood.names import component_position
+from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.random_effects.posteriors import InterceptPosterior, OnLattice
+from lmmformula.prediction.averaging import Averaging
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.rows import Rows, read_rows
+from lmmformula.records.estimates import Candidate, LocalEstimates
+from lmmformula.records.specification import Specification
 
 Summarise = Callable[[Predictive], Array]  # gives rows, or values x rows
 
@@ -94,6 +95,12 @@ class MixturePredictor(ParametricPredictor):
 
     posterior_pi: Array | None = None  # components x groups
     intercepts: InterceptPosterior | None = None
+
+    @classmethod
+    def of_fit(cls, spec: Specification, fit: Candidate) -> Self:
+        return cls(
+            spec=spec, vector=fit.vector, posterior_pi=fit.posterior_pi, intercepts=fit.intercepts
+        )
 
     @property
     def n_components(self) -> int:

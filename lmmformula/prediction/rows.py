@@ -13,7 +13,7 @@ from lmmformula.design.build import Design
 from lmmformula.design.groups import MISSING, NEW
 from lmmformula.design.newdata import NewData
 from lmmformula.design.response import Response
-from lmmformula.fitting.specification import Specification
+from lmmformula.records.specification import Specification
 
 _NUMBERS_AT_ONCE = 400_000  # in each working array of a prediction, which bounds the memory
 
@@ -127,7 +127,7 @@ def read_rows(
         kind = min(max(component - spec.n_masses, 0), len(spec.families) - 1)
     x, offset = new.regressors(kind), new.offset()
     has_weights = spec.kind == "LocalMixture" or (component is None and spec.candidates != (1,))
-    labels = spec.labels if has_weights or spec.random_intercept else None
+    labels = spec.labels if has_weights or spec.effects else None
     codes = np.full(n, NEW) if marginal or labels is None else new.codes(labels)
     w = _mixing_covariates(spec, new, (codes == NEW) & has_weights)
     rows = Rows(

@@ -23,11 +23,11 @@ from lmmformula.design.factors import Factor
 from lmmformula.design.other_rows import agree
 from lmmformula.design.response import Response
 from lmmformula.exceptions import DataWarning
-from lmmformula.fitting.specification import Specification
 from lmmformula.prediction import averages
 from lmmformula.prediction.atexog import input_columns, is_labelled, read_atexog, trial_columns
 from lmmformula.prediction.rows import Rows
 from lmmformula.prediction.slopes import slope
+from lmmformula.records.specification import Specification
 
 At: TypeAlias = Literal["overall", "mean", "median"]
 

@@ -11,7 +11,7 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import some, suggest
 from lmmformula.design import columns
-from lmmformula.parameters import Parameter, component_labels
+from lmmformula.likelihood.names import Parameter, component_labels
 from lmmformula.prediction import averages
 from lmmformula.prediction.components import means_by_row
 from lmmformula.prediction.effects import marginal_rows

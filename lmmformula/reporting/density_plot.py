@@ -14,13 +14,13 @@ from lmmformula._messages import some, warn
 from lmmformula._typing import Labels
 from lmmformula.design.response import Response
 from lmmformula.exceptions import DataWarning
-from lmmformula.fitting.specification import Specification
 from lmmformula.prediction import averages
 from lmmformula.prediction.atexog import other_columns
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import Predictor
 from lmmformula.prediction.rows import Rows
 from lmmformula.prediction.scenarios import Scenarios
+from lmmformula.records.specification import Specification
 from lmmformula.reporting import histogram
 from lmmformula.reporting.canvas import MOST_PANELS, colour, legend, lettering, panels
 from lmmformula.reporting.plots import group_positions

@@ -8,8 +8,8 @@ import pandas as pd
 from lmmformula.families import Family
 from lmmformula.families.links import PositiveMean
 from lmmformula.families.wrappers import layers
-from lmmformula.fitting.specification import Specification
-from lmmformula.parameters import Parameter
+from lmmformula.likelihood.names import Parameter
+from lmmformula.records.specification import Specification
 from lmmformula.reporting.summary import EXPONENTIATED
 
 _MEANINGS = {

@@ -10,7 +10,7 @@ from scipy import stats
 
 from lmmformula._messages import suggest
 from lmmformula._typing import Labels
-from lmmformula.fitting.specification import Specification
+from lmmformula.records.specification import Specification
 from lmmformula.reporting.canvas import colour, lettering, panels
 
 if TYPE_CHECKING:

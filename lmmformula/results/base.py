@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
 from lmmformula._messages import warn
 from lmmformula._typing import File
 from lmmformula.design import censoring, weights
-from lmmformula.estimation import criteria
-from lmmformula.fitting.estimates import Estimates
-from lmmformula.fitting.specification import Specification
+from lmmformula.records import criteria
+from lmmformula.records.estimates import Estimates
+from lmmformula.records.specification import Specification
 from lmmformula.reporting import eform as exponentials
-from lmmformula.reporting.notes import Note
+from lmmformula.reporting.notes.fit import Note, on_data
 from lmmformula.reporting.summary import Pairs, header_table
 from lmmformula.reporting.tables import Summary, Table
 from lmmformula.results import loading
@@ -107,15 +107,7 @@ class Results(Diagnostics, Generic[E]):
     @property
     def notes(self) -> list[str]:
         """The notes under the summary, the fit's warnings among them."""
-        notes = [note.text for note in self._notes()]
-        if self._spec.distribution.takes_trials:
-            notes.append(f"A success is {self._spec.recipe.success}.")
-        notes += censoring.describe(self._spec.recipe)
-        if dropped := self._spec.n_dropped:
-            total = dropped + self._spec.n_rows
-            why = "a missing value or a weight of 0" if self._spec.weighting else "a missing value"
-            notes.append(f"{dropped} of {total} rows were dropped because of {why}.")
-        return notes
+        return [note.text for note in self._notes()] + on_data(self._spec)
 
     def _warn(self) -> None:
         for text, category in self._notes():

@@ -11,7 +11,7 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import check_alpha
 from lmmformula._typing import Given, NewRows
-from lmmformula.parameters import component_labels
+from lmmformula.likelihood.names import component_labels
 from lmmformula.prediction import components
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.rows import read_rows

@@ -13,8 +13,8 @@ from lmmformula._typing import NewRows
 from lmmformula.design import weights
 from lmmformula.design.newdata import NewData
 from lmmformula.exceptions import DataWarning
-from lmmformula.fitting.row_marks import CENSORING, WEIGHTS
-from lmmformula.fitting.specification import Specification
+from lmmformula.records.row_marks import CENSORING, WEIGHTS
+from lmmformula.records.specification import Specification
 from lmmformula.results.base import Results
 
 _REASONS = {

@@ -11,7 +11,7 @@ from lmmformula._messages import some, suggest, warn
 from lmmformula._typing import ParamsLike
 from lmmformula.exceptions import DataWarning
 from lmmformula.inference import wald
-from lmmformula.inference.covariance import Covariance
+from lmmformula.records.covariance import Covariance
 from lmmformula.reporting.summary import TIDY_COLUMNS, estimates_frame, estimates_table
 from lmmformula.reporting.tables import Summary
 

@@ -9,13 +9,13 @@ from scipy import stats
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_alpha
+from lmmformula._numerics import numerics
 from lmmformula.families.scales import interval_within
-from lmmformula.inference.covariance import Covariance
-from lmmformula.parallel.numerics import numerics
 from lmmformula.prediction.effects import Effect, Margin
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import ParametricPredictor, Summarise
 from lmmformula.prediction.rows import Rows
+from lmmformula.records.covariance import Covariance
 from lmmformula.reporting.summary import estimates_frame, estimates_table
 from lmmformula.reporting.tables import Summary
 

@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 
 from lmmformula._arrays import Array
-from lmmformula.fitting.specification import Specification
-from lmmformula.inference.covariance import Covariance
-from lmmformula.parameters import Parameter
+from lmmformula.likelihood.names import Parameter
 from lmmformula.prediction.predictor import ParametricPredictor
+from lmmformula.records.covariance import Covariance
+from lmmformula.records.specification import Specification
 
 
 class Estimated(ABC):

@@ -9,22 +9,20 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula.exceptions import ConvergenceWarning
-from lmmformula.fitting.estimates import InterceptEstimates
-from lmmformula.fitting.refits import simulate
-from lmmformula.fitting.specification import Specification
-from lmmformula.inference.covariance import Covariance
-from lmmformula.intercept.posteriors import Normal
-from lmmformula.parameters import (
+from lmmformula.estimation.refits import simulate
+from lmmformula.likelihood.names import (
     Parameter,
     distinct_names,
-    group_parameter,
-    lone_coefficients,
-    renamings,
-    shape_parameter,
 )
 from lmmformula.prediction.predictor import MixturePredictor
-from lmmformula.reporting.notes import Note, error_facts, on_errors, on_parameters, on_quadrature
+from lmmformula.records.covariance import Covariance
+from lmmformula.records.estimates import InterceptEstimates
+from lmmformula.records.specification import Specification
+from lmmformula.reporting.notes.fit import (
+    Note,
+    error_facts,
+    on_regression,
+)
 from lmmformula.reporting.summary import Pairs, estimates_table
 from lmmformula.reporting.tables import Table
 from lmmformula.results.base import MakeModel
@@ -34,21 +32,14 @@ if TYPE_CHECKING:
     from lmmformula.models.random_intercept import RandomIntercept
 
 
-def _plain_names(spec: Specification) -> list[str]:
-    return [*spec.exog_names, *spec.family.shape_names, "sigma_group"]
-
-
 def intercept_parameters(spec: Specification) -> list[Parameter]:
-    if spec.recipe.levels is not None:
-        found = spec.layout(1).parameters
-        labels = distinct_names([parameter.label for parameter in found])
-        return [
-            p._replace(prefix="", component=None, label=n)
-            for p, n in zip(found, labels, strict=True)
-        ]
-    *shapes, group = distinct_names(_plain_names(spec))[len(spec.exog_names) :]
-    coefficients = lone_coefficients(spec.columns("own"))
-    return [*coefficients, *map(shape_parameter, shapes), group_parameter(None, group)]
+    """Those of a mixture with one component, named without its number."""
+    found = spec.layout(1).parameters
+    labels = distinct_names([parameter.label for parameter in found])
+    return [
+        parameter._replace(prefix="", component=None, label=label)
+        for parameter, label in zip(found, labels, strict=True)
+    ]
 
 
 class RandomInterceptResults(ParametricResults[InterceptEstimates]):
@@ -125,17 +116,4 @@ class RandomInterceptResults(ParametricResults[InterceptEstimates]):
         return [estimates_table(self._frame(alpha, eform), "", untested=untested)]
 
     def _notes(self) -> list[Note]:
-        spec, estimates = self._spec, self._estimates
-        notes = [Note(text) for text in renamings(_plain_names(spec))]
-        if not self.converged:
-            text = "The fit did not converge. Try fewer terms, or another family."
-            notes.append(Note(text, ConvergenceWarning))
-        errors = self._covariance.errors
-        notes += on_parameters(
-            spec, self._parameters, self._vector, errors, cure="Try fewer terms."
-        )
-        if estimates.llf_mcse:
-            notes.append(on_quadrature(spec, estimates.llf_mcse))
-        information = "Fisher" if isinstance(estimates.intercepts, Normal) else "observed"
-        notes += on_errors(spec, estimates.errors, self._covariance, information=information)
-        return notes
+        return on_regression(self._spec, self._estimates, self._parameters)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from lmmformula._typing import File
-from lmmformula.fitting.estimates import Estimates
-from lmmformula.fitting.specification import Kind, Specification
+from lmmformula.records.estimates import Estimates
+from lmmformula.records.specification import Kind, Specification
 from lmmformula.storage import archive
 
 if TYPE_CHECKING:

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lmmformula.exceptions import ConvergenceWarning
-from lmmformula.fitting.estimates import LocalEstimates
-from lmmformula.fitting.specification import Specification
-from lmmformula.parameters import component_labels, distinct_names, renamings
+from lmmformula.likelihood.names import component_labels, distinct_names
 from lmmformula.prediction.predictor import LocalPredictor
-from lmmformula.reporting.notes import Note
+from lmmformula.records.estimates import LocalEstimates
+from lmmformula.records.specification import Specification
+from lmmformula.reporting.notes.fit import Note, on_local
 from lmmformula.reporting.summary import Pairs
 from lmmformula.reporting.tables import Table
 from lmmformula.results.base import Results
@@ -149,22 +148,4 @@ class LocalMixtureResults(Results[LocalEstimates], Wrapper):
         ]
 
     def _notes(self) -> list[Note]:
-        own = self._estimates.own
-        text = (
-            "The fallback is one mixture fitted to all the rows. It predicts for new groups, and "
-            "with marginal=True."
-        )
-        if without := sum(fit is None for fit in own):
-            text += (
-                f" It also stands in for the {without} of {len(own)} groups that could not be "
-                "fitted alone (too few rows, too little variation, or separation); see by_group."
-            )
-        notes = [Note(text), *map(Note, renamings(_plain_names(self._spec)))]
-        if (mass := self._spec.recipe.inflate) is not None:
-            notes.append(Note(f"Component 1 is a point mass at {mass:g}. K does not count it."))
-        if failed := sum(not fit.converged for fit in self._estimates.used):
-            text = (
-                f"The fit did not converge in {failed} groups; see by_group. Try fewer components."
-            )
-            notes.append(Note(text, ConvergenceWarning))
-        return notes
+        return on_local(self._spec, self._estimates, _plain_names(self._spec))

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 
 import pandas as pd
 
+from lmmformula._numerics import numerics
 from lmmformula._typing import ComponentLabel, Given, NewRows, ParamsLike
-from lmmformula.parallel.numerics import numerics
 from lmmformula.prediction.effects import EffectMethod, Margin, marginal_effects
 from lmmformula.prediction.scenarios import At
 from lmmformula.results.delta import DeltaMethodResults, delta_results

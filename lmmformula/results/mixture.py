@@ -11,25 +11,24 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, check_count
 from lmmformula._random import as_seed
+from lmmformula._runner import Runner
 from lmmformula._typing import BootstrapKind, Column, Labels, NewRows, Progress, Seed
-from lmmformula.components.spec import kind_of_each
 from lmmformula.design.newdata import NewData
-from lmmformula.fitting.estimates import FitOptions, MixtureEstimates
-from lmmformula.fitting.refits import Refits
-from lmmformula.fitting.specification import Specification
-from lmmformula.inference.covariance import Covariance
-from lmmformula.mixing.base import log_alpha_of, prior_pi
-from lmmformula.parallel.runner import Runner
-from lmmformula.parameters import Layout, Parameter, Params, component_labels
+from lmmformula.estimation.refits import Refits
+from lmmformula.likelihood.components.spec import kind_of_each
+from lmmformula.likelihood.mixing.base import log_alpha_of, prior_pi
+from lmmformula.likelihood.names import Parameter, component_labels
+from lmmformula.likelihood.parameters import Layout, Params
 from lmmformula.prediction.predictor import MixturePredictor
+from lmmformula.records.covariance import Covariance
+from lmmformula.records.estimates import FitOptions, MixtureEstimates
+from lmmformula.records.specification import Specification
 from lmmformula.reporting import plots
-from lmmformula.reporting.notes import MixtureNotes, Note, error_facts
+from lmmformula.reporting.notes.fit import Note, error_facts
+from lmmformula.reporting.notes.mixture import MixtureNotes
 from lmmformula.reporting.summary import Pairs, mixture_tables, selection_table
 from lmmformula.reporting.tables import Table
-from lmmformula.results.resampling import (
-    BootstrapResults,
-    bootstrap_results,
-)
+from lmmformula.results.resampling import BootstrapResults, bootstrap_results
 from lmmformula.results.selection import SelectionResults
 
 if TYPE_CHECKING:
@@ -59,13 +58,7 @@ class MixtureResults(SelectionResults):
 
     @property
     def _predictor(self) -> MixturePredictor:
-        candidate = self._candidate
-        return MixturePredictor(
-            spec=self._spec,
-            vector=candidate.vector,
-            posterior_pi=candidate.posterior_pi,
-            intercepts=candidate.intercepts,
-        )
+        return MixturePredictor.of_fit(self._spec, self._candidate)
 
     def _draw_anew(self, rng: np.random.Generator) -> Array:
         return self._refits.simulate(self._k, rng)
@@ -127,9 +120,7 @@ class MixtureResults(SelectionResults):
         if (intercepts := self._candidate.intercepts) is None:
             raise AttributeError("This model has no random intercept. Pass random_intercept=True.")
         effects = self._by_group(np.outer(self._params.group[:, 0], intercepts.mean))
-        if self._spec.random_intercept == "by_component":
-            return effects
-        return effects.iloc[:, 0].rename("intercept")
+        return effects.iloc[:, 0].rename("intercept") if self._spec.effects.is_shared else effects
 
     @property
     def responsibilities(self) -> pd.DataFrame | None:
@@ -166,7 +157,6 @@ class MixtureResults(SelectionResults):
             candidates={self._k: self._refits.evaluate(self._k, spec)},
             skipped={},
             cv={},
-            remarks=(),
             applied=True,
         )
         return type(self)(spec, estimates, self._make_model)

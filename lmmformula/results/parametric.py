@@ -16,11 +16,11 @@ from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, warn
 from lmmformula._typing import Constraints
 from lmmformula.exceptions import LmmWarning
-from lmmformula.fitting.error_clusters import Errors
 from lmmformula.inference import labelled, wald
 from lmmformula.inference.spelling import respelt
+from lmmformula.records.error_clusters import Errors
 from lmmformula.reporting import eform as exponentials
-from lmmformula.reporting.notes import error_clusters
+from lmmformula.reporting.notes.fit import error_clusters
 from lmmformula.reporting.summary import TIDY_COLUMNS, estimates_frame
 from lmmformula.results.base import E, Results
 from lmmformula.results.by_component import ByComponent

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from lmmformula._arrays import Array
 from lmmformula._typing import ComponentLabel, Given, NewRows
 from lmmformula.design import limits
-from lmmformula.fitting.specification import Specification
 from lmmformula.prediction.effects import levels_of
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import Predictor, Summarise
 from lmmformula.prediction.rows import Rows, read_rows
+from lmmformula.records.specification import Specification
 
 
 def _values(values: ArrayLike, argument: str) -> Array:

@@ -9,18 +9,15 @@ import pandas as pd
 
 from lmmformula._messages import check_count
 from lmmformula._random import as_seed
+from lmmformula._runner import Runner
 from lmmformula._typing import Progress, Seed
-from lmmformula.fitting.estimates import Candidate, MixtureEstimates
-from lmmformula.fitting.refits import Refits
-from lmmformula.fitting.specification import Specification
-from lmmformula.parallel.runner import Runner
+from lmmformula.estimation.refits import Refits
+from lmmformula.records.estimates import Candidate, MixtureEstimates
+from lmmformula.records.specification import Specification
 from lmmformula.reporting import plots
 from lmmformula.results.base import MakeModel
 from lmmformula.results.parametric import ParametricResults
-from lmmformula.results.resampling import (
-    ComponentsTest,
-    components_test,
-)
+from lmmformula.results.resampling import ComponentsTest, components_test
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,8 +15,8 @@ from zoneinfo import ZoneInfoNotFoundError
 import numpy as np
 
 from lmmformula._typing import File
-from lmmformula.fitting.estimates import Estimates
-from lmmformula.fitting.specification import Specification
+from lmmformula.records.estimates import Estimates
+from lmmformula.records.specification import Specification
 from lmmformula.storage import faithful, fit_records, plain, upgrades
 
 FORMAT = 3

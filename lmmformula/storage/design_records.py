@@ -1,6 +1,7 @@
 """Recipes and designs, to and from the records of the newest format."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 from lmmformula.design.build import Design
@@ -13,34 +14,9 @@ Record = dict[str, Any]
 _READING = "<response>"  # among a recipe's constants, if its response has bounds
 
 
-def _write_factor(factor: Factor) -> Record:
-    return {
-        "name": factor.name,
-        "code": factor.code,
-        "columns": factor.columns,
-        "lagged": factor.lagged,
-        "states": factor.states,
-        "levels": factor.levels,
-        "boolean": factor.boolean,
-        "indexed": factor.indexed,
-        "pooled": factor.pooled,
-        "digest": factor.digest,
-    }
-
-
-def _read_factor(record: Record) -> Factor:
-    return Factor(
-        name=record["name"],
-        code=record["code"],
-        columns=record["columns"],
-        lagged=record["lagged"],
-        states=record["states"],
-        levels=record["levels"],
-        boolean=record["boolean"],
-        indexed=record["indexed"],
-        pooled=record["pooled"],
-        digest=record["digest"],
-    )
+def fields_of(value: Any) -> Record:
+    """Of a dataclass whose fields have the names of its keys. `schema` notices if one changes."""
+    return {field.name: getattr(value, field.name) for field in fields(value)}
 
 
 def write_recipe(recipe: Recipe) -> Record:
@@ -50,7 +26,7 @@ def write_recipe(recipe: Recipe) -> Record:
         "formulas": recipe.formulas,
         "response": recipe.response,
         "terms": recipe.terms,
-        "factors": [_write_factor(factor) for factor in recipe.factors.values()],
+        "factors": [fields_of(factor) for factor in recipe.factors.values()],
         "context": recipe.context | ({_READING: reading} if any(reading.values()) else {}),
         "inputs": recipe.inputs,
         "mixing_argument": recipe.mixing_argument,
@@ -76,7 +52,7 @@ def read_recipe(record: Record, supplied: Mapping[str, Any]) -> Recipe:
         formulas=record["formulas"],
         response=record["response"],
         terms=record["terms"],
-        factors={factor["name"]: _read_factor(factor) for factor in record["factors"]},
+        factors={factor["name"]: Factor(**factor) for factor in record["factors"]},
         context={name: supplied.get(name, kept) for name, kept in context.items()},
         inputs=record["inputs"],
         mixing_argument=record["mixing_argument"],

@@ -9,7 +9,7 @@ from lmmformula._arrays import Array
 from lmmformula.design.build import Design
 from lmmformula.design.censoring import read_written
 from lmmformula.design.recipe import Recipe
-from lmmformula.fitting.specification import Specification
+from lmmformula.records.specification import Specification
 from lmmformula.storage import plain
 from lmmformula.storage.design_records import read_recipe, write_recipe
 

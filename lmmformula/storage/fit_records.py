@@ -1,16 +1,18 @@
 """Specifications and estimates, to and from the records of the newest format."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from lmmformula import mixing
 from lmmformula._arrays import Array
-from lmmformula.estimation.solution import Evidence
 from lmmformula.families.distribution import joint_support
-from lmmformula.fitting.error_clusters import ErrorClusters, Errors
-from lmmformula.fitting.estimates import (
+from lmmformula.likelihood import mixing
+from lmmformula.likelihood.random_effects import RandomEffects
+from lmmformula.records.covariance import Covariance
+from lmmformula.records.error_clusters import ErrorClusters, Errors
+from lmmformula.records.estimates import (
     Candidate,
     ClusterMixture,
     Estimates,
@@ -19,11 +21,12 @@ from lmmformula.fitting.estimates import (
     LocalEstimates,
     MixtureEstimates,
 )
-from lmmformula.fitting.row_marks import RowMarks
-from lmmformula.fitting.specification import Kind, Specification
-from lmmformula.inference.covariance import Covariance
+from lmmformula.records.evidence import Evidence
+from lmmformula.records.row_marks import RowMarks
+from lmmformula.records.specification import Kind, Specification
 from lmmformula.storage.design_records import (
     Record,
+    fields_of,
     read_design,
     read_recipe,
     write_design,
@@ -36,24 +39,6 @@ from lmmformula.storage.intercept_records import (
     write_intercepts,
     write_lone_intercepts,
 )
-
-
-def _write_marks(marks: RowMarks) -> Record:
-    return {
-        "named": marks.named,
-        "in_order": marks.in_order,
-        "kept": marks.kept,
-        "by_source": marks.by_source,
-    }
-
-
-def _read_marks(record: Record) -> RowMarks:
-    return RowMarks(
-        named=record["named"],
-        in_order=record["in_order"],
-        kept=record["kept"],
-        by_source=record["by_source"],
-    )
 
 
 def write_specification(spec: Specification) -> Record:
@@ -71,11 +56,11 @@ def write_specification(spec: Specification) -> Record:
         "common_shape": spec.common_shape,
         "n_censored": spec.n_censored,
         "auto": spec.auto,
-        "random_intercept": spec.random_intercept,
+        "random_intercept": spec.effects.is_shared or (bool(spec.effects) and "by_component"),
         "sample_size": spec.nobs,
         "mean_weight": spec.mean_weight,
         "design_effect": spec.design_effect,
-        "removed_rows": spec.removed_rows and _write_marks(spec.removed_rows),
+        "removed_rows": spec.removed_rows and fields_of(spec.removed_rows),
     }
 
 
@@ -120,36 +105,16 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
         n_rows=record["nobs"],
         n_dropped=record["n_dropped"],
         auto=record["auto"],
-        random_intercept=record["random_intercept"] or record["kind"] == "RandomIntercept",
+        effects=RandomEffects.of(record["random_intercept"] or record["kind"] == "RandomIntercept"),
         nobs=record["sample_size"] or record["nobs"],
         mean_weight=record["mean_weight"],
         design_effect=record["design_effect"],
-        removed_rows=record["removed_rows"] and _read_marks(record["removed_rows"]),
-    )
-
-
-def _write_covariance(covariance: Covariance) -> Record:
-    return {
-        "root": covariance.root,
-        "flat": covariance.flat,
-        "concave": covariance.concave,
-        "noise": covariance.noise,
-        "mended": covariance.mended,
-    }
-
-
-def _read_covariance(record: Record) -> Covariance:
-    return Covariance(
-        root=record["root"],
-        flat=record["flat"],
-        concave=record["concave"],
-        noise=record["noise"],
-        mended=record["mended"],
+        removed_rows=record["removed_rows"] and RowMarks(**record["removed_rows"]),
     )
 
 
 def _write_errors(errors: Errors) -> Record:
-    ways = [{"name": way.name, "count": way.count, "codes": way.codes} for way in errors.ways]
+    ways = [fields_of(way) for way in errors.ways]
     return {"cov_type": errors.cov_type, "error_clusters": ways}
 
 
@@ -165,17 +130,14 @@ def _write_candidate(candidate: Candidate) -> Record:
         "llf": candidate.llf,
         "llf_mcse": candidate.llf_mcse,
         "converged": candidate.converged,
-        "starts": candidate.evidence.starts,
-        "history": candidate.evidence.history,
-        "n_reached": candidate.evidence.n_reached,
-        "brief": candidate.evidence.brief,
+        **fields_of(candidate.evidence),
         "uncertainty": candidate.uncertainty,
         "shares": candidate.shares,
         "log_alpha": candidate.log_alpha,
         "posterior": candidate.posterior_pi,
         "resp": candidate.resp,
         "intercepts": candidate.intercepts and write_intercepts(candidate.intercepts),
-        "covariance": candidate.covariance and _write_covariance(candidate.covariance),
+        "covariance": candidate.covariance and fields_of(candidate.covariance),
     }
 
 
@@ -186,19 +148,14 @@ def _read_candidate(record: Record) -> Candidate:
         llf=record["llf"],
         llf_mcse=record["llf_mcse"],
         converged=record["converged"],
-        evidence=Evidence(
-            starts=record["starts"],
-            history=record["history"],
-            n_reached=record["n_reached"],
-            brief=record["brief"],
-        ),
+        evidence=Evidence(**{field.name: record[field.name] for field in fields(Evidence)}),
         uncertainty=record["uncertainty"],
         shares=record["shares"],
         log_alpha=record["log_alpha"],
         posterior_pi=record["posterior"],
         resp=record["resp"],
         intercepts=record["intercepts"] and read_intercepts(record["intercepts"]),
-        covariance=record["covariance"] and _read_covariance(record["covariance"]),
+        covariance=record["covariance"] and Covariance(**record["covariance"]),
     )
 
 
@@ -275,7 +232,7 @@ def write_estimates(estimates: Estimates) -> Record:
         }
     return {
         "vector": estimates.vector,
-        "covariance": _write_covariance(estimates.covariance),
+        "covariance": fields_of(estimates.covariance),
         "llf": estimates.llf,
         "converged": estimates.converged,
         "llf_mcse": estimates.llf_mcse,
@@ -294,7 +251,7 @@ def read_estimates(record: Record, kind: Kind) -> Estimates:
     if kind == "RandomIntercept":
         return InterceptEstimates(
             vector=record["vector"],
-            covariance=_read_covariance(record["covariance"]),
+            covariance=Covariance(**record["covariance"]),
             llf=record["llf"],
             converged=record["converged"],
             llf_mcse=record["llf_mcse"],

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lmmformula.intercept.posteriors import InterceptPosterior, Normal, OnLattice
+from lmmformula.likelihood.random_effects.posteriors import InterceptPosterior, Normal, OnLattice
 from lmmformula.storage.design_records import Record
 
 

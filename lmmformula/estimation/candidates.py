@@ -1,0 +1,113 @@
+"""Between a mixture's fit at one K as the user sees it, and as the estimation does."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import entr
+
+from lmmformula._arrays import Array
+from lmmformula._runner import Runner
+from lmmformula.estimation.maxima import Estimator
+from lmmformula.estimation.solution import Solution
+from lmmformula.inference import covariance as covariances
+from lmmformula.likelihood.limits import stand_in
+from lmmformula.likelihood.mixing.base import log_alpha_of
+from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.prior import WeakPrior
+from lmmformula.likelihood.problem import Problem
+from lmmformula.likelihood.random_effects.posteriors import InterceptPosterior
+from lmmformula.records.covariance import Covariance
+from lmmformula.records.estimates import Candidate, FitOptions
+from lmmformula.records.specification import Specification
+
+
+def problem_of(spec: Specification, options: FitOptions) -> Problem:
+    """The standardised problem, with the prior if one was asked for."""
+    problem = spec.standardised.problem
+    if options.prior is None:
+        return problem
+    return replace(problem, prior=WeakPrior.of(problem.components, spec.pooled, spec.effects))
+
+
+def estimator_of(spec: Specification, options: FitOptions, seed: int, runner: Runner) -> Estimator:
+    return Estimator(
+        problem=problem_of(spec, options),
+        pooled=spec.pooled,
+        n_starts=options.n_starts,
+        maxiter=options.maxiter,
+        seed=seed,
+        runner=runner,
+    )
+
+
+def as_vector(spec: Specification, solution: Solution) -> Array:
+    """The parameters on the user's scale, with a finite stand-in for a limit of alpha."""
+    params, scaled = solution.params, spec.standardised
+    if solution.mixing != spec.mixing:
+        params = stand_in(scaled.problem, params, solution.mixing)
+    return spec.layout(params.n_components).pack(scaled.to_user(params))
+
+
+def posterior_effects(spec: Specification, solution: Solution) -> InterceptPosterior | None:
+    """On the user's scale, where a multiplier on its boundary is exactly 0."""
+    group = spec.standardised.to_user(solution.params).group
+    return solution.intercepts and replace(solution.intercepts, scale=group[:, 0])
+
+
+def from_solution(spec: Specification, solution: Solution) -> Candidate:
+    scaled, design = spec.standardised, spec.require_data("fit")
+    vector = as_vector(spec, solution)
+    log_alpha = posterior_pi = None
+    if design.codes is not None:
+        log_alpha = log_alpha_of(spec.layout(len(solution.resp)).unpack(vector).gamma, design.w.T)
+        counts = scaled.user_clusters(scaled.problem.clusters.sum(solution.resp))
+        posterior_pi = spec.mixing.posterior_pi(log_alpha, counts)
+    # Where rows share a label, the entropy is that of the groups' labels.
+    entropies = scaled.problem.weighted_rows(entr(solution.resp).sum(axis=0))
+    if spec.mixing.shares_label:
+        entropies = entropies[scaled.problem.clusters.bounds[:-1]]
+        entropies *= len(entropies) / scaled.problem.weighted(np.ones(len(entropies))).sum()
+    intercepts = posterior_effects(spec, solution)
+    unit = spec.mean_weight  # the problem's sampling weights have a mean of 1
+    return Candidate(
+        vector=vector,
+        mixing=solution.mixing,
+        llf=unit * solution.llf,
+        llf_mcse=unit * solution.llf_mcse,
+        converged=solution.converged,
+        evidence=solution.evidence if unit == 1 else solution.evidence.scaled(unit),
+        uncertainty=float(entropies.sum()),
+        shares=scaled.problem.weighted_rows(solution.resp).mean(axis=1),
+        log_alpha=log_alpha,
+        posterior_pi=posterior_pi,
+        resp=scaled.user_rows(solution.resp),
+        intercepts=intercepts and intercepts.take(np.argsort(scaled.clusters)),
+    )
+
+
+def user_params(spec: Specification, candidate: Candidate) -> Params:
+    return spec.layout(len(candidate.shares)).unpack(candidate.vector)
+
+
+def standardised(spec: Specification, candidate: Candidate) -> tuple[Problem, Params]:
+    """The problem that `candidate` maximises, perhaps a limit of the model's, and where."""
+    scaled = spec.standardised
+    problem = scaled.problem.with_mixing(candidate.mixing)
+    return problem, scaled.from_user(user_params(spec, candidate))
+
+
+def covariance(
+    spec: Specification, options: FitOptions, candidate: Candidate, runner: Runner
+) -> Covariance:
+    problem, params = standardised(spec, candidate)
+    problem = replace(problem, prior=problem_of(spec, options).prior)
+    sandwich = None
+    if options.errors.cov_type != "nonrobust":
+        problem, sandwich = options.errors.units(spec, problem)
+    inner = covariances.covariance(
+        problem, params, sandwich=sandwich, seed=options.seed, runner=runner
+    )
+    user = user_params(spec, candidate)
+    found = covariances.on_user_scale(inner, spec.standardised, user, candidate.mixing)
+    layout = spec.layout(user.n_components)
+    return replace(found, root=layout.report(found.root), flat=layout.report(found.flat))

@@ -1,0 +1,129 @@
+"""The maximum at each K: search, climb, try the limits of alpha, and keep the K in order."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lmmformula._random import stream
+from lmmformula._runner import Runner
+from lmmformula.estimation.maximise import Maximiser
+from lmmformula.estimation.search import Ranking, Search
+from lmmformula.estimation.solution import Solution
+from lmmformula.likelihood.mixing import Mixing
+from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.pooled import pooled
+from lmmformula.likelihood.problem import Problem
+from lmmformula.records.evidence import NO_SEARCH, Evidence
+
+Solutions = dict[int, Solution | None]  # by K; None where every start collapsed
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator:
+    """A problem, and the options of its fit."""
+
+    problem: Problem
+    pooled: Params
+    n_starts: int | None
+    maxiter: int
+    seed: int
+    runner: Runner
+
+    @cached_property
+    def search(self) -> Search:
+        return Search(**{name: getattr(self, name) for name in self.__dataclass_fields__})
+
+    @property
+    def maximiser(self) -> Maximiser:
+        return Maximiser(problem=self.problem, maxiter=self.maxiter, seed=self.seed)
+
+    def on(self, problem: Problem, rng: np.random.Generator) -> "Estimator":
+        """One of many refits to other data, which makes two searches unless told otherwise."""
+        seed, n_starts = int(rng.integers(2**62)), self.n_starts or 2
+        return replace(self, problem=problem, pooled=pooled(problem), n_starts=n_starts, seed=seed)
+
+    def run(
+        self,
+        candidates: list[int],
+        cost: float | None = None,
+        known: Mapping[int, Solution | None] | None = None,
+    ) -> Solutions:
+        """The best fit at each K. `cost` is as in `Search.run`, and `known` holds smaller K."""
+        found, highest = self._maxima(candidates, cost, known or {})
+        solutions = dict(known or {}) | {k: self._against_limits(s) for k, s in found.items()}
+        doubtful = [k for k in self.maximiser.in_doubt(solutions) if k in found]
+        again = self.runner.map(self.maximiser.remeasured, [(solutions[k],) for k in doubtful])
+        solutions |= dict(zip(doubtful, again, strict=True))
+        asked, least = sorted(solutions), min(highest, default=0)
+        while least > len(self.problem.components.kinds) and not any(
+            solution for k, solution in solutions.items() if k <= least
+        ):  # every promising start ran into a spike, so a sound fit is grown from a smaller K
+            smaller, reached = self._maxima([least := least - 1], np.inf, {})
+            solutions[least], highest = self._against_limits(smaller[least]), highest | reached
+        nested = self.maximiser.nested(solutions, highest)
+        return {k: nested[k] for k in asked}
+
+    def run_from(self, params: Params, kind: str = "given") -> Solution | None:
+        """The maximum nearest to `params`."""
+        found = self.maximiser.maximise(params, brief=False)
+        return found and replace(found, evidence=Evidence.of_climb(kind, found.llf, found.trace))
+
+    def run_plain(self, k: int) -> Solution | None:
+        """From random starts alone, for where there are very many small fits to make."""
+        if self.problem.components.labels_are_known(k):
+            return self.run_from(self.pooled, NO_SEARCH)
+        rng = stream(self.seed, f"plain {self.problem.mixing.name}", k)
+        fits = self.search.from_random(k, self.n_starts or 8, rng)
+        return next(filter(None, map(self.run_from, fits[:3])), None)
+
+    def _maxima(
+        self, candidates: list[int], cost: float | None, known: Mapping[int, Solution | None]
+    ) -> tuple[Solutions, dict[int, float]]:
+        """Search and climb. If the best K then collapses, search the others in full.
+
+        Also returns the highest log-likelihood that each K's searches saw.
+        """
+        plain = [k for k in candidates if self.problem.components.labels_are_known(k)]
+        solved: Solutions = {k: self.run_from(self.pooled, NO_SEARCH) for k in plain}
+        rivals = {k: found.objective for k, found in {**known, **solved}.items() if found}
+        highest: dict[int, float] = {}
+        left, rankings = [k for k in candidates if k not in plain], None
+        while left:
+            rankings = self.search.run(left, cost, rivals, rankings)
+            highest |= {k: each.highest for k, each in rankings.items() if each.highest > -np.inf}
+            due = [
+                each
+                for k, each in rankings.items()
+                if not (found := solved.get(k)) or found.evidence.brief > each.brief
+            ]
+            due.sort(key=lambda each: (each.brief, -each.k))  # the longest tasks first
+            climbed = self.runner.map(self._climb, zip(due), self.problem.is_light)
+            solved |= {each.k: found for each, found in zip(due, climbed, strict=True)}
+            best = next(iter(rankings.values()))
+            left = [] if best.brief or solved[best.k] else [k for k in left if solved[k]]
+        return solved, highest
+
+    def _climb(self, ranking: Ranking) -> Solution | None:
+        """From the best start, and from any other too close to it for the ranking to tell."""
+        best, close = None, dict[Mixing, None]()
+        for start, is_rival in ranking.starts():
+            if best and (ranking.brief or not is_rival):
+                break
+            if found := self.maximiser.maximise(start, brief=ranking.brief):
+                close |= dict.fromkeys(found.close_limits)
+                best = found if best is None or found.objective > best.objective else best
+        return best and replace(best, evidence=ranking.evidence(best), close_limits=tuple(close))
+
+    def _against_limits(self, found: Solution | None) -> Solution | None:
+        """Where a limit of alpha came close, search that limit too. It is a GlobalMixture."""
+        for mixing in found.close_limits if found else ():
+            assert found is not None
+            k, brief = found.params.n_components, found.evidence.brief
+            under = replace(self, problem=self.problem.with_mixing(mixing))
+            limit = under._maxima([k], np.inf if brief else None, {})[0][k]
+            if limit and limit.llf > found.llf - 1e-4:
+                higher = self.maximiser.with_limit(found, limit, brief)
+                found = replace(higher, evidence=limit.evidence)
+        return found

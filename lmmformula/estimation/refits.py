@@ -1,0 +1,141 @@
+"""Everything that a mixture's results ask for that needs the rows of the fit again."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._numerics import numerics
+from lmmformula._random import stream
+from lmmformula._runner import Runner
+from lmmformula._typing import BootstrapKind
+from lmmformula.design import weights
+from lmmformula.estimation import candidates, resampling
+from lmmformula.estimation.maxima import Estimator
+from lmmformula.estimation.solution import Solution, measured
+from lmmformula.likelihood.mixing import Mixing
+from lmmformula.likelihood.parameters import Params
+from lmmformula.records.covariance import Covariance
+from lmmformula.records.estimates import Candidate, MixtureEstimates
+from lmmformula.records.specification import Specification
+
+
+def simulate(spec: Specification, mixing: Mixing, user: Params, rng: np.random.Generator) -> Array:
+    """A response for the rows of the fit, with every cluster drawn anew."""
+    scaled = spec.standardised
+    drawn = scaled.problem.with_mixing(mixing).draw(scaled.from_user(user), rng)
+    return scaled.units.to_user(scaled.user_rows(drawn))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refits:
+    """Each method takes K first. The results at every K of one fit share one of these."""
+
+    spec: Specification
+    estimates: MixtureEstimates
+    _covariances: dict[int, Covariance] = field(default_factory=dict, init=False)
+
+    def covariance(self, k: int) -> Covariance:
+        """Made on first use, except for the K that the fit chose."""
+        candidate, options = self.estimates.candidates[k], self.estimates.options
+        if candidate.covariance is None and k not in self._covariances:
+            with Runner() as runner:
+                self._covariances[k] = candidates.covariance(self.spec, options, candidate, runner)
+        return candidate.covariance or self._covariances[k]
+
+    def evaluate(self, k: int, other: Specification) -> Candidate:
+        """The same parameters on the data of `other`."""
+        candidate = self.estimates.candidates[k]
+        with numerics():
+            problem, params = candidates.standardised(other, candidate)
+            if other.mixing.shares_label:
+                other.refuse_split_clusters()
+            elif problem.mixing.shares_label and other.n_split_clusters:
+                # The limit of alpha gives such clusters no probability. The reported alpha does.
+                problem = problem.with_mixing(other.mixing)
+            solution = measured(problem, params, self._seed, converged=candidate.converged)
+            found = candidates.from_solution(other, replace(solution, mixing=other.mixing))
+        return replace(
+            found,
+            evidence=candidate.evidence,
+            vector=candidate.vector,
+            mixing=candidate.mixing,
+            covariance=self.covariance(k),
+        )
+
+    def simulate(self, k: int, rng: np.random.Generator) -> Array:
+        candidate = self.estimates.candidates[k]
+        return simulate(
+            self.spec, candidate.mixing, candidates.user_params(self.spec, candidate), rng
+        )
+
+    def pi_quantiles(self, k: int, levels: list[float]) -> Array:
+        """Posterior quantiles of the weights: levels x components x groups."""
+        self.spec.require_data("posterior_pi_interval")
+        with numerics():
+            problem, params = candidates.standardised(self.spec, self.estimates.candidates[k])
+            found = problem.pi_quantiles(params, levels, stream(self._seed, "intervals"))
+        return self.spec.standardised.user_clusters(found)
+
+    def bootstrap(
+        self, k: int, kind: BootstrapKind, n_boot: int, seed: int, runner: Runner
+    ) -> list[Array | None]:
+        """Each refit's vector, or None. A refit at a limit of alpha has NaN for gamma."""
+        estimator = self._estimator("bootstrap", seed, runner.serial())
+        units = None
+        if kind == "parametric":
+            self._refuse_survey("kind='parametric'", "Use kind='cluster'.")
+        else:
+            problem, units = self.estimates.options.errors.units(self.spec, estimator.problem)
+            estimator = replace(estimator, problem=problem)
+        fitted = candidates.standardised(self.spec, self.estimates.candidates[k])
+        task = partial(resampling.bootstrap_draw, estimator, *fitted, units)
+        solutions = runner.map(task, zip(range(n_boot)), estimator.problem.is_light)
+        return [None if solution is None else self._identified(solution) for solution in solutions]
+
+    def likelihood_ratios(self, k: int, n_boot: int, seed: int, runner: Runner) -> list[float]:
+        """The statistic for K against K + 1 on the data, and then on each draw under K."""
+        if self.spec.listed:
+            raise ValueError(
+                "test_components adds a component like the others, but components= fixes what each "
+                "one is. Fit the larger model too, and see compare."
+            )
+        self._refuse_survey("test_components", "Choose K by criterion='bic' or 'cv'.")
+        on_data = self._estimator("test_components", self._seed, runner)
+        on_data = replace(on_data, n_starts=on_data.n_starts or 2)  # as on each draw
+        if why := self.spec.why_unfit(k + 1):
+            raise ValueError(
+                f"test_components needs a fit with {self.spec.counted(k) + 1} components, which "
+                f"is {why}."
+            )
+        fitted = candidates.standardised(self.spec, self.estimates.candidates[k])
+        on_draws = replace(on_data, seed=seed, runner=runner.serial())
+        task = partial(resampling.ratio_draw, on_draws, *fitted)
+        observed = resampling.ratio_statistic(on_data, k)
+        return [observed, *runner.map(task, zip(range(n_boot)), on_data.problem.is_light)]
+
+    @property
+    def _seed(self) -> int:
+        return self.estimates.options.seed
+
+    def _estimator(self, purpose: str, seed: int, runner: Runner) -> Estimator:
+        self.spec.require_data(purpose)
+        if self.estimates.applied:
+            raise ValueError(
+                "These results come from apply(). Resample the original results instead."
+            )
+        return candidates.estimator_of(self.spec, self.estimates.options, seed, runner)
+
+    def _refuse_survey(self, purpose: str, advice: str) -> None:
+        if self.spec.weighting == weights.SAMPLING:
+            raise ValueError(
+                f"{purpose} simulates responses from the model, which cannot imitate how a sample "
+                f"with sampling_weights was drawn. {advice}"
+            )
+
+    def _identified(self, solution: Solution) -> Array:
+        vector = candidates.as_vector(self.spec, solution)
+        if solution.mixing != self.spec.mixing:
+            vector[self.spec.layout(solution.params.n_components).n_regression :] = np.nan
+        return vector

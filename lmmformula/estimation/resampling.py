@@ -1,0 +1,125 @@
+"""Refits on other samples: folds, bootstrap draws, and draws under a smaller model."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from lmmformula._arrays import Array
+from lmmformula._random import stream
+from lmmformula.design.groups import NEW
+from lmmformula.estimation import candidates
+from lmmformula.estimation.maxima import Estimator
+from lmmformula.estimation.solution import Solution
+from lmmformula.likelihood.limits import inside
+from lmmformula.likelihood.mixing.base import prior_pi
+from lmmformula.likelihood.mixing.common import Clusters, softmax
+from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.problem import Problem
+from lmmformula.prediction.predictive import Predictive
+from lmmformula.prediction.predictor import MixturePredictor
+from lmmformula.prediction.rows import Rows
+from lmmformula.records.specification import Specification
+
+_FOLDS = 5
+_LEAST_LOG_DENSITY = -1e6  # stands for the log of 0 in a cost, which must be finite
+
+
+def _draw_clusters(problem: Problem, units: Array, rng: np.random.Generator) -> Problem:
+    """`units` numbers, for each cluster, the larger one with which it is drawn."""
+    old = problem.clusters
+    m = units.max() + 1
+    times = np.bincount(rng.integers(m, size=m), minlength=m)
+    which = np.repeat(np.arange(len(units)), times[units])
+    clusters = Clusters.of_sizes(old.sizes[which], old.pattern[which])
+    return problem.take(old.rows(which), clusters)
+
+
+def _aligned(problem: Problem, reference: Params, solution: Solution) -> Solution:
+    """Number a refit's components as those of `reference` that claim the same rows."""
+    clusters = problem.clusters
+
+    def logh(params: Params) -> Array:
+        eta = problem.components.eta(params)
+        if solution.intercepts is not None:
+            eta += np.exp(params.group) * solution.intercepts.mean[clusters.of_row]
+        return problem.logh(params, eta)
+
+    prior = prior_pi(problem.log_alpha(reference))[:, clusters.pattern]
+    claims = softmax(logh(reference) + np.log(prior[:, clusters.of_row]))[0]
+    # The cross-entropy of each reference component's rows under each new component.
+    cost = -claims @ np.maximum(logh(solution.params), _LEAST_LOG_DENSITY).T
+    classes = problem.components.classes(reference.n_components)
+    order = linear_sum_assignment(np.where(classes[:, None] == classes, cost, np.inf))[1]
+    return replace(
+        solution, params=solution.params.reorder(order), resp=np.empty(0), intercepts=None
+    )
+
+
+def bootstrap_draw(
+    estimator: Estimator, truth: Problem, params: Params, units: Array | None, number: int
+) -> Solution | None:
+    """One refit, from the estimate; None if it collapses or does not converge.
+
+    The data are the `units`, clustered in one way, resampled or, without them, simulated.
+    """
+    rng = stream(estimator.seed, "bootstrap", number)
+    if units is not None:
+        problem = _draw_clusters(estimator.problem, units[0], rng)
+    else:
+        problem = estimator.problem.with_values(truth.draw(params, rng))
+    start = params if truth.mixing == problem.mixing else inside(problem, params, truth.mixing)
+    solution = replace(estimator, problem=problem, seed=int(rng.integers(2**62))).run_from(start)
+    return _aligned(problem, params, solution) if solution and solution.converged else None
+
+
+def ratio_statistic(estimator: Estimator, k: int) -> float:
+    """Twice the gain of K + 1 components over K, which is 0 where no larger fit is sound."""
+    fits = estimator.run([k, k + 1])
+    small, large = fits[k], fits[k + 1]
+    if small is None:
+        return np.nan
+    return max(2 * (large.llf - small.llf), 0.0) if large else 0.0
+
+
+def ratio_draw(estimator: Estimator, truth: Problem, params: Params, number: int) -> float:
+    rng = stream(estimator.seed, "ratio", number)
+    problem = estimator.problem.with_values(truth.draw(params, rng))
+    return ratio_statistic(estimator.on(problem, rng), params.n_components)
+
+
+def _held_out(
+    spec: Specification, estimator: Estimator, wanted: list[int], fold: int
+) -> dict[int, Array]:
+    """The log score of one fold's rows, for each K fitted to the other rows."""
+    problem, old, scaled = estimator.problem, estimator.problem.clusters, spec.standardised
+    # Rows are sorted by cluster and scrambled within, so this spreads each cluster over the folds.
+    is_test = np.arange(problem.n_rows) % _FOLDS == fold
+    sizes = old.sum((~is_test).astype(np.int64))
+    seen = sizes > 0
+    train = problem.take(~is_test, Clusters.of_sizes(sizes[seen], old.pattern[seen]))
+    codes = np.where(seen, np.cumsum(seen) - 1, NEW)[old.of_row[is_test]]
+    rows = replace(Rows.of_fit(spec.require_data("fit"))[scaled.rows[is_test]], codes=codes)
+    scores = {k: np.full(len(rows), np.nan) for k in wanted}
+    for k, fit in estimator.on(train, stream(estimator.seed, "fold", fold)).run(wanted).items():
+        if fit is not None:
+            log_alpha = problem.log_alpha(fit.params)[:, train.clusters.pattern]
+            predictor = MixturePredictor(
+                spec=spec.at(k),
+                vector=candidates.as_vector(spec, fit),
+                posterior_pi=fit.mixing.posterior_pi(log_alpha, train.clusters.sum(fit.resp)),
+                intercepts=candidates.posterior_effects(spec, fit),
+            )
+            scores[k] = predictor.column(rows, Predictive.log_likelihood)
+            scores[k] *= problem.row_weights[is_test]
+    return scores
+
+
+def cross_validate(
+    spec: Specification, estimator: Estimator, wanted: list[int]
+) -> dict[int, float]:
+    """The mean held-out log score at each K."""
+    task = partial(_held_out, spec, replace(estimator, runner=estimator.runner.serial()), wanted)
+    folds = estimator.runner.map(task, zip(range(_FOLDS)), estimator.problem.is_light)
+    return {k: float(np.concatenate([fold[k] for fold in folds]).mean()) for k in wanted}

@@ -1,0 +1,171 @@
+"""Runs of MCEM from any number of starts, sixteen at a time, and the fits that they end at."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.estimation.search.coordinates import Coordinates
+from lmmformula.estimation.search.lanes import WIDTH
+from lmmformula.estimation.search.loop import INFORMATION, ROWS, Work
+from lmmformula.likelihood.components.regression import OPEN, PERHAPS_BY_CHANCE, TIED
+from lmmformula.likelihood.parameters import Params
+
+PARTS = 64  # of the data. Two fits are told apart by their log-likelihoods on each
+_SMALL_SHARE = 0.1  # of the rows; a larger class may be weak only because the sample is small
+
+
+class Fits(NamedTuple):
+    """Several fits with the same K, in the search's `Coordinates`."""
+
+    theta: Array  # fits x components x parameters
+    value: Array  # the log-likelihood, plus any log prior; -inf if a component collapsed
+    rows: Array  # fits x components
+    widths: Array  # fits x components
+    parts: Array  # fits x parts of the data: the log-likelihood of each, up to a constant
+    suspect: Array  # whether a narrow component may only be rows that lie near a plane by chance
+
+    @staticmethod
+    def empty(n_components: int, size: int) -> "Fits":
+        by_component = np.empty((0, n_components))
+        return Fits(
+            theta=np.empty((0, n_components, size)),
+            value=np.empty(0),
+            rows=by_component,
+            widths=by_component,
+            parts=np.empty((0, PARTS)),
+            suspect=np.empty(0, bool),
+        )
+
+    def take(self, which: Array | slice) -> "Fits":
+        return Fits(*(part[which] for part in self))
+
+    @staticmethod
+    def join(many: list["Fits"]) -> "Fits":
+        return Fits(*map(np.concatenate, zip(*many, strict=True)))
+
+
+class Schedule(NamedTuple):
+    iterations: int = 0
+    averaged: int = 0  # the last ones, whose mean is the result
+    momentum: float = 0.0
+
+
+class _Ends(NamedTuple):
+    """What the loop leaves of each start."""
+
+    theta: Array
+    parts: Array
+    totals: Array  # as `Work.totals`
+    held: Array  # each component's rows, without their sampling weights
+    tied: Array  # its most rows of one tied value
+    open_rows: Array  # and its rows that are censored on one side
+    gain: Array  # as `Work.gain`
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chains:
+    """An engine's loop with room for one K, and a random stream. It serves one thread."""
+
+    coordinates: Coordinates
+    work: Work
+    run: Callable[..., None]
+    weights: Array | None  # of the loop's clusters
+    constant: float  # what the loop's log-likelihood leaves out
+
+    def __call__(self, theta: Array, schedule: Schedule, jitter: Array | None = None) -> Fits:
+        """Run each start, disturbed at first by its `jitter`, and score where it ends."""
+        problem = self.coordinates.problem
+        ends = self._run(theta, schedule, jitter)
+        rows = ends.totals[..., ROWS]
+        widths = problem.components.filled(np.sqrt(rows / ends.totals[..., INFORMATION]))
+        value = self._value(ends.theta, ends.parts)
+        sound = np.isfinite(value + ends.theta.sum(axis=(1, 2)) + widths.sum(axis=1))
+        if problem.prior is None:
+            spare = ends.held * (1 - ends.totals[..., -1] / rows)
+            unit = self.coordinates.unit
+            sound &= ~problem.has_spike(spare, widths * unit, ends.tied, ends.open_rows)
+        value = np.where(sound, value, -np.inf)
+        suspect = self._suspect(ends, widths)
+        return Fits(
+            theta=ends.theta,
+            value=value,
+            rows=rows,
+            widths=widths,
+            parts=ends.parts,
+            suspect=suspect,
+        )
+
+    @property
+    def _knows_gain(self) -> bool:
+        """Whether what a component gains can be read from its rows' responsibilities."""
+        problem = self.coordinates.problem
+        return problem.mixing.rows_independent and not (problem.prior or problem.effects)
+
+    def _suspect(self, ends: _Ends, widths: Array) -> Array:
+        """Whether a small, narrow component gains no more than the best plane would by chance.
+
+        Through n rows pass about n^p planes with p coefficients, so the best gains about p log n.
+        Rows that are tied at one value are no further evidence.
+        """
+        if not self._knows_gain:
+            return np.zeros(len(widths), bool)
+        components, n = self.coordinates.problem.components, self.coordinates.problem.n_rows
+        with np.errstate(divide="ignore", invalid="ignore"):  # a component may hold all or nothing
+            gain = (ends.gain + n * np.log1p(-ends.held / n)) * (1 - ends.tied / ends.held)
+        narrow = components.narrow(ends.held, widths, PERHAPS_BY_CHANCE._replace(rows=np.inf))
+        is_weak = (ends.held < _SMALL_SHARE * n) & (gain < self.coordinates.n_own * np.log(n))
+        return (narrow & is_weak).any(axis=-1)
+
+    def evaluate(self, params: Params) -> Fits:
+        """One fit as it is, of which only the value and its parts are then known."""
+        theta = self.coordinates.to_theta(params)[None]
+        parts = self._run(theta, Schedule(), None).parts
+        unknown = np.full(theta.shape[:2], np.nan)
+        return Fits(
+            theta=theta,
+            value=self._value(theta, parts),
+            rows=unknown,
+            widths=unknown,
+            parts=parts,
+            suspect=np.zeros(1, bool),
+        )
+
+    def suspect_at(self, theta: Array) -> Array:
+        """`Fits.suspect` for fits as they are. One iteration gives their responsibilities."""
+        if not self._knows_gain:
+            return np.zeros(len(theta), bool)
+        return self(theta, Schedule(iterations=1, averaged=1)).suspect
+
+    def _value(self, theta: Array, parts: Array) -> Array:
+        log_prior = self.coordinates.problem.log_prior(self.coordinates.to_params(theta))[0]
+        return parts.sum(axis=1) + self.constant + log_prior
+
+    def _run(self, theta: Array, schedule: Schedule, jitter: Array | None) -> _Ends:
+        """The starts are on the first axis here, and on the last in each batch."""
+        by_field = zip(*self._batches(theta, schedule, jitter), strict=True)
+        joined = (np.concatenate(batches, -1) for batches in by_field)
+        return _Ends(*(np.moveaxis(field, -1, 0)[: len(theta)] for field in joined))
+
+    def _batches(self, theta: Array, schedule: Schedule, jitter: Array | None) -> Iterator[_Ends]:
+        work, theta = self.work, self.coordinates.tidied(theta)
+        for first in range(0, len(theta), WIDTH):
+            batch = np.minimum(np.arange(first, first + WIDTH), len(theta) - 1)
+            work.theta[:] = theta[batch].transpose(1, 2, 0)
+            work.jitter[:] = 0.0 if jitter is None else jitter[batch]
+            work.labels[:, 0] = -1.0
+            work.totals[:] = work.tied[:] = work.gain[:] = 0.0
+            self.run(*schedule)
+            if self.weights is not None:
+                work.loglike[: len(self.weights)] *= self.weights[:, None]
+            yield _Ends(
+                theta=work.theta.astype(float),
+                parts=work.loglike.reshape(-1, PARTS, WIDTH).sum(axis=0, dtype=float),
+                totals=work.totals.astype(float),
+                held=work.tied.sum(axis=1, dtype=float),
+                tied=work.tied[:, TIED:].max(axis=1, initial=0.0),
+                open_rows=work.tied[:, OPEN].astype(float),
+                gain=work.gain.astype(float),
+            )

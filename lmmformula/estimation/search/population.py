@@ -1,0 +1,233 @@
+"""One search at one K: a population of fits that breeds until it stops improving."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.estimation import finish
+from lmmformula.estimation.search.chains import Fits, Schedule
+from lmmformula.estimation.search.lanes import WIDTH
+from lmmformula.estimation.search.mcem import Engine
+from lmmformula.estimation.search.moves import Moves
+from lmmformula.records.evidence import Trace
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """Where a search stands."""
+
+    members: Fits  # best first; none if every start collapsed
+    trace: Trace  # of its best fit, by the iterations of MCEM that one start could have had
+    was_easy: bool  # many random starts reached its best fit, and breeding found no better
+    exhausted: bool = False  # it ran until it stopped improving
+    end: Fits | None = None  # the maximum that a climb led to, if one has been made
+
+    @property
+    def best(self) -> Fits:
+        """One fit, or none."""
+        return (self.members if self.end is None else self.end).take(slice(1))
+
+    @property
+    def value(self) -> float:
+        return float(self.best.value.max(initial=-np.inf))
+
+    @property
+    def iterations(self) -> int:
+        return self.trace[-1][0] if self.trace else 0
+
+
+def separation(first: Fits, second: Fits) -> Array:
+    """About twice the divergence between each pair of fits, however they number components."""
+    return ((first.parts[:, None] - second.parts) ** 2).sum(axis=-1)
+
+
+class Population:
+    """It belongs to one thread, and may go on from where a search was `begun`."""
+
+    def __init__(
+        self, engine: Engine, k: int, rng: np.random.Generator, begun: Outcome | None
+    ) -> None:
+        self.engine, self.k, self.rng = engine, k, rng
+        self.settings = engine.settings
+        self._chains = engine.chains(k, rng)
+        self._moves = Moves(coordinates=engine.coordinates, rng=rng)
+        self._size = engine.problem.layout(k).size
+        batches = np.clip(self.settings.cells // (k * engine.problem.n_rows), 1, 4)
+        self._n_children = WIDTH * int(batches)
+        self._members = begun.members if begun else Fits.empty(k, engine.coordinates.size)
+        self._suspects = Fits.empty(k, engine.coordinates.size)
+        self._trace = list(begun.trace) if begun else []
+        self._was_easy = bool(begun and begun.was_easy)
+        self._exhausted = False
+
+    @property
+    def _parents_from(self) -> Fits:
+        """What it breeds from, best first."""
+        if not len(self._suspects.value):
+            return self._members
+        both = Fits.join([self._members, self._suspects])
+        return both.take(np.argsort(-both.value, kind="stable"))
+
+    @property
+    def _best(self) -> float:
+        return float(
+            max(fits.value.max(initial=-np.inf) for fits in (self._members, self._suspects))
+        )
+
+    def _distinct(self, fits: Fits, apart: float) -> Fits:
+        """The best fits that are sound and differ from every better one."""
+        sound = np.isfinite(fits.value).sum()
+        fits = fits.take(
+            np.argsort(-fits.value, kind="stable")[: min(sound, 4 * self.settings.members)]
+        )
+        is_near = separation(fits, fits) < apart * self._size
+        kept, passed = list[int](), np.zeros(len(is_near), bool)
+        while len(kept) < self.settings.members and not passed.all():
+            kept.append(int(passed.argmin()))
+            passed |= is_near[kept[-1]]
+        return fits.take(np.array(kept, int))
+
+    def _run(
+        self, theta: Array, iterations: int, averaged: int, jitter: Array | None = None
+    ) -> Fits:
+        schedule = Schedule(
+            iterations=iterations, averaged=averaged, momentum=self.settings.momentum
+        )
+        return self._chains(theta, schedule, jitter)
+
+    def admit(self, fits: Fits, iterations: int = 0) -> None:
+        """Keep those of `fits` that are among the best."""
+        if fits.suspect.any():
+            suspects = Fits.join([self._suspects, fits.take(fits.suspect)])
+            self._suspects = self._distinct(suspects, self.settings.apart).take(
+                slice(self.settings.suspects)
+            )
+            fits = fits.take(~fits.suspect)
+        self._members = self._distinct(Fits.join([self._members, fits]), self.settings.apart)
+        if iterations and len(self._members.value):
+            now = self.standing()
+            self._trace.append((now.iterations + iterations, "mcem", now.value))
+
+    def _run_and_admit(self, theta: Array) -> Fits:
+        """Give new starts their MCEM, and admit them."""
+        jitter = self.rng.uniform(*self.settings.jitter, len(theta))
+        children = self._run(
+            self._moves.revived(theta), self.settings.iterations, self.settings.averaged, jitter
+        )
+        self.admit(children, self.settings.iterations)
+        return children
+
+    def _parents(self, fits: Fits, n: int) -> Fits:
+        """Better fits are chosen more often."""
+        return fits.take((len(fits.value) * self.rng.random(n) ** 2).astype(int))
+
+    def _begin(self, theta: Array) -> None:
+        before, children = self._best, self._run_and_admit(theta)
+        agree = (children.value > self._best - 2 * self.settings.gain).mean() > 0.25
+        self._was_easy = bool(
+            agree or (self._was_easy and self._best < before + self.settings.gain)
+        )
+
+    def from_random(self, batches: int = 1) -> None:
+        self._begin(self._moves.at_random(batches * self._n_children, self.k))
+
+    def from_neighbour(self, other: Fits) -> None:
+        """Breed from fits with one component fewer, or one more."""
+        if len(other.value):
+            parents, is_smaller = (
+                self._parents(other, self._n_children),
+                other.rows.shape[1] < self.k,
+            )
+            self._begin(self._moves.add(parents) if is_smaller else self._moves.drop(parents).theta)
+
+    def _children(self, members: Fits) -> Array:
+        crossed = round(self.settings.crossed * self._n_children) if len(members.value) > 1 else 1
+        perturbed = round(self.settings.perturbed * self._n_children)
+        mates = members.take(self.rng.integers(len(members.value), size=crossed))
+        return np.concatenate(
+            [
+                self._moves.cross(self._parents(members, crossed), mates),
+                self._moves.perturb(self._parents(members, perturbed)),
+                self._moves.relocate(
+                    self._parents(members, self._n_children - crossed - perturbed)
+                ),
+            ]
+        )
+
+    def improve(self, patience: int | None = None, *, hard: bool = False) -> None:
+        """Until so many generations in a row have gained nothing; by default, enough for this K.
+
+        That is few where the best fit was found at once, unless a `hard` one is being looked for.
+        """
+        self._exhausted = patience is None
+        mark, idle = self._parents_from.take(slice(1)), 0
+        for _ in range(self.settings.generations):
+            if idle >= (self._patience(hard) if patience is None else patience):
+                break
+            if len(self._members.value):
+                self._run_and_admit(self._children(self._parents_from))
+            else:
+                self.from_random()
+            idle += 1
+            if self._has_moved_on(mark):
+                mark, idle = self._parents_from.take(slice(1)), 0
+                self._was_easy = False
+
+    def _patience(self, hard: bool) -> float:
+        settings = self.settings
+        if self._was_easy and not hard:
+            return settings.least_patience
+        return max(settings.patience * self.k * WIDTH / self._n_children, settings.least_patience)
+
+    def _has_moved_on(self, mark: Fits) -> bool:
+        """A small gain at the same maximum is only the noise of MCEM."""
+        if not self._best > mark.value.max(initial=-np.inf) + self.settings.gain:
+            return False
+        is_same = (separation(self._parents_from, mark)[0] < self.settings.apart * self._size).any()
+        return not is_same or self._best > mark.value[0] + self.settings.margin
+
+    def standing(self, end: Fits | None = None) -> Outcome:
+        return Outcome(
+            members=self._members,
+            trace=self._trace,
+            was_easy=self._was_easy,
+            exhausted=self._exhausted,
+            end=end,
+        )
+
+    def settle(self) -> Fits:
+        """Run the best members for longer, and return those that stay sound."""
+        members, long = self._members, self.settings.long_iterations
+        if not len(members.value):
+            return members
+        theta = members.theta[np.arange(WIDTH) % min(len(members.value), WIDTH // 2)]
+        longer = self._run(theta, long, max(int(self.settings.long_averaged * long), 1))
+        self.admit(longer, long)
+        return self._distinct(longer.take(~longer.suspect), self.settings.same)
+
+    def conclude(self, maxiter: int) -> Outcome:
+        """Settle, and climb from the best one or two members."""
+        # Those that the longer run left sound come first: the others may be nearing a spike.
+        candidates = Fits.join([self.settle(), self._members])
+        ends, last_resort = list[Fits](), candidates.take(slice(0))
+        for at, value in enumerate(candidates.value[: self.settings.members]):
+            if len(ends) == 2 or (ends and value < ends[0].value[0] - 2 * self.settings.gain):
+                break
+            start = candidates.take(slice(at, at + 1))
+            end = self._climbed(start, maxiter)
+            if end and not end.suspect[0]:
+                ends.append(end)
+            elif end and not len(last_resort.value):
+                last_resort = start  # unclimbed, so that chance does not outrank other searches
+        return self.standing(max(ends, key=lambda end: end.value[0], default=last_resort))
+
+    def _climbed(self, start: Fits, maxiter: int) -> Fits | None:
+        params = self.engine.coordinates.to_params(start.theta[0])
+        found = finish.trial(self.engine.problem, params, maxiter, self.rng)
+        if found.collapsed:
+            return None
+        end = self._chains.evaluate(found.params)
+        suspect = self._chains.suspect_at(end.theta)
+        end = end._replace(rows=start.rows, widths=start.widths, suspect=suspect)
+        return end if end.suspect[0] or end.value[0] > start.value[0] else start

@@ -1,0 +1,113 @@
+"""The settings of the search, each with its reason."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+
+class Scan(NamedTuple):
+    """A walk along a cluster's random intercept."""
+
+    spacing: float  # in standard deviations of the narrowest possible peak
+    depth: float  # how far below the top it goes
+    # After so many nodes on one side, each step is `growth` times the last. It then ends in good
+    # time for a start that is closing in on a spike, at the cost of some noise.
+    patience: int
+    growth: float
+    most: int  # nodes
+
+
+_DRAWING = Scan(spacing=2.6, depth=3.0, patience=6, growth=1.35, most=40)  # only to find the modes
+_RANKING = Scan(spacing=1.8, depth=6.0, patience=32, growth=1.25, most=112)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Distances and gains are in units of log-likelihood."""
+
+    # MCEM from one start.
+    iterations: int = 20  # enough to tell which maximum it is heading for; its children go on
+    averaged: int = 6  # the last ones, whose mean has less of the Monte Carlo noise
+    # The M-steps before those are disturbed, less and less, by up to so many standard errors.
+    # Without it, a component never lets go of a cluster that it was fitted to.
+    jitter: tuple[float, float] = (1.0, 5.0)
+    momentum: float = 0.3  # EM creeps; more than this would amplify the noise of the sweeps
+    long_iterations: int = 60  # for the best few at the end, which differ by about that noise
+    long_averaged: float = 0.75  # the share of those whose mean is taken
+
+    # One search.
+    members: int = 12  # the best distinct fits, from which it breeds
+    suspects: int = 4  # fits kept only as starts, since they may lead to a true narrow class
+    # Fits count as one if the squared differences of their log-likelihoods, over parts of the
+    # data, sum to less than this for each parameter. Below it, variants of one maximum take over.
+    apart: float = 4.0
+    crossed: float = 0.35  # the share of the children that are made from two parents
+    perturbed: float = 0.2  # and by moving every component; the others move one to a new place
+    split: float = 0.35  # of those places, the share made by cutting another component in two
+    from_rows: float = 0.15  # of the rest, the share fitted to a few rows and not to whole clusters
+    stiffness: tuple[float, float] = (1e-4, 0.3)  # of slopes there; some clusters need steep ones
+    least_total: float = 0.05  # of alpha in a child: from less, no cluster would try to mix
+    least_share: float = 0.02  # of the largest alpha, so that no component begins as good as dead
+    cells: int = 8000  # rows x components: smaller problems take more starts, to spread overhead
+    gain: float = 1.0  # a smaller one is within the noise, and is no reason to go on
+    patience: float = 1.5  # it stops after so many batches of 16 with no gain, for each component
+    least_patience: int = 3  # which also serves where most random starts already agree
+    generations: int = 100  # at most
+
+    # The evidence.
+    agreeing: int = 3  # searches that must end at the best maximum; 2 if each found it at once
+    searches: int = 6  # at most, for the best K
+    rival_searches: int = 4  # at most, for any other
+    same: float = 0.3  # as `apart`, for two searches to have ended at the same maximum
+    # A K is searched in full unless it trails the best by more than this, plus the amount by
+    # which its searches and its neighbours' disagree.
+    margin: float = 4.0
+    close: float = 1.0  # the ranking may be this far out, so maxima within it are all finished
+    exactly_close: float = 0.1  # instead, where it is exact and only a short climb is unfinished
+
+    # A random intercept.
+    scan_every: int = 7  # iterations; in between, no cluster passes from one mode to another
+    drawing_scan: Scan = _DRAWING
+    ranking_scan: Scan = _RANKING
+    exact_nodes: int = 8  # at which the ranking corrects its quick estimate, to about a half in all
+
+    rows: int = 30_000  # larger data are searched on a sample of about this size
+
+
+SETTINGS = Settings()
+
+# Through NumPy an iteration takes ten to thirty times as long, so such a family gets fewer.
+THROUGH_NUMPY = Settings(
+    iterations=12,
+    averaged=4,
+    long_iterations=12,
+    cells=0,
+    patience=0.5,
+    least_patience=1,
+    agreeing=2,
+)
+
+# A start costs five to ten times as much, since each cluster's intercept must be scanned. Its
+# M-step rests on drawn labels, whose noise does part of the work of the jitter.
+WITH_INTERCEPT = Settings(
+    jitter=(0.5, 2.5), cells=2000, patience=1.0, least_patience=2, long_iterations=40
+)
+
+
+def without_noise(settings: Settings) -> Settings:
+    """For an E-step in closed form.
+
+    Runs that head for one maximum then end close together, so fits can be told apart at a smaller
+    distance. That matters where components overlap, and rival maxima differ in one small class.
+    """
+    return replace(
+        settings,
+        averaged=2,  # only for the momentum's overshoot
+        long_averaged=0.0,
+        jitter=(0.3, 2.5),  # more would wipe out a small class before it could settle
+        momentum=0.6,
+        apart=1.0,
+        close=settings.exactly_close,
+    )
+
+
+CLOSED_FORM = replace(without_noise(SETTINGS), searches=10)  # since each is cheap

@@ -1,0 +1,1 @@
+"""What random effects add to the search's `mcem` and `loop`. `scan` walks along an intercept."""

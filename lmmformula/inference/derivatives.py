@@ -1,0 +1,52 @@
+"""A mixture's log-likelihood and its derivatives, at parameters on the user's scale.
+
+Any sampling weights have a mean of 1 here.
+"""
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._numerics import numerics
+from lmmformula._random import stream
+from lmmformula._runner import Runner
+from lmmformula.inference.information import observed_information
+from lmmformula.likelihood.mixing.importance import prior_loglike
+from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.standardise import Standardised
+
+
+@numerics()
+def loglike(scaled: Standardised, user: Params, seed: int) -> tuple[float, float]:
+    """The log-likelihood and its Monte Carlo error."""
+    posterior, mcse = scaled.problem.measure(scaled.from_user(user), stream(seed, "measure"))
+    return scaled.problem.loglike(posterior), mcse
+
+
+@numerics()
+def loglike_from_prior(scaled: Standardised, user: Params, draws: int, seed: int) -> float:
+    """The paper's estimate, which averages over draws of the weights from their prior."""
+    problem, params = scaled.problem, scaled.from_user(user)
+    where = (problem.logh(params), problem.log_alpha(params), problem.clusters)
+    by_cluster = prior_loglike(*where, draws, stream(seed, "measure"))
+    return float(problem.weighted(by_cluster).sum() + problem.constant)
+
+
+@numerics()
+def score(scaled: Standardised, user: Params, seed: int) -> Array:
+    params = scaled.from_user(user)
+    posterior = scaled.problem.measure(params, stream(seed, "measure"))[0]
+    return scaled.problem.score(params, posterior) @ scaled.jacobian(user)
+
+
+def hessian(scaled: Standardised, user: Params, seed: int) -> Array:
+    problem, jacobian = scaled.problem, scaled.jacobian(user)
+    with Runner() as runner:
+        params = scaled.from_user(user)
+        information = observed_information(problem, params, seed, runner)
+        inner_score = problem.score(params, information.posterior)
+    layout = problem.layout(user.n_components)
+    matrix, at = -jacobian.T @ information.matrix @ jacobian, layout.shapes
+    matrix[at, at] -= inner_score[at] * jacobian[at, at] ** 2  # these are estimated as logs
+    at_zero = layout.groups[layout.pack(user)[layout.groups] == 0]
+    matrix[at_zero], matrix[:, at_zero] = np.nan, np.nan  # a log has no differences there
+    return matrix

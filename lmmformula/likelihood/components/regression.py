@@ -1,0 +1,190 @@
+"""One kind of component on one data set."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.design.response import Response
+from lmmformula.families import Family
+from lmmformula.families.distribution import Distribution, Shape
+from lmmformula.likelihood.components.gram import Gram
+from lmmformula.likelihood.components.spec import ComponentSpec
+
+OPEN, TIED = 1, 2  # in `Regression.ties`
+
+
+class Narrow(NamedTuple):
+    """A size of component. A handful of rows can always be found that lie close to some plane."""
+
+    rows: float  # for each parameter
+    width: float  # as a share of the typical component's
+
+
+BY_CHANCE = Narrow(rows=5, width=0.1)  # such a fit is rejected
+PERHAPS_BY_CHANCE = Narrow(rows=15, width=0.2)  # and such a one gets a note
+
+
+def typical_size(deviations: Array) -> float:
+    """The median size of those that are not 0; 1 if all are."""
+    sizes = np.abs(deviations)
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression:
+    """Its methods serve a batch of components at once.
+
+    `coef` is components x columns and `log_shape` components x shape parameters. `eta`, `resp`
+    and what is returned are components x rows.
+    """
+
+    spec: ComponentSpec
+    response: Response
+    x: Array  # (own columns, zeros up to the widest kind's number, shared columns) x rows
+    offset: Array | None
+    log_unit: float = 0.0  # the log of the response's unit here, on the user's scale
+
+    @property
+    def distribution(self) -> Distribution:
+        return self.spec.distribution
+
+    @property
+    def n_own(self) -> int:
+        return len(self.spec.positions)
+
+    @property
+    def n_shapes(self) -> int:
+        return len(self.distribution.family.shape_names)
+
+    @property
+    def lacks_start_shape(self) -> bool:
+        """Whether the family's first shape may have units, of which its start knows nothing."""
+        family = self.distribution.base
+        is_default = type(family).start_shape is Family.start_shape
+        return is_default and self.n_shapes > 0 and not (family.location or family.discrete)
+
+    def take(self, rows: Array) -> "Regression":
+        return replace(
+            self,
+            response=self.response[rows],
+            x=np.ascontiguousarray(self.x[:, rows]),
+            offset=None if self.offset is None else self.offset[rows],
+        )
+
+    def untruncated(self) -> "Regression":
+        """The same rows, as if every value could have been sampled."""
+        if self.response.truncated_lower is None:
+            return self
+        return replace(
+            self, response=replace(self.response, truncated_lower=None, truncated_upper=None)
+        )
+
+    @property
+    def jacobian(self) -> Array:
+        """What each row's log likelihood gains in the user's units. A probability gains nothing."""
+        return -self.log_unit * (self.usable & ~self.response.is_censored)
+
+    @cached_property
+    def constant(self) -> Array:
+        """Each row's terms of the log density that hold no parameter, in the user's units."""
+        return self.distribution.log_constant(self.response) + self.jacobian
+
+    @cached_property
+    def usable(self) -> Array:
+        """Which rows can have come from this kind."""
+        return ~self.distribution.barred(self.response)
+
+    @cached_property
+    def gram(self) -> Gram:
+        return Gram(self.x)
+
+    @cached_property
+    def normal_gram(self) -> Gram | None:
+        """Cross-products of [x; response], where those are all that the M-step needs."""
+        response = self.distribution.normal_response(self.response)
+        return None if response is None else Gram(np.vstack([self.x, self.less_offset(response)]))
+
+    @cached_property
+    def working(self) -> Array:
+        """The response on the scale of the linear predictor."""
+        return self.distribution.working(self.response)
+
+    @cached_property
+    def spread(self) -> float:
+        """A scale of the working response that neither outliers nor ties can spoil."""
+        return typical_size(self.working - np.median(self.working))
+
+    @cached_property
+    def ties(self) -> Array:
+        """A number from `TIED` for each exact response that three or more rows share.
+
+        Rows that are censored on one side have `OPEN`, and the others 0.
+        """
+        exact, ties = ~self.response.is_censored, np.zeros(len(self.response), np.intp)
+        _, value, repeats = np.unique(
+            self.response.y[exact], return_inverse=True, return_counts=True
+        )
+        ties[exact] = np.where(repeats > 2, np.cumsum(repeats > 2) + TIED - 1, 0)[value]
+        below, above = np.isinf(self.response.ends)
+        # Where all rows are open, some on each side, they are what places a component.
+        if not ((below | above).all() and below.any() and above.any()):
+            ties[below | above] = OPEN
+        return ties
+
+    def less_offset(self, values: Array) -> Array:
+        return values if self.offset is None else values - self.offset
+
+    def eta(self, coef: Array) -> Array:
+        eta = (coef.reshape(-1, len(self.x)) @ self.x).reshape(*coef.shape[:-1], -1)
+        if self.offset is not None:
+            eta += self.offset
+        return eta
+
+    def shape(self, log_shape: Array) -> Shape:
+        values = np.exp(log_shape)
+        return tuple(values[..., e, None] for e in range(self.n_shapes))
+
+    def logh(self, eta: Array, log_shape: Array) -> Array:
+        """log h_k(y_j), less `constant`."""
+        return self.distribution.log_kernel(self.response, eta, self.shape(log_shape))
+
+    def slopes(self, eta: Array, log_shape: Array) -> tuple[Array, ...]:
+        """The derivatives of `logh` in eta, and in each log shape."""
+        return self.distribution.score(self.response, eta, self.shape(log_shape))
+
+    def curvature(self, eta: Array, log_shape: Array) -> Array:
+        return self.distribution.curvature(self.response, eta, self.shape(log_shape))
+
+    def widths(self, eta: Array, log_shape: Array, resp: Array) -> Array:
+        """Each component's spread on the scale of eta: sigma, for a Gaussian one."""
+        return np.sqrt(resp.sum(axis=-1) / (resp * self.curvature(eta, log_shape)).sum(axis=-1))
+
+    def tied(self, resp: Array) -> Array:
+        """The most rows that each component holds of any one tied value."""
+        return np.array([np.bincount(self.ties, own)[TIED:].max(initial=0.0) for own in resp])
+
+    def open_rows(self, resp: Array) -> Array:
+        """How many rows each component holds that are censored on one side."""
+        return resp[:, self.ties == OPEN].sum(axis=1)
+
+    def collapsed(self, rows: Array, widths: Array, tied: Array, typical: Array) -> Array:
+        """Whether each component has emptied, or closed in on a few rows or on tied values.
+
+        The arguments are those of `Components.collapsed`, but `rows` leaves out the open ones.
+        `typical` is the width at the median row, over all components; NaN if there is only one.
+        """
+        empty = ~(rows >= 0.5)
+        if self.distribution.family.discrete:
+            return empty
+        spike = ~(widths > 1e-5 * self.spread) | (widths < 0.2 * self.spread) & (tied > 0.5 * rows)
+        is_exact_fit = (rows < self.n_own + self.n_shapes + 0.5) & ~np.isnan(typical)
+        return empty | spike | is_exact_fit | self.is_narrow(rows, widths, typical, BY_CHANCE)
+
+    def is_narrow(self, rows: Array, widths: Array, typical: Array, limit: Narrow) -> Array:
+        """Whether each component is both smaller and narrower than `limit`."""
+        is_small = rows < limit.rows * (self.n_own + self.n_shapes)
+        has_width = not (self.spec.is_mass or self.distribution.family.discrete)
+        return is_small & (widths < limit.width * typical) & has_width

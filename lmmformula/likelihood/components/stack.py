@@ -1,0 +1,220 @@
+"""A model's components on one data set, identical ones in one batch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.design.response import Response
+from lmmformula.families.distribution import joint_support
+from lmmformula.families.mass import PointMass
+from lmmformula.likelihood.components.coarsening import as_observed
+from lmmformula.likelihood.components.regression import Narrow, Regression
+from lmmformula.likelihood.components.spec import batches, kind_of_each
+from lmmformula.likelihood.parameters import Params
+
+
+def _typical_width(rows: Array, widths: Array) -> Array:
+    """The width at the median row, over the components on the last axis; NaN for one alone."""
+    order = np.argsort(widths, axis=-1)
+    reached = np.take_along_axis(rows, order, -1).cumsum(axis=-1)
+    median = (reached < reached[..., -1:] / 2).sum(axis=-1, keepdims=True)
+    typical = np.take_along_axis(widths, np.take_along_axis(order, median, -1), -1)
+    return typical if rows.shape[-1] > 1 else typical * np.nan
+
+
+@dataclass(frozen=True)
+class Components:
+    """One component of each kind, in order, and as many more of the last kind as K asks for.
+
+    A point mass, if there is one, is the first kind. Its design is all zeros.
+    `eta`, `resp` and what is returned are components x rows, unless a method says otherwise.
+    """
+
+    kinds: tuple[Regression, ...]
+
+    @property
+    def repeated(self) -> Regression:
+        """The kind that K multiplies."""
+        return self.kinds[-1]
+
+    @property
+    def n_masses(self) -> int:
+        return int(self.kinds[0].spec.is_mass)
+
+    @property
+    def regressions(self) -> tuple[Regression, ...]:
+        """The kinds other than a point mass."""
+        return self.kinds[self.n_masses :]
+
+    @property
+    def common_shape(self) -> bool:
+        return self.repeated.spec.common_shape
+
+    @property
+    def is_one_family(self) -> bool:
+        """Whether the regressions differ only in their columns."""
+        last = self.repeated.distribution
+        return all(kind.distribution.is_like(last) for kind in self.regressions)
+
+    def has_shape(self, n_components: int) -> Array:
+        by_kind = np.array([kind.n_shapes > 0 for kind in self.kinds])
+        return by_kind[kind_of_each(len(by_kind), n_components)]
+
+    def classes(self, n_components: int) -> Array:
+        """A number for each component, the same for those that could change places."""
+        specs = [kind.spec for kind in self.kinds]
+        firsts = np.array([[spec.is_like(other) for other in specs].index(True) for spec in specs])
+        return firsts[kind_of_each(len(specs), n_components)]
+
+    def usable(self, n_components: int) -> Array:
+        """Which rows can have come from each component."""
+        by_kind = np.array([kind.usable for kind in self.kinds])
+        return by_kind[kind_of_each(len(by_kind), n_components)]
+
+    def labels_are_known(self, n_components: int) -> bool:
+        """Whether each row has one possible component, as at K = 1 or in a hurdle model."""
+        return n_components == len(self.kinds) and self.usable(n_components).sum(axis=0).max() == 1
+
+    @property
+    def response(self) -> Response:
+        return self.repeated.response
+
+    @property
+    def n_own(self) -> int:
+        """The width of `Params.coef`."""
+        return max(kind.n_own for kind in self.kinds)
+
+    def take(self, rows: Array) -> "Components":
+        return Components(tuple(kind.take(rows) for kind in self.kinds))
+
+    def with_values(self, y: Array) -> "Components":
+        """The same rows with other underlying values, censored as the data are."""
+        first = self.kinds[0].distribution
+        mass, discrete = (
+            first.value if isinstance(first, PointMass) else None,
+            first.family.discrete,
+        )
+        support = joint_support([k.distribution.family for k in self.kinds if not k.spec.is_mass])
+        response = as_observed(self.response, y, discrete, mass).normalised(support, mass, discrete)
+        return Components(tuple(replace(kind, response=response) for kind in self.kinds))
+
+    def each(self, function: Callable[..., Array], *arrays: Array, axis: int = -2) -> Array:
+        """function(kind, *its components' part of each array), joined along `axis`."""
+        if len(self.kinds) == 1:
+            return function(self.repeated, *arrays)
+        parts = [
+            function(kind, *(array[..., own, :] for array in arrays))
+            for kind, own in batches(self.kinds, arrays[0].shape[-2])
+        ]
+        return np.concatenate(parts, axis=axis)
+
+    def eta(self, params: Params) -> Array:
+        return self.each(Regression.eta, params.all_coef)
+
+    def logh(self, params: Params, eta: Array | None = None) -> Array:
+        """log h_k(y_j), less the repeated kind's constant."""
+
+        def of_kind(kind: Regression, eta: Array, log_shape: Array) -> Array:
+            logh = kind.logh(eta, log_shape)
+            return logh if kind is self.repeated else logh + kind.constant - self.repeated.constant
+
+        return self.each(of_kind, self.eta(params) if eta is None else eta, params.shape)
+
+    def slopes(self, params: Params, resp: Array, eta: Array | None = None) -> list[Array]:
+        """Each row's share of the score: in eta, and then in each log shape."""
+        eta = self.eta(params) if eta is None else eta
+        shares = [np.zeros(resp.shape) for _ in range(1 + params.shape.shape[-1])]
+        for kind, own in batches(self.kinds, params.n_components):
+            slopes = kind.slopes(eta[..., own, :], params.shape[..., own, :])
+            for share, slope in zip(shares, slopes, strict=False):
+                np.multiply(resp[..., own, :], slope, out=share[..., own, :])
+        return shares
+
+    def curvature(self, params: Params, eta: Array) -> Array:
+        """Of each log density in eta."""
+
+        def of_kind(kind: Regression, eta: Array, log_shape: Array) -> Array:
+            return np.broadcast_to(kind.curvature(eta, log_shape), eta.shape)
+
+        return self.each(of_kind, eta, params.shape)
+
+    def score(self, slopes: list[Array], gamma: Array) -> Params:
+        """The `slopes` summed over the rows, beside the score in `gamma`."""
+        in_eta, *in_shape = slopes
+        coef = self.each(lambda kind, slope: slope @ kind.x.T, in_eta)
+        shape = np.array([slope.sum(axis=1) for slope in in_shape]).reshape(-1, len(coef)).T
+        common = coef[:, self.n_own :].sum(axis=0)
+        return Params(coef=coef[:, : self.n_own], shape=shape, common=common, gamma=gamma)
+
+    def row_scores(self, slopes: list[Array], rows: slice) -> Array:
+        """The terms of `score`: (the regressions' parameters, in their order) x `rows`."""
+        own_scores, shared = [], np.zeros(1)
+        for kind, own in batches(self.kinds, len(slopes[0])):
+            x = kind.x[:, rows]
+            in_eta, *in_shape = (slope[own, None, rows] for slope in slopes[: 1 + kind.n_shapes])
+            in_shape = [] if self.common_shape else in_shape
+            scores = np.concatenate([in_eta * x[: kind.n_own], *in_shape], axis=1)
+            own_scores.append(scores.reshape(-1, x.shape[1]))
+            shared = shared + in_eta.sum(axis=0) * x[self.n_own :]
+        shapes = [slope[:, rows].sum(axis=0) for slope in slopes[1:] if self.common_shape]
+        return np.vstack([*own_scores, shared, *shapes])
+
+    def widths(self, params: Params, resp: Array, eta: Array | None = None) -> Array:
+        """The spread of each component on the scale of eta."""
+        eta = self.eta(params) if eta is None else eta
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.filled(self.each(Regression.widths, eta, params.shape, resp, axis=-1))
+
+    def filled(self, widths: Array) -> Array:
+        """A point mass has no width, and is given the largest, so that it sets no scale."""
+        if self.n_masses:
+            widths[..., 0] = widths[..., 1:].max(axis=-1)
+        return widths
+
+    def collapsed(self, rows: Array, widths: Array, tied: Array, open_rows: Array) -> Array:
+        """Whether any component fails its own test, for each fit along the leading axes.
+
+        The arguments are by component: its rows, its width, its most rows of one tied value, and
+        its rows that are censored on one side. With only those it would run off to infinity.
+        """
+        rows, widths, tied, open_rows = (
+            part[..., self.n_masses :] for part in (rows, widths, tied, open_rows)
+        )
+        typical = _typical_width(rows, widths)
+        rows = rows - open_rows
+        failed = [
+            kind.collapsed(rows[..., own], widths[..., own], tied[..., own], typical).any(axis=-1)
+            for kind, own in batches(self.regressions, rows.shape[-1])
+        ]
+        return np.any(failed, axis=0)
+
+    def narrow(self, rows: Array, widths: Array, limit: Narrow) -> Array:
+        """Which components are smaller and narrower than `limit`; they are on the last axis."""
+        typical = _typical_width(rows[..., self.n_masses :], widths[..., self.n_masses :])
+        narrow = [
+            kind.is_narrow(rows[..., own], widths[..., own], typical, limit)
+            for kind, own in batches(self.kinds, rows.shape[-1])
+        ]
+        return np.concatenate(narrow, axis=-1)
+
+    def order(self, params: Params) -> Array:
+        """How to number the components: identical ones by rising mean linear predictor."""
+        classes, order = self.classes(params.n_components), np.arange(params.n_components)
+        for first in np.unique(classes):
+            alike = np.flatnonzero(classes == first)
+            level = params.coef[alike] @ self.kinds[first].x[: self.n_own].mean(axis=1)
+            order[alike] = alike[np.argsort(level, kind="stable")]
+        return order
+
+    def draw(self, params: Params, labels: Array, eta: Array, rng: np.random.Generator) -> Array:
+        """An underlying value for each row, from the component that `labels` gives it."""
+        y = np.empty(len(labels))
+        for kind, own in batches(self.kinds, params.n_components):
+            rows = np.flatnonzero((own.start <= labels) & (labels < own.stop))
+            shape = tuple(np.exp(params.shape[labels[rows], : kind.n_shapes]).T)
+            y[rows] = kind.distribution.draw(
+                rng, kind.response[rows], eta[labels[rows], rows], shape
+            )
+        return y

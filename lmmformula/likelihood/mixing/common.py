@@ -1,0 +1,173 @@
+"""What the E-steps share: the clusters' shape, their output, and safe scaling."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array, kernel
+from lmmformula.likelihood.mixing.vectorised import exp, log
+
+# The kernels multiply probabilities, so their inputs are held within these bounds.
+# `extreme.needs_logs` finds the clusters in which a bound would change the answer.
+LOG_TOTAL_BOUND = 40.0
+LOG_SHARE_FLOOR = -120.0
+
+_BLOCK = 256  # rows that stay in the nearest cache
+_NO_SHIFT = np.empty((0, 0))
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Cluster i holds the rows ``bounds[i]:bounds[i + 1]`` and has alpha ``pattern[i]``."""
+
+    bounds: Array
+    pattern: Array
+
+    @classmethod
+    def of_sizes(cls, sizes: Array, pattern: Array) -> "Clusters":
+        return cls(bounds=np.append(0, np.cumsum(sizes)), pattern=pattern)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.bounds)
+
+    @cached_property
+    def of_row(self) -> Array:
+        return np.repeat(np.arange(len(self.pattern)), self.sizes)
+
+    @cached_property
+    def place(self) -> Array:
+        """How many rows of its cluster come before each row."""
+        return np.arange(self.bounds[-1]) - self.bounds[self.of_row]
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """Room for what other modules derive from the sizes alone."""
+        return {}
+
+    def sum(self, values: Array) -> Array:
+        """Add up the last axis within clusters."""
+        return np.add.reduceat(values, self.bounds[:-1], axis=-1)
+
+    def rows(self, which: Array) -> Array:
+        """The positions of the rows of the clusters `which`, cluster after cluster."""
+        sizes = self.sizes[which]
+        shifts = self.bounds[which] - np.cumsum(sizes) + sizes
+        return np.repeat(shifts, sizes) + np.arange(sizes.sum())
+
+    def one_row_each(self) -> "Clusters":
+        """The same clusters, for values that are already summed within them."""
+        return Clusters(bounds=np.arange(len(self.bounds)), pattern=self.pattern)
+
+
+class Posterior(NamedTuple):
+    """One E-step."""
+
+    loglike: Array  # clusters
+    resp: Array  # components x rows: P(z = k | y)
+    score: Array  # components x clusters: d loglike / d log alpha
+
+    @classmethod
+    def empty(cls, n_components: int, clusters: Clusters) -> "Posterior":
+        m, n = len(clusters.pattern), clusters.bounds[-1]
+        return cls(
+            loglike=np.zeros(m), resp=np.empty((n_components, n)), score=np.empty((n_components, m))
+        )
+
+
+@kernel
+def _exponentiate(logh: Array, shift: Array, normalise: bool, out: Array, level: Array) -> None:
+    """out = exp(logh + shift - level), where level is a column's maximum or its log-sum-exp.
+
+    `logh` and `out` are batch x components x columns, `shift` is batch x components or empty, and
+    `level` is batch x columns.
+    """
+    batch, k_max, n = logh.shape
+    total, values = np.empty(_BLOCK), np.empty((k_max, _BLOCK))
+    for b in range(batch):
+        for first in range(0, n, _BLOCK):
+            top = level[b, first : first + _BLOCK]
+            for j in range(len(top)):
+                top[j], total[j] = -np.inf, 0.0
+            for k in range(k_max):
+                row, offset = logh[b, k, first:], shift[b, k] if shift.size else 0.0
+                for j in range(len(top)):
+                    values[k, j] = row[j] + offset
+                    top[j] = values[k, j] if values[k, j] > top[j] else top[j]
+            for k in range(k_max):
+                row = out[b, k, first:]
+                for j in range(len(top)):
+                    row[j] = exp(values[k, j] - top[j])
+                    total[j] += row[j]
+            if normalise:
+                for j in range(len(top)):
+                    total[j] = 1.0 / total[j]
+                for k in range(k_max):
+                    row = out[b, k, first:]
+                    for j in range(len(top)):
+                        row[j] *= total[j]
+                for j in range(len(top)):
+                    top[j] -= log(total[j])
+
+
+def _exponentiated(
+    logh: Array, shift: Array, normalise: bool, overwrite: bool
+) -> tuple[Array, Array]:
+    logh, shape = np.ascontiguousarray(logh), (-1, *logh.shape[-2:])
+    out, level = logh if overwrite else np.empty(logh.shape), np.empty(logh.shape[:-2] + shape[-1:])
+    _exponentiate(
+        logh.reshape(shape), shift, normalise, out.reshape(shape), level.reshape(-1, shape[-1])
+    )
+    return out, level
+
+
+def relative(logh: Array, overwrite: bool = False) -> tuple[Array, Array]:
+    """Densities over each column's largest, and the log of that largest."""
+    return _exponentiated(logh, _NO_SHIFT, False, overwrite)
+
+
+def softmax(
+    logh: Array, overwrite: bool = False, shift: Array | None = None
+) -> tuple[Array, Array]:
+    """Shares over the components, and the log of their normaliser. `shift` is one column to add."""
+    shift = _NO_SHIFT if shift is None else shift.reshape(-1, logh.shape[-2])
+    return _exponentiated(logh, shift, True, overwrite)
+
+
+def bounded_alpha(log_alpha: Array) -> Array:
+    """Alpha, with its total and its smallest share moved to where products stay finite."""
+    share, top = relative(log_alpha)
+    np.maximum(share, np.exp(LOG_SHARE_FLOOR), out=share)
+    top = np.minimum(np.maximum(top, -LOG_TOTAL_BOUND), LOG_TOTAL_BOUND)
+    share *= np.exp(top)[..., None, :]
+    return share
+
+
+@kernel
+def log_rising(total: float, n: int) -> float:
+    """log of A (A + 1) ... (A + n - 1), accurate for any A, unlike a difference of lgammas."""
+    result, product = 0.0, 1.0
+    for t in range(n):
+        product *= total + t
+        if product > 1e200:
+            result += np.log(product)
+            product = 1.0
+    return result + np.log(product)
+
+
+@kernel
+def finish_cluster(
+    alpha: Array, pattern: int, i: int, n: int, loglike: Array, score: Array
+) -> None:
+    """Divide cluster i's sum over labelings by (A)_n, in its likelihood and in its score."""
+    total = 0.0
+    for k in range(alpha.shape[0]):
+        total += alpha[k, pattern]
+    slope = 0.0
+    for t in range(n):
+        slope += 1.0 / (total + t)
+    loglike[i] -= log_rising(total, n)
+    for k in range(alpha.shape[0]):
+        score[k, i] -= alpha[k, pattern] * slope

@@ -1,0 +1,67 @@
+"""Posterior quantiles of the weights."""
+
+from functools import partial
+
+import numpy as np
+from scipy.special import betainc
+
+from lmmformula._arrays import Array
+from lmmformula._roots import first_root
+from lmmformula.likelihood.mixing import gibbs, lattice
+from lmmformula.likelihood.mixing.common import Clusters, Posterior, bounded_alpha, relative
+from lmmformula.likelihood.mixing.plan import is_large
+
+_LEAST = 1e-9  # a smaller weight is given as 0
+_STATES = 512
+_BURN, _SWEEPS = 200, 2000
+
+
+def count_distribution(
+    logh: Array, log_alpha: Array, clusters: Clusters, rng: np.random.Generator
+) -> Array:
+    """P(c_k = t | y) for t = 0..n, the clusters side by side (components x (rows + clusters))."""
+    h, alpha = relative(logh)[0], bounded_alpha(log_alpha)
+    everyone, exceeds = np.arange(len(clusters.pattern)), np.zeros(h.shape)
+    large, scratch = is_large(alpha, clusters, everyone), Posterior.empty(len(h), clusters)
+    for part in lattice.chunks(clusters, everyone[~large], _STATES, len(h)):
+        lattice.Lattice(h, alpha, clusters, part, _STATES, rng)(h, alpha, scratch, exceeds)
+    for i in everyone[large]:
+        counts = gibbs.sample_counts(h, alpha, clusters, np.array([i]), _BURN + _SWEEPS, rng)
+        for k, drawn in enumerate(np.sort(counts[0, _BURN:], axis=0).T):
+            at_most = np.searchsorted(drawn, np.arange(clusters.sizes[i]), side="right")
+            exceeds[k, clusters.bounds[i] : clusters.bounds[i + 1]] = 1 - at_most / _SWEEPS
+    at_least = np.insert(exceeds, clusters.bounds[:-1], 1.0, axis=1)
+    return at_least - np.insert(exceeds, clusters.bounds[1:], 0.0, axis=1)
+
+
+def _beta_mixture_miss(
+    level: float, cluster: Array, mass: Array, a: Array, b: Array, m: int, pi: Array, which: Array
+) -> Array:
+    """The cdf less `level`, for the clusters `which` of m. The other arrays are by beta term."""
+    points = np.full(m, np.nan)
+    points[which] = pi
+    wanted = ~np.isnan(points[cluster])
+    terms = mass[wanted] * betainc(a[wanted], b[wanted], points[cluster[wanted]])
+    return np.bincount(cluster[wanted], terms, m)[which] - level
+
+
+def weight_quantiles(
+    mass: Array, log_alpha: Array, clusters: Clusters, levels: list[float]
+) -> Array:
+    """Quantiles (levels x components x clusters) of pi_k | y, a mixture of betas over c_k.
+
+    `mass` is the `count_distribution`.
+    """
+    alpha, m = bounded_alpha(log_alpha), len(clusters.pattern)
+    cluster = np.repeat(np.arange(m), clusters.sizes + 1)
+    count = np.arange(len(cluster)) - (clusters.bounds[:-1] + np.arange(m))[cluster]
+    out = np.empty((len(levels), len(mass), m))
+    for k in range(len(mass)):
+        used = mass[k] > 1e-9
+        i, c, probability = cluster[used], count[used], mass[k, used]
+        a = alpha[k, clusters.pattern[i]] + c
+        b = np.delete(alpha, k, axis=0).sum(axis=0)[clusters.pattern[i]] + (clusters.sizes[i] - c)
+        for at, level in enumerate(levels):
+            miss = partial(_beta_mixture_miss, level, i, probability, a, b, m)
+            out[at, k] = first_root(miss, np.full(m, _LEAST), np.ones(m), tolerance=1e-9)
+    return np.where(out > _LEAST, out, 0.0)

@@ -1,0 +1,293 @@
+"""The count recursion on a thinned set of states, for clusters of middling size.
+
+Each step keeps the heavy states and resamples the light ones (Fearnhead and Clifford's scheme).
+The states kept, and the boosts that make up for the others, are recorded. On that fixed lattice
+the likelihood is an unbiased and smooth function of the parameters, and cheap to evaluate again.
+"""
+
+import numpy as np
+
+from lmmformula._arrays import Array, kernel
+from lmmformula.likelihood.mixing.common import Clusters, Posterior, finish_cluster
+
+_CHUNK_EDGES = 1 << 21
+
+
+@kernel
+def thin(weight: Array, n: int, cap: int, floor: float, uniform: float, boost: Array) -> None:
+    """Keep at most `cap` of n weights, without bias: boost is 1 / P(kept), or 0 if dropped.
+
+    Weights below `floor` times the total are resampled even where there is room for them.
+    """
+    total = 0.0
+    for s in range(n):
+        total += weight[s]
+    threshold = total / cap if n > cap else 0.0
+    for _ in range(3 if n > cap else 0):
+        heavy, light = 0, 0.0
+        for s in range(n):
+            heavy += weight[s] > threshold
+            light += 0.0 if weight[s] > threshold else weight[s]
+        if heavy < cap:
+            threshold = light / (cap - heavy)
+    threshold = max(threshold, floor * total)
+    position, kept = uniform * threshold, 0
+    for s in range(n):
+        if weight[s] >= threshold:
+            boost[s] = 1.0
+        else:
+            position -= weight[s]
+            boost[s] = 0.0
+            if position < 0.0:
+                position += threshold
+                boost[s] = threshold / weight[s]
+        if boost[s] > 0.0:
+            kept += 1
+            if kept > cap:  # rounding alone can lead here
+                boost[s] = 0.0
+
+
+@kernel
+def _balance(
+    h: Array, alpha: Array, bounds: Array, pattern: Array, which: Array, rows: Array
+) -> None:
+    """Order each cluster's `rows` so that every prefix speaks for the same weights as the whole.
+
+    Thinning sees only the rows so far, and this keeps it from dropping states that later rows
+    need. Each row pulls on the weights; the next is the one that best offsets the pull so far.
+    """
+    k_max = h.shape[0]
+    pi, rowsum, drift = np.empty(k_max), np.empty(k_max), np.empty(k_max)
+    start = 0
+    for i in which:
+        first, n = bounds[i], bounds[i + 1] - bounds[i]
+        pull, bonus = np.empty((n, k_max)), np.empty(n)
+        for k in range(k_max):
+            pi[k] = 1.0 / k_max
+        for iteration in range(6):
+            for k in range(k_max):
+                if iteration:
+                    pi[k] = (pi[k] * rowsum[k] + 0.1 * min(alpha[k, pattern[i]], 0.5)) / n
+                rowsum[k] = drift[k] = 0.0
+            for j in range(n):
+                mix = 0.0
+                for k in range(k_max):
+                    mix += pi[k] * h[k, first + j]
+                for k in range(k_max):
+                    pull[j, k] = h[k, first + j] / mix
+                    rowsum[k] += pull[j, k]
+        for j in range(n):
+            bonus[j] = 0.0
+            for k in range(k_max):
+                pull[j, k] = (pull[j, k] - rowsum[k] / n) * np.sqrt(pi[k])
+                bonus[j] += 0.25 * pull[j, k] ** 2
+        order = rows[start : start + n]
+        for j in range(n):
+            best, least = j, np.inf
+            for other in range(j, min(j + 64, n)):
+                cost = -bonus[order[other] - first]
+                for k in range(k_max):
+                    cost += drift[k] * pull[order[other] - first, k]
+                if cost < least:
+                    best, least = other, cost
+            order[j], order[best] = order[best], order[j]
+            for k in range(k_max):
+                drift[k] += pull[order[j] - first, k]
+        start += n
+
+
+@kernel
+def _grow(
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
+    which: Array,  # the clusters to work on
+    rows: Array,  # the rows of those clusters, in the order to take them
+    cap: int,
+    keys: Array,  # a random number for each component
+    uniforms: Array,  # one for each row
+    edges: Array,  # source, target and count, packed
+    edge_end: Array,  # by row and component
+    boosts: Array,  # by state: 1 / P(kept)
+    node_end: Array,  # by row
+) -> None:
+    k_max = h.shape[0]
+    most = cap * k_max
+    slots = 4
+    while slots < 4 * most:
+        slots *= 2
+    # A state's key is the sum of its labels' random keys, so equal counts meet in the table.
+    table = np.empty(slots, np.int64)
+    for s in range(slots):
+        table[s] = -1
+    key, child_key = np.empty(cap, np.int64), np.empty(most, np.int64)
+    mass, child_mass, boost = np.empty(cap), np.empty(most), np.empty(most)
+    child_of, slot_of = np.empty(most, np.int64), np.empty(most, np.int64)
+    parent, label = np.empty(most, np.int64), np.empty(most, np.int64)
+    node_of, claim = np.empty(most, np.int64), np.empty(most)
+    counts, new_counts = np.empty((cap, k_max), np.int64), np.empty((cap, k_max), np.int64)
+    step, n_edges, n_nodes = 0, 0, 0
+    for i in which:
+        width, key[0], mass[0] = 1, 0, 1.0
+        for k in range(k_max):
+            counts[0, k] = 0
+        for _ in range(bounds[i + 1] - bounds[i]):
+            children, total = np.int64(0), 0.0
+            for k in range(k_max):
+                a, density = alpha[k, pattern[i]], h[k, rows[step]]
+                for s in range(width):
+                    wanted = key[s] + keys[k]
+                    slot = np.uint64((wanted >> 20) & (slots - 1))
+                    while table[slot] >= 0 and child_key[np.uint64(table[slot])] != wanted:
+                        slot = np.uint64((np.int64(slot) + 1) & (slots - 1))
+                    child = table[slot]
+                    if child < 0:
+                        child = table[slot] = children
+                        child_key[child], slot_of[child], child_mass[child] = wanted, slot, 0.0
+                        parent[child], label[child] = s, k
+                        children += 1
+                    term = mass[s] * density * (a + counts[s, k])
+                    child_mass[np.uint64(child)] += term
+                    total += term
+                    child_of[k * width + s] = child
+            # A fifth of the room goes by the root of the mass, since later rows may revive a state.
+            roots = 0.0
+            for child in range(children):
+                claim[child] = np.sqrt(child_mass[child])
+                roots += claim[child]
+            for child in range(children):
+                claim[child] = claim[child] * (0.25 / roots) + child_mass[child] * (1.0 / total)
+            thin(claim, children, cap, 0.03 / (cap * np.sqrt(cap)), uniforms[step], boost)
+            kept = 0
+            for child in range(children):
+                table[slot_of[child]] = node_of[child] = -1
+                if boost[child] > 0.0:
+                    node_of[child], key[kept] = kept, child_key[child]
+                    mass[kept] = child_mass[child] * boost[child] / total
+                    for k in range(k_max):
+                        new_counts[kept, k] = counts[parent[child], k]
+                    new_counts[kept, label[child]] += 1
+                    boosts[n_nodes + kept] = boost[child]
+                    kept += 1
+            for k in range(k_max):
+                for s in range(width):
+                    node = node_of[np.uint64(child_of[k * width + s])]
+                    edges[n_edges] = s | (node << 16) | (counts[s, k] << 32)
+                    n_edges += node >= 0
+                edge_end[step * k_max + k + 1] = n_edges
+            n_nodes += kept
+            step += 1
+            node_end[step] = n_nodes
+            width, counts, new_counts = kept, new_counts, counts
+
+
+@kernel
+def _forward_backward(
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
+    which: Array,  # the clusters to work on
+    rows: Array,  # the rows of those clusters, in the order to take them
+    cap: int,
+    longest: int,
+    edges: Array,  # source, target and count, packed
+    edge_end: Array,  # by row and component
+    boosts: Array,  # by state: 1 / P(kept)
+    node_end: Array,  # by row
+    loglike: Array,  # out: clusters
+    resp: Array,  # out: components x rows
+    score: Array,  # out: components x clusters
+    exceeds: Array,  # components x rows, or empty
+) -> None:
+    k_max = h.shape[0]
+    forward, scale = np.empty((longest + 1, cap)), np.empty(longest + 1)
+    after, before = np.empty(cap), np.empty(cap)
+    step = 0
+    for i in which:
+        first, n = bounds[i], bounds[i + 1] - bounds[i]
+        forward[0, 0], scale[0], loglike[i] = 1.0, 1.0, 0.0
+        for j in range(n):
+            old, new = forward[j], forward[j + 1]
+            boost = boosts[node_end[step + j] : node_end[step + j + 1]]
+            for s in range(len(boost)):
+                new[s] = 0.0
+            for k in range(k_max):
+                a, density = alpha[k, pattern[i]], h[k, rows[step + j]] * scale[j]
+                at = (step + j) * k_max + k
+                for edge in edges[edge_end[at] : edge_end[at + 1]]:
+                    new[(edge >> 16) & 0xFFFF] += old[edge & 0xFFFF] * density * (a + (edge >> 32))
+            total = 0.0
+            for s in range(len(boost)):
+                new[s] *= boost[s]
+                total += new[s]
+            scale[j + 1] = 1.0 / total
+            loglike[i] += np.log(total)
+        for k in range(k_max):
+            score[k, i] = 0.0
+        for s in range(cap):
+            after[s] = scale[n]
+        for j in range(n - 1, -1, -1):
+            old = forward[j]
+            boost = boosts[node_end[step + j] : node_end[step + j + 1]]
+            for s in range(len(boost)):
+                after[s] *= boost[s]
+            for s in range(node_end[step + j] - node_end[step + j - 1] if j else 1):
+                before[s] = 0.0
+            for k in range(k_max):
+                a, density = alpha[k, pattern[i]], h[k, rows[step + j]] * scale[j]
+                at = (step + j) * k_max + k
+                mass, slope = 0.0, 0.0
+                for edge in edges[edge_end[at] : edge_end[at + 1]]:
+                    ahead = density * after[(edge >> 16) & 0xFFFF]
+                    term = ahead * (a + (edge >> 32))
+                    before[edge & 0xFFFF] += term
+                    mass += old[edge & 0xFFFF] * term
+                    slope += old[edge & 0xFFFF] * ahead
+                    if exceeds.size:
+                        exceeds[k, first + (edge >> 32)] += old[edge & 0xFFFF] * term
+                resp[k, rows[step + j]] = mass
+                score[k, i] += a * slope
+            after, before = before, after
+        finish_cluster(alpha, pattern[i], i, n, loglike, score)
+        step += n
+
+
+def chunks(clusters: Clusters, which: Array, cap: int, n_components: int) -> list[Array]:
+    """Split `which` so that the lattice of each part is built in bounded memory."""
+    part = np.cumsum(clusters.sizes[which]) * (cap * n_components) // _CHUNK_EDGES
+    return np.split(which, np.flatnonzero(np.diff(part)) + 1) if len(which) else []
+
+
+class Lattice:
+    """At most `cap` count states a row for the clusters `which`, drawn at (h, alpha)."""
+
+    def __init__(
+        self,
+        h: Array,
+        alpha: Array,
+        clusters: Clusters,
+        which: Array,
+        cap: int,
+        rng: np.random.Generator,
+    ) -> None:
+        k, rows = len(h), int(clusters.sizes[which].sum())
+        # An edge packs its source state, its target state and the count that it raises.
+        edges, edge_end = np.empty(rows * cap * k + 1, np.int64), np.zeros(rows * k + 1, np.int64)
+        boosts, node_end = np.empty(rows * cap), np.zeros(rows + 1, np.int64)
+        keys = rng.integers(np.iinfo(np.int64).max, size=k)
+        ordered = clusters.rows(which)
+        _balance(h, alpha, clusters.bounds, clusters.pattern, which, ordered)  # in place
+        self._where = (clusters.bounds, clusters.pattern, which, ordered, cap)
+        _grow(h, alpha, *self._where, keys, rng.random(rows), edges, edge_end, boosts, node_end)
+        self._longest = int(clusters.sizes[which].max())
+        edges, boosts = edges[: edge_end[-1]].copy(), boosts[: node_end[-1]].copy()
+        self._graph = (edges, edge_end, boosts, node_end)
+
+    def __call__(
+        self, h: Array, alpha: Array, out: Posterior, exceeds: Array | None = None
+    ) -> None:
+        """Write to `out`; add P(c_k > t | y) to ``exceeds[k, first row + t]`` if it is given."""
+        exceeds = np.empty((0, 0)) if exceeds is None else exceeds
+        _forward_backward(h, alpha, *self._where, self._longest, *self._graph, *out, exceeds)

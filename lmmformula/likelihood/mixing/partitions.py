@@ -1,0 +1,149 @@
+"""The exact E-step for small clusters, by a sum over the partitions of their rows.
+
+The moments of the Dirichlet distribution give
+
+    (A)_n L = sum over partitions, product over blocks B, of w(B),
+    w(B) = (|B| - 1)! sum_k alpha_k prod_{j in B} h_k(y_j).
+
+Over subsets this takes 3^n / 2 steps whatever K is, where the count recursion grows as n^K.
+Clusters of one size are laid side by side in lanes, so that every loop vectorises.
+"""
+
+import numpy as np
+
+from lmmformula._arrays import Array, kernel
+from lmmformula.likelihood.mixing.common import Clusters, Posterior, finish_cluster
+
+MAX_ROWS = 12
+_LANES = 32
+
+
+def cost(n: int, n_components: int, n_clusters: int) -> float:
+    """The work for each of so many clusters of n rows, in transitions of the count recursion."""
+    if n > MAX_ROWS:
+        return np.inf
+    return (3.0**n / 2 + 6 * n_components * 2.0**n) / 12 * max(8 / n_clusters, 1.0)
+
+
+@kernel
+def _blocks(h: Array, alpha: Array, first: Array, pattern: Array, n: int, out: Array) -> None:
+    """out[B, lane] = alpha prod_{j in B} h_j, for one component."""
+    lanes = len(first)
+    density = out[len(out) - 1]
+    for lane in range(lanes):
+        out[0, lane] = alpha[pattern[lane]]
+    for j in range(n):
+        for lane in range(lanes):
+            density[lane] = h[first[lane] + j]
+        for block in range(1 << j):
+            source, target = out[block], out[block + (1 << j)]
+            for lane in range(lanes):
+                target[lane] = source[lane] * density[lane]
+
+
+@kernel
+def _sum_partitions(weight: Array, n: int, lanes: int, total: Array) -> None:
+    """total[S] = sum of weight[B] total[S - B] over the blocks B that hold S's last row."""
+    for lane in range(lanes):
+        total[0, lane] = 1.0
+    for j in range(n):
+        for rest in range(1 << j):
+            target = total[rest + (1 << j)]
+            for lane in range(lanes):
+                target[lane] = weight[rest + (1 << j), lane]
+            others = rest
+            while others:
+                block = np.uint64(rest - others + (1 << j))
+                for lane in range(lanes):
+                    target[lane] += weight[block, lane] * total[np.uint64(others), lane]
+                others = (others - 1) & rest
+
+
+@kernel
+def _e_step(
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
+    which: Array,  # the clusters to work on
+    n: int,
+    loglike: Array,  # out: clusters
+    resp: Array,  # out: components x rows
+    score: Array,  # out: components x clusters
+) -> None:
+    size = 1 << n
+    orders = np.empty(size)  # (|B| - 1)!
+    for block in range(size):
+        factorial, members, rest = 1.0, 0, block
+        while rest:
+            factorial *= max(members, 1)
+            members += 1
+            rest &= rest - 1
+        orders[block] = factorial if block else 0.0
+    product = np.empty((size + 1, _LANES))
+    weight, total = np.empty((size, _LANES)), np.empty((size, _LANES))
+    mass, scale = np.empty(_LANES), np.empty(_LANES)
+    firsts, patterns = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
+    for at in range(0, len(which), _LANES):
+        lanes = min(_LANES, len(which) - at)
+        for lane in range(lanes):
+            firsts[lane], patterns[lane] = bounds[which[at + lane]], pattern[which[at + lane]]
+        for k in range(h.shape[0]):
+            _blocks(h[k], alpha[k], firsts[:lanes], patterns, n, product)
+            for block in range(size):
+                for lane in range(lanes):
+                    so_far = weight[block, lane] if k else 0.0
+                    weight[block, lane] = so_far + orders[block] * product[block, lane]
+        _sum_partitions(weight, n, lanes, total)
+        for lane in range(lanes):
+            scale[lane] = 1.0 / total[size - 1, lane]
+        for block in range(size):
+            rest_total = total[size - 1 - block]
+            for lane in range(lanes):
+                weight[block, lane] = orders[block] * rest_total[lane] * scale[lane]
+        for k in range(h.shape[0]):
+            # P(B is a block, of component k), then summed over the blocks that hold each row.
+            _blocks(h[k], alpha[k], firsts[:lanes], patterns, n, product)
+            for block in range(size):
+                for lane in range(lanes):
+                    product[block, lane] *= weight[block, lane]
+            for j in range(n - 1, -1, -1):
+                for lane in range(lanes):
+                    mass[lane] = 0.0
+                for block in range(1 << j):
+                    lower, upper = product[block], product[block + (1 << j)]
+                    for lane in range(lanes):
+                        mass[lane] += upper[lane]
+                        lower[lane] += upper[lane]
+                for lane in range(lanes):
+                    resp[k, firsts[lane] + j] = mass[lane]
+            for lane in range(lanes):
+                score[k, which[at + lane]] = product[0, lane]
+        for lane in range(lanes):
+            i = which[at + lane]
+            loglike[i] = np.log(total[size - 1, lane])
+            finish_cluster(alpha, pattern[i], i, n, loglike, score)
+
+
+@kernel
+def _by_size(
+    h: Array,  # components x rows
+    alpha: Array,  # components x patterns
+    bounds: Array,  # each cluster's first row, then the number of rows
+    pattern: Array,  # each cluster's column of alpha
+    which: Array,  # the clusters to work on
+    loglike: Array,  # out: clusters
+    resp: Array,  # out: components x rows
+    score: Array,  # out: components x clusters
+) -> None:
+    first = 0
+    for at in range(1, len(which) + 1):
+        n = bounds[which[first] + 1] - bounds[which[first]]
+        if at == len(which) or bounds[which[at] + 1] - bounds[which[at]] != n:
+            _e_step(h, alpha, bounds, pattern, which[first:at], n, loglike, resp, score)
+            first = at
+
+
+def e_step(clusters: Clusters, which: Array, h: Array, alpha: Array, out: Posterior) -> None:
+    """Write the exact posterior of the clusters `which`, best sorted by size, to `out`."""
+    _by_size(h, alpha, clusters.bounds, clusters.pattern, which, *out)

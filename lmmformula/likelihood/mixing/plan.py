@@ -1,0 +1,213 @@
+"""Give each cluster the cheapest E-step that is accurate for its size and K."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._runner import checkpoint
+from lmmformula.likelihood.mixing import counts, extreme, lattice, partitions, quadrature
+from lmmformula.likelihood.mixing.common import Clusters, Posterior, bounded_alpha, relative
+from lmmformula.likelihood.mixing.importance import Draws
+
+Step = Callable[[Array, Array, Posterior], None]
+
+_LATTICE_ROWS = 64  # beyond this, sampling the weights is more accurate for the same work
+_LARGEST_EXACT = 2e7  # transitions in one cluster
+_STORED_STATES = 12_000_000
+_STORED_DRAWS = 12_000_000
+_ENOUGH = (0.08, 0.25, 0.0)  # standard errors that suffice after each round of measuring
+_REPLICATES = 4
+
+
+class Effort(NamedTuple):
+    """How much work a cluster may take."""
+
+    exact: float  # transitions a row, up to which the E-step is exact
+    nodes: int  # of a quadrature rule
+    tolerance: float  # between two orders of it, in the log-likelihood of one of 100 clusters
+    states: int  # of a thinned lattice
+    draws: int  # of the weights
+    keep: int  # of those draws
+    integral: float = 1e-5  # the relative error of a cluster's integral over a random intercept
+    rounds: int = 5  # of a climb whose gains are only noise, over which it averages
+
+
+TRACING = Effort(exact=60, nodes=0, tolerance=0.0, states=12, draws=64, keep=64)
+TRYING = Effort(
+    exact=150, nodes=700, tolerance=0.1, states=28, draws=384, keep=96, integral=1e-2, rounds=2
+)
+CLIMBING = Effort(
+    exact=700, nodes=17_000, tolerance=0.02, states=96, draws=1024, keep=256, integral=4e-4
+)
+CURVATURE = Effort(
+    exact=2500, nodes=40_000, tolerance=0.01, states=384, draws=3072, keep=768, integral=1e-6
+)
+MEASURING = Effort(exact=10_000, nodes=100_000, tolerance=0.003, states=96, draws=512, keep=512)
+
+
+def _by_quadrature(
+    h: Array, alpha: Array, clusters: Clusters, which: Array, effort: Effort
+) -> tuple[list[quadrature.Quadrature], Array, Array]:
+    tolerance = effort.tolerance * min(np.sqrt(100 / max(len(which), 1)), 1.0)
+    return quadrature.choose(h, alpha, clusters, which, effort.nodes, tolerance)
+
+
+def _exact_steps(clusters: Clusters, k: int, budget: float) -> tuple[list[Step], Array]:
+    """The exact steps, and the clusters that are too large for one."""
+    if (k, budget) not in clusters.memo:
+        clusters.memo[k, budget] = _divide(clusters.sizes, k, budget)
+    exact, left = clusters.memo[k, budget]
+    return [partial(e_step, clusters, which) for e_step, which in exact], left
+
+
+def _divide(sizes: Array, k: int, budget: float) -> tuple[list[Any], Array]:
+    """`budget` holds for each cluster, unless it covers all of them on average."""
+    distinct, repeats = (part.tolist() for part in np.unique(sizes, return_counts=True))
+    by_counts = np.array([counts.cost(n, k) for n in distinct])
+    by_partitions = np.array(
+        [partitions.cost(n, k, m) for n, m in zip(distinct, repeats, strict=True)]
+    )
+    cost = np.minimum(by_counts, by_partitions)
+    covered = cost @ repeats <= min(budget * sizes.sum(), 5e8)
+    is_exact = (cost <= _LARGEST_EXACT) & (covered | (cost <= budget * np.array(distinct)))
+    order = np.argsort(sizes, kind="stable")
+    exact, counted = (np.repeat(mask, repeats) for mask in (is_exact, by_counts <= by_partitions))
+    steps = [(counts.e_step, order[exact & counted]), (partitions.e_step, order[exact & ~counted])]
+    return [step for step in steps if len(step[1])], order[~exact]
+
+
+def is_large(alpha: Array, clusters: Clusters, which: Array) -> Array:
+    """Which of these clusters have their weights sampled, not their counts thinned."""
+    sizes = clusters.sizes[which]
+    # A prior far tighter than the data would leave fixed draws of the weights no room to move.
+    return (sizes > _LATTICE_ROWS) & (alpha.sum(axis=0)[clusters.pattern[which]] < 20 * sizes)
+
+
+def _sampled_steps(
+    h: Array,
+    alpha: Array,
+    clusters: Clusters,
+    which: Array,
+    effort: Effort,
+    rng: np.random.Generator,
+) -> Iterator[Step]:
+    is_drawn = is_large(alpha, clusters, which)
+    middling, large = which[~is_drawn], which[is_drawn]
+    rows = max(clusters.sizes[middling].sum(), 1)
+    cap = int(np.clip(_STORED_STATES // rows, 8, effort.states))
+    for part in lattice.chunks(clusters, middling, cap, len(h)):
+        checkpoint()
+        yield lattice.Lattice(h, alpha, clusters, part, cap, rng)
+    keep = int(np.clip(_STORED_DRAWS // max(len(large) * len(h), 1), 64, effort.keep))
+    batch = max((1 << 18) // (effort.draws * len(h)), 1)
+    for at in range(0, len(large), batch):
+        checkpoint()
+        yield Draws(h, alpha, clusters, large[at : at + batch], effort.draws, keep, rng)
+
+
+def is_exact(n_components: int, clusters: Clusters, effort: Effort) -> bool:
+    return not len(_exact_steps(clusters, n_components, effort.exact)[1])
+
+
+class Plan:
+    """The Dirichlet's E-step, with its random choices made at (logh, log_alpha) and held fixed."""
+
+    def __init__(
+        self,
+        logh: Array,
+        log_alpha: Array,
+        clusters: Clusters,
+        effort: Effort,
+        rng: np.random.Generator,
+    ) -> None:
+        self._clusters = clusters
+        self._steps, left = _exact_steps(clusters, len(logh), effort.exact)
+        self.exact = not len(left)
+        if len(left):
+            h, alpha = relative(logh)[0], bounded_alpha(log_alpha)
+            rules, _, left = _by_quadrature(h, alpha, clusters, left, effort)
+            self._steps += [*rules, *_sampled_steps(h, alpha, clusters, left, effort, rng)]
+        self.random = len(left) > 0
+
+    def __call__(self, logh: Array, log_alpha: Array) -> Posterior:
+        (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
+        out = Posterior.empty(len(h), self._clusters)
+        for step in self._steps:
+            checkpoint()
+            step(h, alpha, out)
+        return out._replace(loglike=out.loglike + self._clusters.sum(peak))
+
+
+def _replicate(
+    h: Array,
+    alpha: Array,
+    clusters: Clusters,
+    which: Array,
+    effort: Effort,
+    rng: np.random.Generator,
+    out: Posterior,
+) -> Array:
+    """Pool independent estimates for the clusters `which` into `out`; return their variances."""
+    rows, sizes = clusters.rows(which), clusters.sizes[which]
+    loglikes = np.empty((_REPLICATES, len(which)))
+    resp, score, pooled = np.zeros(1), np.zeros(1), np.full(len(which), -np.inf)
+    for loglike in loglikes:
+        for step in _sampled_steps(h, alpha, clusters, which, effort, rng):
+            step(h, alpha, out)
+        loglike[:] = out.loglike[which]
+        pooled = np.logaddexp(pooled, loglike)
+        share = np.exp(loglike - pooled)
+        resp = resp + np.repeat(share, sizes) * (out.resp[:, rows] - resp)
+        score = score + share * (out.score[:, which] - score)
+    out.loglike[which] = pooled - np.log(_REPLICATES)
+    out.resp[:, rows], out.score[:, which] = resp, score
+    return loglikes.var(axis=0, ddof=1) / _REPLICATES
+
+
+def measure(
+    logh: Array,
+    log_alpha: Array,
+    clusters: Clusters,
+    rng: np.random.Generator,
+    roughly: bool = False,
+) -> tuple[Posterior, float]:
+    """The E-step to report, and the standard error of its total log-likelihood.
+
+    The error of a quadrature rule is taken to be its difference from the order below.
+    """
+    (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
+    out, variance = Posterior.empty(len(h), clusters), np.zeros(len(clusters.pattern))
+    for budget in (MEASURING.exact, CURVATURE.exact):
+        # The larger budget is worth its time only where it leaves no Monte Carlo error at all.
+        steps, which = _exact_steps(clusters, len(h), budget)
+        if not len(which) and budget * h.shape[1] < 1e9:
+            break
+    rules, change, which = _by_quadrature(
+        h, alpha, clusters, which, CLIMBING if roughly else MEASURING
+    )
+    steps += rules
+    for step in steps:
+        checkpoint()
+        step(h, alpha, out)
+    effort = MEASURING._replace(states=TRYING.states) if roughly else MEASURING
+    for enough in _ENOUGH[-1:] if roughly else _ENOUGH:
+        if not len(which):
+            break
+        variance[which] = _replicate(h, alpha, clusters, which, effort, rng, out)
+        if not variance.sum() > enough**2:
+            break
+        which = np.flatnonzero(variance > 2 * variance[variance > 0].mean())
+        effort = effort._replace(
+            states=4 * effort.states, draws=4 * effort.draws, keep=4 * effort.keep
+        )
+    out = out._replace(loglike=out.loglike + clusters.sum(peak))
+    if np.isfinite(peak).all():
+        for i in extreme.needs_logs(log_alpha, clusters, out):
+            rows = slice(clusters.bounds[i], clusters.bounds[i + 1])
+            redone = extreme.e_step(logh[:, rows], log_alpha[:, clusters.pattern[i]])
+            out.loglike[i], out.resp[:, rows], out.score[:, i], cut = redone
+            variance[i] = cut**2
+    return out, float(np.sqrt(variance.sum() + (change**2).sum()))

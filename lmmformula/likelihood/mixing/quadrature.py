@@ -1,0 +1,239 @@
+"""Gauss quadrature over the weights, for a few components in clusters of middling size.
+
+Break the weights off a stick, pi_k = t_k (1 - t_1) ... (1 - t_{k-1}). Under the Dirichlet the t are
+independent Betas, and a cluster's likelihood is a polynomial of degree n in each. A Gauss rule of
+Q points for each Beta is exact from Q = (n + 1) / 2, and close from about the root of n. It takes
+the singularity of a tiny alpha into its own weights.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array, kernel
+from lmmformula.likelihood.mixing.common import Clusters, Posterior
+
+_ORDERS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50)
+_ALPHA_RANGE = 1e7  # beyond it, the nodes of a rule lie too close to an end or to each other
+_LOG_RANGE = 500.0  # a cluster's product of densities must stay above the smallest number
+_CELLS = 1 << 19  # clusters x nodes that are taken at once
+
+
+class _Rule(NamedTuple):
+    """For each Beta(a, b); the derivatives have a first axis for a and for b."""
+
+    nodes: Array
+    weights: Array
+    node_slopes: Array
+    log_weight_slopes: Array
+
+
+def _jacobi_matrix(a: Array, b: Array, order: int) -> Array:
+    """The three-term recurrence of the polynomials orthogonal under Beta(a, b)."""
+    a, b, k = a[..., None], b[..., None], np.arange(1, order)
+    s = a + b
+    even = k * (b + (k - 1)) / ((s + (2 * k - 2)) * (s + (2 * k - 1)))
+    later = (a + k) * (s + (k - 1)) / ((s + (2 * k - 1)) * (s + 2 * k))
+    odd = np.concatenate([a / s, later], axis=-1)
+    matrix = np.zeros((*odd.shape, order), odd.dtype)
+    matrix[..., 0, 0] = odd[..., 0]
+    matrix[..., k, k] = even + later
+    matrix[..., k, k - 1] = matrix[..., k - 1, k] = np.sqrt(odd[..., :-1] * even)
+    return matrix
+
+
+def _beta_rule(a: Array, b: Array, order: int) -> _Rule:
+    """By Golub and Welsch's eigenproblem, and the perturbation of its eigenvectors."""
+    nodes, vectors = np.linalg.eigh(_jacobi_matrix(a, b, order))
+    step = 1e-30  # a complex step gives a derivative with no cancellation
+    moved = _jacobi_matrix(np.array([a + step * 1j, a]), np.array([b, b + step * 1j]), order)
+    change = vectors.swapaxes(-1, -2) @ (moved.imag / step) @ vectors
+    gaps = nodes[..., :, None] - nodes[..., None, :] + np.diag(np.full(order, np.inf))
+    first = vectors[..., 0, :]
+    in_first = (change / gaps * first[..., None, :]).sum(axis=-1)
+    return _Rule(
+        nodes=np.clip(nodes, 1e-300, 1 - 1e-16),
+        weights=first**2,
+        node_slopes=np.diagonal(change, axis1=-2, axis2=-1),
+        log_weight_slopes=np.divide(2 * in_first, first, out=0 * in_first, where=first != 0),
+    )
+
+
+def _grid(nodes: Array, weights: Array) -> Array:
+    """The product rule of patterns x breaks x order: patterns x (weights, rest, weight) x nodes."""
+    patterns, breaks, order = nodes.shape
+    grid = np.ones((patterns, breaks + 2, *[order] * breaks))
+    for s in range(breaks):
+        shape = (patterns, 1, *[1] * s, order, *[1] * (breaks - s - 1))
+        grid[:, s : s + 1] *= nodes[:, s].reshape(shape)
+        grid[:, s + 1 : -1] *= 1 - nodes[:, s].reshape(shape)
+        grid[:, -1:] *= weights[:, s].reshape(shape)
+    return grid.reshape(patterns, breaks + 2, -1)
+
+
+@kernel
+def _e_step(
+    h: Array,  # components x rows
+    order: Array,  # the components, as they are broken off
+    bounds: Array,  # each cluster's first row, then the number of rows
+    which: Array,  # the clusters to work on
+    rule: Array,  # each one's place in the grids
+    early: Array,  # the grid of the first breaks
+    late: Array,  # the grid of the others, which share out the early grid's rest
+    loglike: Array,  # out: clusters
+    resp: Array,  # out: components x rows; if empty, only `loglike` is made
+    early_sums: Array,  # out, zeroed: which x (rows of each weight, of the rest, mass) x nodes
+    late_sums: Array,  # out, zeroed: likewise
+) -> None:
+    d, n_early, n_late = early.shape[1] - 2, early.shape[2], late.shape[2]
+    mass, own, pull = np.empty((n_late, n_early)), np.empty(n_early), np.empty(n_early)
+    for at in range(len(which)):
+        first, second, i = early[rule[at]], late[rule[at]], which[at]
+        rest = first[d]
+        for v in range(n_late):
+            for u in range(n_early):
+                mass[v, u] = first[d + 1, u] * second[-1, v]
+        for turn in range(2 if resp.size else 1):
+            for j in range(bounds[i], bounds[i + 1]):
+                for u in range(n_early):
+                    own[u], pull[u] = 1e-37, 0.0
+                for k in range(d):
+                    density, share = h[order[k], j], first[k]
+                    for u in range(n_early):
+                        own[u] += density * share[u]
+                for k in range(d, len(order) * turn):
+                    resp[order[k], j] = 0.0
+                for v in range(n_late):
+                    row, other = mass[v], 0.0
+                    for k in range(d, len(order)):
+                        other += second[k - d, v] * h[order[k], j]
+                    if turn == 0:
+                        for u in range(n_early):
+                            row[u] = row[u] * (own[u] + rest[u] * other) + 1e-280
+                    elif late_sums[at, -1, v] > 1e-14:
+                        total = 0.0
+                        for u in range(n_early):
+                            ratio = row[u] / (own[u] + rest[u] * other)
+                            pull[u] += ratio
+                            total += ratio * rest[u]
+                        for k in range(d, len(order)):
+                            claimed = total * second[k - d, v] * h[order[k], j]
+                            resp[order[k], j] += claimed
+                            late_sums[at, k - d, v] += claimed
+                for k in range(d * turn):
+                    density, share, sums, total = h[order[k], j], first[k], early_sums[at, k], 0.0
+                    for u in range(n_early):
+                        sums[u] += density * share[u] * pull[u]
+                        total += share[u] * pull[u]
+                    resp[order[k], j] = density * total
+            if turn == 0:
+                total, flat = 0.0, mass.ravel()
+                for u in range(len(flat)):
+                    total += flat[u]
+                loglike[i] = np.log(total)
+                for v in range(n_late if resp.size else 0):
+                    row, sums, part = mass[v], early_sums[at, -1], 0.0
+                    for u in range(n_early):
+                        row[u] *= 1.0 / total
+                        sums[u] += row[u]
+                        part += row[u]
+                    late_sums[at, -1, v] = part
+
+
+def _marginals(sums: Array, order: int) -> list[tuple[Array, Array, Array]]:
+    """For each break and node: the rows expected before it and beyond it, and the mass."""
+    breaks, found = sums.shape[1] - 2, []
+    for s in range(breaks):
+        by_node = sums[:, s:].reshape(len(sums), -1, order**s, order, order ** (breaks - s - 1))
+        by_node = np.einsum("iraqb->irq", by_node)
+        found.append((by_node[:, 0], by_node[:, 1:-1].sum(axis=1), by_node[:, -1]))
+    return found
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quadrature:
+    """The E-step for the clusters `which`, by a rule of one order."""
+
+    clusters: Clusters
+    which: Array
+    components: Array  # in the order in which they are broken off
+    order: int
+
+    def __call__(self, h: Array, alpha: Array, out: Posterior) -> None:
+        """Write to `out`; only the log-likelihoods, if its `resp` is empty."""
+        k, which, clusters = len(h), self.which, self.clusters
+        patterns, rule_of = np.unique(clusters.pattern[which], return_inverse=True)
+        alpha = alpha[self.components][:, patterns].T
+        rule = _beta_rule(alpha[:, :-1], alpha[:, :0:-1].cumsum(axis=1)[:, ::-1], self.order)
+        d = k - 1 - (k - 2) // 2
+        early, late = (_grid(rule.nodes[:, s], rule.weights[:, s]) for s in (slice(d), slice(d, k)))
+        sums = [
+            np.zeros((len(which) * bool(out.resp.size), *grid.shape[1:])) for grid in (early, late)
+        ]
+        _e_step(
+            h,
+            self.components,
+            clusters.bounds,
+            which,
+            rule_of,
+            early,
+            late,
+            out.loglike,
+            out.resp,
+            *sums,
+        )
+        if not out.resp.size:
+            return
+        sums[0][:, d] = clusters.sizes[which, None] * sums[0][:, -1] - sums[0][:, :d].sum(axis=1)
+        marginals = [*_marginals(sums[0], self.order), *_marginals(sums[1], self.order)]
+        before, beyond, mass = (np.stack(part, axis=1) for part in zip(*marginals, strict=True))
+        t = rule.nodes[rule_of]
+        in_a, in_b = (
+            mass * rule.log_weight_slopes[:, rule_of]
+            + (before / t - beyond / (1 - t)) * rule.node_slopes[:, rule_of]
+        ).sum(axis=-1)
+        slope = np.pad(in_a, ((0, 0), (0, 1))) + np.pad(in_b.cumsum(axis=1), ((0, 0), (1, 0)))
+        out.score[self.components[:, None], which] = (alpha[rule_of] * slope).T
+
+
+def choose(
+    h: Array, alpha: Array, clusters: Clusters, which: Array, nodes: int, tolerance: float
+) -> tuple[list[Quadrature], Array, Array]:
+    """Raise each cluster's order until two in a row agree, with at most so many nodes.
+
+    Returns the rules, each cluster's last change in log-likelihood, and the clusters left over.
+    """
+    k, m = len(h), len(clusters.pattern)
+    orders = [order for order in _ORDERS if order ** (k - 1) <= nodes]
+    # Below the root of n, orders can agree by chance.
+    least = np.maximum(np.minimum(0.8 * np.sqrt(clusters.sizes), (clusters.sizes + 1) / 2), 3)
+    in_range = np.abs(np.log(alpha)).max(axis=0)[clusters.pattern] < np.log(_ALPHA_RANGE)
+    suits = in_range & (clusters.sizes * np.log(k) < _LOG_RANGE) & (least <= max(orders, default=0))
+    left, change, steps = which[suits[which]], np.full(m, np.inf), list[Quadrature]()
+    # The largest first: the later breaks then concern fewer rows, and are easier.
+    components = np.argsort(-(alpha / alpha.sum(axis=0)).mean(axis=1), kind="stable")
+    out = Posterior(loglike=np.full(m, np.inf), resp=np.empty((0, 0)), score=np.empty((0, 0)))
+
+    def rules(which: Array, order: int) -> list[Quadrature]:
+        span = max(_CELLS // (k * order ** (k - k // 2)), 1)
+        parts = (which[at : at + span] for at in range(0, len(which), span))
+        return [
+            Quadrature(clusters=clusters, which=p, components=components, order=order)
+            for p in parts
+        ]
+
+    is_done = np.zeros(m, bool)
+    for at, order in enumerate(orders):
+        ready = left[least[left] <= orders[min(at + 2, len(orders) - 1)]]
+        before, earlier = out.loglike[ready], change[ready]
+        for rule in rules(ready, order):
+            rule(h, alpha, out)
+        change[ready] = out.loglike[ready] - before
+        settled = (np.abs(change[ready]) < tolerance) & (np.abs(earlier) < 20 * tolerance)
+        done = ready[settled & (least[ready] <= order) | (2 * order > clusters.sizes[ready])]
+        change[done[2 * order > clusters.sizes[done]]] = 0.0  # the rule is exact
+        steps += rules(done, order)
+        is_done[done] = True
+        left = left[~is_done[left]]
+    return steps, np.where(is_done, change, 0.0), which[~is_done[which]]

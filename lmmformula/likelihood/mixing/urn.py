@@ -1,0 +1,44 @@
+"""A quick estimate of the Dirichlet's likelihood, good to a few units for a cluster."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from lmmformula._arrays import Array, kernel
+from lmmformula.likelihood.mixing.common import Clusters, bounded_alpha, relative
+
+
+@kernel
+def _by_soft_counts(h: Array, alpha: Array, bounds: Array, pattern: Array, out: Array) -> None:
+    """Polya's urn, to which each row adds its responsibilities in place of a label."""
+    urn = np.empty(len(h))
+    for i in range(len(pattern)):
+        total, product = 0.0, 1.0
+        for k in range(len(h)):
+            urn[k] = alpha[k, pattern[i]]
+            total += urn[k]
+        for j in range(bounds[i], bounds[i + 1]):
+            density = 0.0
+            for k in range(len(h)):
+                density += urn[k] * h[k, j]
+            inverse = 1.0 / density
+            for k in range(len(h)):
+                urn[k] += urn[k] * h[k, j] * inverse
+            product *= density / (total + (j - bounds[i]))
+            if product < 1e-100:
+                out[i] += np.log(product)
+                product = 1.0
+        out[i] += np.log(product)
+
+
+def loglike(logh: Array, log_alpha: Array, clusters: Clusters) -> Array:
+    """The urn's estimate, and no less than the exact term for all the rows in one component."""
+    (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
+    by_urn = clusters.sum(peak)
+    _by_soft_counts(h, alpha, clusters.bounds, clusters.pattern, by_urn)
+    span = clusters.sizes.max() + 1
+    kinds, kind = np.unique(clusters.pattern * span + clusters.sizes, return_inverse=True)
+    alpha, n = alpha[:, kinds // span], kinds % span
+    alpha = alpha * np.minimum(1e8 / alpha.sum(axis=0), 1.0)  # keeps the gammas' differences sound
+    total = alpha.sum(axis=0)
+    pure = gammaln(alpha + n) - gammaln(alpha) - gammaln(total + n) + gammaln(total)
+    return np.maximum(by_urn, (clusters.sum(logh) + pure[:, kind]).max(axis=0))

@@ -1,0 +1,111 @@
+"""The pooled fit, on which starts and the prior are centred."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.likelihood.components.msteps import maximise_components
+from lmmformula.likelihood.components.regression import Regression
+from lmmformula.likelihood.components.stack import Components
+from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.problem import Problem
+from lmmformula.likelihood.random_effects.normal import Profile
+
+_LEAST_GROUP = 0.2  # of the standard error of the largest cluster's mean
+_SHAPE_GRID = np.arange(-40.0, 41.0)  # of logs, about a start that knows nothing of the units
+_SCANNED_ROWS = 500
+_SHAPE_REACH = 3.0  # in logs: how far a pooled shape, other than a spread, may leave its start
+
+
+def _rough(kind: Regression, n_shapes: int) -> tuple[Array, Array]:
+    """Coefficients and log shapes from least squares on the working response."""
+    target, log_shape = kind.less_offset(kind.working), np.zeros(n_shapes)
+    # Where a link has a limited range, the fitted line may leave it and a flat one will not.
+    for aim in (target, np.full(len(target), np.median(target))):
+        coef = kind.x @ aim / len(target)
+        shape = kind.distribution.family.start_shape(target - coef @ kind.x)
+        log_shape[: kind.n_shapes] = np.log(shape)
+        if kind.lacks_start_shape:
+            log_shape[0] = _best_first_shape(kind, coef, log_shape)
+        if np.isfinite(kind.logh(kind.eta(coef[None]), log_shape[None])).all():
+            break
+    return coef, log_shape
+
+
+def _best_first_shape(kind: Regression, coef: Array, log_shape: Array) -> float:
+    """The log of the likeliest on a wide grid, unless that lies at the grid's end."""
+    rows = np.flatnonzero(kind.usable)
+    few = kind.take(rows[:: len(rows) // _SCANNED_ROWS + 1])
+    tried = np.tile(log_shape, (len(_SHAPE_GRID), 1))
+    tried[:, 0] += _SHAPE_GRID
+    values = few.logh(few.eta(np.tile(coef, (len(tried), 1))), tried).sum(axis=1)
+    best = np.where(np.isfinite(values), values, -np.inf).argmax()
+    return tried[best, 0] if 0 < best < len(tried) - 1 else log_shape[0]
+
+
+def _with_common_shape(problem: Problem, shape: Array) -> Array:
+    """With a shape that components share at the value that the last of them has."""
+    if problem.components.common_shape:
+        shape[:] = shape[problem.components.has_shape(len(shape))][-1]
+    return shape
+
+
+def pooled(problem: Problem) -> Params:
+    """One component of each kind, fitted to all the rows: the centre of starts and of the prior.
+
+    It must not run away, as one regression may where the data are a mixture. So it ignores any
+    truncation, and a shape whose limit is a simpler family, such as `df`, stays near its start.
+    """
+    kinds = tuple(kind.untruncated() for kind in problem.components.kinds)
+    components = Components(kinds)
+    n_shapes, p = max(kind.n_shapes for kind in kinds), components.n_own
+    coef, shape = map(np.array, zip(*(_rough(kind, n_shapes) for kind in kinds), strict=True))
+    gamma = np.zeros((len(kinds), len(problem.w)))
+    params = Params(
+        coef=coef[:, :p], shape=_with_common_shape(problem, shape), common=coef[-1, p:], gamma=gamma
+    )
+    everywhere = problem.weighted_rows(problem.components.usable(len(kinds)).astype(float))
+    params = maximise_components(components, params, everywhere)
+    reach = np.full(shape.shape, _SHAPE_REACH)
+    reach[[kind.distribution.spread_power > 0 for kind in kinds], :1] = np.inf
+    params = replace(params, shape=np.fmin(np.fmax(params.shape, shape - reach), shape + reach))
+    return _with_intercept(problem, params) if problem.effects else params
+
+
+def _with_intercept(problem: Problem, params: Params) -> Params:
+    """`params` fit the rows as if they were independent. Part of their spread goes to clusters."""
+    kind, clusters = problem.components.repeated, problem.clusters
+    residual = kind.working - problem.components.eta(params)[-1]
+    shape, coef = params.shape.copy(), params.all_coef.copy()
+    if len(coef) == 1 and kind.normal_gram is not None:
+        profile = Profile.of(kind.x, residual, clusters)
+        ratio = profile.best_ratio()[0]
+        change, sigma, _ = profile.at(ratio)
+        coef[-1] += change
+        shape[-1, 0] = np.log(max(sigma, 1e-8 * kind.spread))
+        between = sigma * np.sqrt(ratio)
+    else:
+        sizes = clusters.sum(kind.usable.astype(float))
+        means, seen = clusters.sum(residual * kind.usable) / np.maximum(sizes, 1), sizes > 0
+        squares = ((residual - means[clusters.of_row])[kind.usable] ** 2).sum()
+        within = squares / max(sizes.sum() - seen.sum(), 1)
+        between = np.sqrt(max(means[seen].var() - within * np.mean(1 / sizes[seen]), 0.0))
+        if (power := kind.distribution.spread_power) and within:
+            shape[-1, 0] += np.log(within / (within + between**2)) / power
+    group = np.full((len(coef), 1), np.log(max(between, 1e-3 * kind.spread)))
+    shape = _with_common_shape(problem, shape)
+    p = problem.components.n_own
+    start = replace(params, coef=coef[:, :p], common=coef[-1, p:], shape=shape, group=group)
+    return off_zero(problem, start)
+
+
+def off_zero(problem: Problem, params: Params) -> Params:
+    """With no multiplier of the random intercept so small that a climb could not raise it."""
+    if not problem.effects:
+        return params
+    widths = problem.components.widths(params, np.ones((params.n_components, problem.n_rows)))
+    least = _LEAST_GROUP * np.nanmin([*widths, np.inf]) / np.sqrt(problem.clusters.sizes.max())
+    if not 0 < least < np.inf:
+        return params
+    return replace(params, group=np.maximum(params.group, np.log(least)))

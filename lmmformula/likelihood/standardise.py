@@ -1,0 +1,236 @@
+"""From a design to a Problem, and parameters from its coordinates to the user's and back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.design.build import Design
+from lmmformula.design.rank import Basis, basis, first_dependent
+from lmmformula.likelihood.components.regression import Regression
+from lmmformula.likelihood.components.spec import ComponentSpec, kind_of_each
+from lmmformula.likelihood.components.stack import Components
+from lmmformula.likelihood.mixing import Mixing
+from lmmformula.likelihood.mixing.common import Clusters
+from lmmformula.likelihood.names import Columns
+from lmmformula.likelihood.parameters import LOG_ZERO, Params
+from lmmformula.likelihood.problem import Problem
+from lmmformula.likelihood.random_effects import RandomEffects
+from lmmformula.likelihood.random_effects.problem import EffectsProblem
+from lmmformula.likelihood.units import Units
+
+
+def _canonical_order(
+    design: Design, codes: Array, w: Array, weights: Array | None
+) -> tuple[Array, Array]:
+    """Rows and clusters in an order that their values decide, not their labels or positions.
+
+    So the random starts, and hence the fit, are the same for the same data however it is sorted.
+    Within a cluster that order is then scrambled, which the Monte Carlo E-steps prefer.
+    """
+    columns = weights, design.offset, *design.x.T[::-1], *design.response.sort_keys
+    keys = [key for key in columns if key is not None and np.ptp(key)]
+    by_value = np.argsort(keys[-1]) if keys else np.arange(len(codes))
+    if keys and not np.diff(keys[-1][by_value]).all():  # the other keys only break ties
+        by_value = np.lexsort(keys)
+    differs = np.zeros(len(codes) - 1, bool)
+    for key in keys:
+        differs |= np.diff(key[by_value]) != 0
+    rank = np.empty(len(codes))
+    rank[by_value] = np.append(0, np.cumsum(differs))
+    sums = [np.bincount(codes, rank % 4093 * (rank % 4091)), np.bincount(codes, rank)]
+    clusters = np.lexsort([*w.T[::-1], *sums, np.bincount(codes)])
+    place = np.argsort(clusters)[codes]
+    rows = by_value[np.argsort(place[by_value], kind="stable")]
+    scrambled = np.argsort(place[rows] + 0.9 * np.random.default_rng(0).random(len(rows)))
+    return rows[scrambled], clusters
+
+
+def _repeated(design: Design, rows: Array) -> Design:
+    """Just the arrays, for these rows."""
+    return replace(
+        design,
+        response=design.response[rows],
+        x=design.x[rows],
+        offset=None if design.offset is None else design.offset[rows],
+        codes=None if design.codes is None else design.codes[rows],
+        w=design.w[rows] if design.codes is None else design.w,
+    )
+
+
+def _basis(x: Array, among: int) -> Basis:
+    """A design that parameters are only applied to may be singular, and is then left as it is."""
+    found = basis(x, among)
+    if first_dependent(found) is None:
+        return found
+    return Basis(centre=np.zeros(x.shape[1]), triangle=np.eye(x.shape[1]), constant=None)
+
+
+def _positive(group: Array) -> Array:
+    return np.maximum(group, np.exp(LOG_ZERO))
+
+
+def _whiten(
+    specs: Sequence[ComponentSpec], x: Array, n_common: int
+) -> tuple[list[Array], list[Basis]]:
+    """Each kind's orthonormal design and its basis, all padded to one width."""
+    width, designs, bases = max(len(spec.positions) for spec in specs), [], list[Basis]()
+    for spec in specs[specs[0].is_mass :]:
+        own = len(spec.positions)
+        part = x[:, [*spec.positions, *range(x.shape[1] - n_common, x.shape[1])]]
+        found, at = _basis(part, own), np.r_[:own, width : width + n_common]
+        if bases:  # a shared coefficient must mean the same in every kind
+            found.triangle[own:, own:] = bases[0].triangle[width:, width:]
+        place = np.eye(width + n_common)[:, at]
+        triangle = np.eye(width + n_common)
+        triangle[np.ix_(at, at)] = found.triangle
+        constant = None if found.constant is None else place @ found.constant
+        bases.append(Basis(centre=place @ found.centre, triangle=triangle, constant=constant))
+        designs.append(found.whiten(part) if own == width else place @ found.whiten(part))
+    if specs[0].is_mass:
+        triangle = np.eye(width + n_common)
+        triangle[width:, width:] = bases[0].triangle[width:, width:]
+        bases.insert(0, Basis(centre=np.zeros(len(triangle)), triangle=triangle, constant=None))
+        designs.insert(0, np.zeros(designs[0].shape))
+    return designs, bases
+
+
+@dataclass(frozen=True, kw_only=True)
+class Standardised:
+    """A Problem, and the way between its coordinates and the user's."""
+
+    problem: Problem
+    rows: Array  # the design's row at each of the problem's; a frequency repeats it
+    clusters: Array  # the design's cluster at each of the problem's
+    x_bases: list[Basis]  # by kind of component
+    w_basis: Basis
+    units: Units
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        specs: Sequence[ComponentSpec],
+        mixing: Mixing,
+        *,
+        common_columns: Columns,
+        mixing_columns: Columns,
+        effects: RandomEffects,
+        repeats: Array | None = None,
+        weights: Array | None = None,
+    ) -> "Standardised":
+        """`repeats` are the rows' frequencies, and `weights` their sampling weights."""
+        source = np.arange(len(design.response))
+        if repeats is not None:
+            source = np.repeat(source, repeats)
+            design = _repeated(design, source)
+        w, codes = design.w, design.codes
+        if codes is None:
+            w, codes = np.unique(w, axis=0, return_inverse=True)
+        rows, order = _canonical_order(design, codes.ravel(), w, weights)
+        patterns, pattern = np.unique(w[order], axis=0, return_inverse=True)
+        bounds = np.append(0, np.cumsum(np.bincount(codes.ravel())[order]))
+        designs, x_bases = _whiten(specs, design.x[rows], len(common_columns.names))
+        w_basis = _basis(w[order], w.shape[1])
+        units = Units.of(
+            specs,
+            design.response,
+            has_constant=all(found.constant is not None for found in x_bases[specs[0].is_mass :]),
+            shares_eta=bool(common_columns.names) or effects.is_shared,
+        )
+        response = units.response(design.response[rows])
+        kinds = (
+            Regression(
+                spec=units.spec(spec),
+                response=response,
+                x=x,
+                offset=None if design.offset is None else design.offset[rows] / factor,
+                log_unit=0.0 if spec.is_mass else float(np.log(units.scale)),
+            )
+            for spec, x, factor in zip(specs, designs, units.factor, strict=True)
+        )
+        problem = (EffectsProblem if effects else Problem)(
+            effects=effects,
+            components=Components(tuple(kinds)),
+            mixing=mixing,
+            clusters=Clusters(bounds=bounds, pattern=pattern.ravel()),
+            w=w_basis.whiten(patterns),
+            level=None if w_basis.constant is None else w_basis.from_user() @ w_basis.constant,
+            common_columns=common_columns,
+            mixing_columns=mixing_columns,
+        )
+        if weights is not None:
+            problem = problem.by_row() if design.codes is None else problem
+            by_cluster = weights[rows[problem.clusters.bounds[:-1]]] / weights.mean()
+            problem = replace(problem, weights=by_cluster)
+        return cls(
+            problem=problem,
+            rows=source[rows],
+            clusters=order,
+            x_bases=x_bases,
+            w_basis=w_basis,
+            units=units,
+        )
+
+    def _linear(self, params: Params, to_user: bool) -> Params:
+        """The linear part of the map, which leaves the shapes alone."""
+        matrix = Basis.to_user if to_user else Basis.from_user
+        by_kind = np.array([matrix(found) for found in self.x_bases])
+        by_kind *= self.units.factor[:, None, None] ** (1 if to_user else -1)
+        matrices = by_kind[kind_of_each(len(by_kind), params.n_components)]
+        both, p = (matrices @ params.all_coef[..., None])[..., 0], params.coef.shape[-1]
+        gamma = params.gamma @ matrix(self.w_basis).T
+        return replace(params, coef=both[..., :p], common=both[..., 0, p:], gamma=gamma)
+
+    def _shifts(self, params: Params) -> tuple[Array, Array, Array]:
+        """What the response's units add to the coefficients, the log shapes and log multipliers."""
+        kinds, units = kind_of_each(len(self.x_bases), params.n_components), self.units
+        p, n_shapes = params.coef.shape[-1], params.shape.shape[-1]
+        constants = [np.zeros(p) if b.constant is None else b.constant[:p] for b in self.x_bases]
+        return (
+            (units.shift[:, None] * constants)[kinds],
+            np.outer(units.log_shape[kinds], np.arange(n_shapes) == 0),
+            np.log(units.factor[kinds, None]),
+        )
+
+    def to_user(self, params: Params) -> Params:
+        user, (coef, shape, group) = self._linear(params, to_user=True), self._shifts(params)
+        return replace(
+            user,
+            coef=user.coef + coef,
+            shape=np.exp(user.shape + shape),
+            group=np.where(user.group < LOG_ZERO / 2, 0.0, np.exp(user.group + group)),
+        )
+
+    def from_user(self, user: Params) -> Params:
+        coef, shape, group = self._shifts(user)
+        log_shape = np.log(np.where(user.shape == 0, 1.0, user.shape))  # 0 marks an unused place
+        centred = replace(
+            user,
+            coef=user.coef - coef,
+            shape=log_shape - shape,
+            group=np.log(_positive(user.group)) - group,
+        )
+        return self._linear(centred, to_user=False)
+
+    def moves_to_user(self, moves: Params, user: Params) -> Params:
+        """Small changes of the parameters about `user`, on the user's scale."""
+        linear = self._linear(moves, to_user=True)
+        return replace(linear, shape=moves.shape * user.shape, group=moves.group * user.group)
+
+    def jacobian(self, user: Params) -> Array:
+        """d standardised / d user, for the problem's own layout."""
+        layout = self.problem.layout(user.n_components)
+        moves = self._linear(layout.unpack(np.eye(layout.size)), to_user=False)
+        group = moves.group / _positive(user.group)
+        return layout.pack(replace(moves, shape=moves.shape / user.shape, group=group)).T
+
+    def user_rows(self, values: Array) -> Array:
+        """The last axis put back in the design's order."""
+        out = np.empty((*values.shape[:-1], self.rows.max() + 1))
+        out[..., self.rows] = values
+        return out
+
+    def user_clusters(self, values: Array) -> Array:
+        return values[..., np.argsort(self.clusters)]

@@ -1,0 +1,46 @@
+"""The log-likelihood as a smooth function of the flat vector, to climb or to differentiate."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.likelihood.mixing.plan import Effort
+from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.problem import Expected, Problem, Step
+
+
+class Point(NamedTuple):
+    theta: Array
+    params: Params
+    llf: float  # with the log prior, if there is one; and so is the score
+    score: Array
+    posterior: Expected
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surface:
+    """The log-likelihood and its score under one E-step, as functions of the flat vector."""
+
+    problem: Problem
+    layout: Layout
+    e_step: Step
+
+    def __call__(self, theta: Array) -> Point:
+        params = self.layout.unpack(theta)
+        eta = self.problem.components.eta(params)
+        posterior = self.e_step(params, eta)
+        log_prior, pull = self.problem.log_prior(params)
+        score = self.problem.score(params, posterior, eta) + pull
+        llf = self.problem.loglike(posterior) + log_prior if np.isfinite(score).all() else -np.inf
+        return Point(theta=theta, params=params, llf=llf, score=score, posterior=posterior)
+
+
+def surface_at(
+    problem: Problem, params: Params, effort: Effort, rng: np.random.Generator
+) -> tuple[Surface, Point]:
+    """The surface with its random choices made at `params`, and that point on it."""
+    layout = problem.layout(params.n_components)
+    surface = Surface(problem=problem, layout=layout, e_step=problem.e_step(params, effort, rng))
+    return surface, surface(layout.pack(params))

@@ -1,1 +1,0 @@
-"""Running tasks side by side: the runner, its progress bar, and the state of BLAS meanwhile."""

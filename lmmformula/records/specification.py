@@ -1,0 +1,296 @@
+"""What a model is: its kind, family, formulas and data. Models and results both hold one."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula._numerics import numerics
+from lmmformula.design import limits, weights
+from lmmformula.design.build import Design
+from lmmformula.design.recipe import Recipe
+from lmmformula.design.response import Response
+from lmmformula.families import Family
+from lmmformula.families.distribution import Distribution
+from lmmformula.families.mass import PointMass, Restricted
+from lmmformula.families.ordered import on_levels
+from lmmformula.likelihood.components.spec import ComponentSpec
+from lmmformula.likelihood.mixing import Dirichlet, Grouped, Independent, Mixing
+from lmmformula.likelihood.names import Columns
+from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.pooled import pooled
+from lmmformula.likelihood.problem import layout_of
+from lmmformula.likelihood.random_effects import RandomEffects
+from lmmformula.likelihood.standardise import Standardised
+from lmmformula.records.cutpoints import INTERCEPT, with_cutpoints
+from lmmformula.records.row_marks import RowMarks
+
+Kind = Literal["LatentMixture", "GlobalMixture", "LocalMixture", "RandomIntercept"]
+
+TOO_LARGE = "too large for the data"
+
+
+def _check_response(families: tuple[Family, ...], recipe: Recipe, response: Response) -> None:
+    """Refuse rows that no component can have made."""
+    *others, last = map(Distribution, families)
+    excused = response.holds(recipe.inflate, last.family.discrete)
+    for other in others:
+        excused |= other.can_make(response)
+    last.check(response, recipe.response_name, excused)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Specification:
+    kind: Kind
+    family: Family  # if components are listed, that of the last
+    recipe: Recipe
+    candidates: tuple[int, ...]  # for K, which here counts a point mass too; see `counted`
+    design: Design | None  # None once the data are removed; what follows stays
+    labels: pd.Index | None  # of the groups
+    sizes: Array | None  # of the groups
+    n_rows: int
+    nobs: int  # the sample size, as BIC counts it: `n_rows`, or the sum of their frequencies
+    n_dropped: int
+    mean_weight: float = 1.0  # of the rows' sampling weights
+    # Kish's, of those weights: the factor by which they inflate the chance gains in likelihood.
+    design_effect: float = 1.0
+    effects: RandomEffects
+    listed: tuple[Family, ...] = ()  # each regression's family, if components are listed
+    common_shape: bool = False
+    n_censored: int = 0  # counted as `nobs` is
+    auto: bool = False  # the candidates are tried in turn, only while they pay
+    removed_rows: RowMarks | None = None  # None too in files of format 1
+    # Holds `standardised` and `pooled` once made, for this and every copy with the same data.
+    memo: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        kind: Kind,
+        family: Family,
+        recipe: Recipe,
+        design: Design,
+        candidates: Iterable[int] | Literal["auto"],
+        effects: RandomEffects,
+        listed: tuple[Family, ...],
+        common_shape: bool,
+    ) -> Self:
+        """`candidates` count the regressions, as the user does."""
+        if recipe.levels is not None:
+            family = on_levels(family, recipe.level_values)
+            listed = tuple(on_levels(each, recipe.level_values) for each in listed)
+        _check_response(listed or (family,), recipe, design.response)
+        repeats, sampling = weights.by_kind(recipe, design.weights)
+        mean_weight = design_effect = 1.0
+        if sampling is not None:
+            mean_weight = float(sampling.mean())
+            design_effect = float(np.mean((sampling / mean_weight) ** 2))
+        counts = range(1, limits.MAX_COMPONENTS + 1) if isinstance(candidates, str) else candidates
+        censored = design.response.is_censored
+        return cls(
+            kind=kind,
+            family=family,
+            recipe=recipe,
+            candidates=tuple(k + (recipe.inflate is not None) for k in counts),
+            design=design,
+            labels=design.labels,
+            sizes=None if design.codes is None else np.bincount(design.codes, repeats).astype(int),
+            n_rows=len(design.response),
+            nobs=len(design.response) if repeats is None else int(repeats.sum()),
+            n_dropped=int((~design.keep).sum()),
+            mean_weight=mean_weight,
+            design_effect=design_effect,
+            effects=effects,
+            listed=listed,
+            common_shape=common_shape,
+            n_censored=int(censored.sum() if repeats is None else repeats[censored].sum()),
+            auto=candidates == "auto",
+        )
+
+    def at(self, n_components: int) -> Self:
+        return replace(self, candidates=(n_components,), auto=False)
+
+    def on(self, design: Design) -> Self:
+        return self.of(
+            kind=self.kind,
+            family=self.family,
+            recipe=self.recipe,
+            design=design,
+            candidates=map(self.counted, self.candidates),
+            effects=self.effects,
+            listed=self.listed,
+            common_shape=self.common_shape,
+        )
+
+    def without_data(self) -> Self:
+        return replace(self, design=None, removed_rows=self.row_marks(), memo={})
+
+    def row_marks(self) -> RowMarks | None:
+        return self.removed_rows if self.design is None else RowMarks.of(self.design, self.atom)
+
+    def require_data(self, purpose: str) -> Design:
+        if self.design is None:
+            raise ValueError(
+                f"{purpose} needs the rows of the fit, which remove_data() removed. Use "
+                "results.apply(data) to supply rows, or pass newdata to a prediction."
+            )
+        return self.design
+
+    @property
+    def weighting(self) -> str | None:
+        """The argument that gave the rows weights, if one did."""
+        return weights.argument_of(self.recipe)
+
+    def effective(self, llf: float) -> float:
+        """As the criteria take it: with sampling weights that sum to the effective sample size."""
+        return llf / (self.mean_weight * self.design_effect)
+
+    @property
+    def n_masses(self) -> int:
+        return int(self.recipe.inflate is not None)
+
+    @property
+    def atom(self) -> float | None:
+        """The value at which a response that otherwise has a density has a probability."""
+        return None if self.family.discrete else self.recipe.inflate
+
+    def counted(self, k: int) -> int:
+        """So many components as the user counts them: without a point mass."""
+        return k - self.n_masses
+
+    @property
+    def families(self) -> tuple[Family, ...]:
+        """Of the kinds of regression."""
+        return self.listed or (self.family,)
+
+    @property
+    def description(self) -> str:
+        names = [Distribution(family).description for family in self.families]
+        return ", ".join(names) if len(set(names)) > 1 else names[0]
+
+    @property
+    def n_components(self) -> int | list[int] | Literal["auto"]:
+        """As the user gave it."""
+        if self.auto:
+            return "auto"
+        counts = [self.counted(k) for k in self.candidates]
+        return counts[0] if len(counts) == 1 else counts
+
+    @property
+    def reported_columns(self) -> list[int]:
+        """Those of the design, less an intercept that stands for a cutpoint."""
+        terms = self.recipe.column_terms["own"] + self.recipe.column_terms["common"]
+        return [j for j, t in enumerate(terms) if self.recipe.levels is None or t != INTERCEPT]
+
+    @property
+    def exog_names(self) -> list[str]:
+        names = self.recipe.names["own"] + self.recipe.names["common"]
+        return [names[j] for j in self.reported_columns]
+
+    @property
+    def distribution(self) -> Distribution:
+        return Distribution(self.family)
+
+    @property
+    def mixing(self) -> Mixing:
+        if self.kind == "LatentMixture":
+            return Dirichlet()
+        return Independent() if self.labels is None else Grouped()
+
+    def columns(self, block: Literal["own", "common", "mixing"]) -> Columns:
+        names, terms = self.recipe.names[block], self.recipe.column_terms[block]
+        return Columns(names=tuple(names), terms=tuple(terms))
+
+    @property
+    def components(self) -> tuple[ComponentSpec, ...]:
+        """The kinds of component, in order. K repeats the last."""
+        names, terms = self.columns("own")
+        mass = self.recipe.inflate
+        kinds = []
+        if mass is not None:
+            point = PointMass.at(mass, self.family.discrete)
+            kinds.append(ComponentSpec(distribution=point, columns=Columns(), positions=()))
+        is_alike = all(self.distribution.is_like(Distribution(each)) for each in self.families)
+        is_alone = is_alike and mass is None
+        for family, own in zip(
+            self.families, self.recipe.component_names or [[*names]], strict=True
+        ):
+            at = tuple(map(names.index, own))
+            kinds.append(
+                ComponentSpec(
+                    distribution=Distribution(family) if is_alone else Restricted(family, mass),
+                    columns=Columns(names=tuple(own), terms=tuple(terms[j] for j in at)),
+                    positions=at,
+                    common_shape=self.common_shape,
+                )
+            )
+        return tuple(kinds)
+
+    def layout(self, n_components: int) -> Layout:
+        kinds = tuple(spec.own for spec in self.components)
+        common, mixing = self.columns("common"), self.columns("mixing")
+        layout = layout_of(kinds, common, mixing, self.mixing.logit, n_components, self.effects)
+        return layout if self.recipe.levels is None else with_cutpoints(layout)
+
+    @property
+    def standardised(self) -> Standardised:
+        if not self.memo:
+            design = self.require_data("This")
+            repeats, sampling = weights.by_kind(self.recipe, design.weights)
+            with numerics():
+                self.memo["standardised"] = Standardised.of(
+                    design,
+                    self.components,
+                    self.mixing,
+                    common_columns=self.columns("common"),
+                    mixing_columns=self.columns("mixing"),
+                    effects=self.effects,
+                    repeats=repeats,
+                    weights=sampling,
+                )
+        return self.memo["standardised"]
+
+    @property
+    def pooled(self) -> Params:
+        """One component of each kind, fitted to all the rows, in standardised coordinates."""
+        if "pooled" not in self.memo:
+            with numerics():
+                self.memo["pooled"] = pooled(self.standardised.problem)
+        return self.memo["pooled"]
+
+    @property
+    def barred(self) -> Array:
+        """Kinds of component x rows: whether the kind cannot have made the row."""
+        response = self.require_data("This").response
+        return np.array([kind.distribution.barred(response) for kind in self.components])
+
+    @property
+    def n_split_clusters(self) -> int:
+        """How many clusters have rows that no one component can all have made."""
+        if (codes := self.require_data("This").codes) is None:
+            return 0
+        return int(np.all([np.bincount(codes, rows) > 0 for rows in self.barred], axis=0).sum())
+
+    def refuse_split_clusters(self) -> None:
+        if n_split := self.n_split_clusters:
+            raise ValueError(
+                f"groups: GlobalMixture puts a whole cluster in one component, but in {n_split} "
+                "clusters no one component can give all the values of "
+                f"{self.recipe.response_name!r}, as when only some are at inflate. Use "
+                "LatentMixture, or leave groups out and cluster the errors."
+            )
+
+    def why_unfit(self, n_components: int) -> str | None:
+        """Why so many components cannot be fitted, if they cannot."""
+        size = self.layout(n_components).size
+        if size > limits.MAX_PARAMS:
+            return f"past the limit of {limits.MAX_PARAMS} parameters"
+        units = self.nobs if self.labels is None else len(self.labels)
+        too_few_clusters = self.mixing.shares_label and n_components > units
+        # A spread needs a row to spare. A Poisson or binomial regression may be saturated.
+        has_spread = not self.recipe.counts or size > len(self.exog_names)
+        return TOO_LARGE if size + has_spread > self.nobs or too_few_clusters else None

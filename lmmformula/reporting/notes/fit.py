@@ -1,0 +1,216 @@
+"""The notes that the models share, and those on a `RandomIntercept` and a `LocalMixture`."""
+
+from collections.abc import Iterator, Sequence
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._messages import some
+from lmmformula.design import censoring, weights
+from lmmformula.design.censoring import EVENT
+from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning
+from lmmformula.likelihood.names import Parameter, distinct_names
+from lmmformula.likelihood.random_effects.posteriors import Normal
+from lmmformula.records.covariance import Covariance
+from lmmformula.records.error_clusters import Errors
+from lmmformula.records.estimates import (
+    InterceptEstimates,
+    LocalEstimates,
+)
+from lmmformula.records.specification import Specification
+
+_FEW_CLUSTERS = 30  # the usual rule of thumb for clustered errors
+_LARGE_ERROR = 1.0  # in the log-likelihood: enough to sway a choice of K
+_MOST_NAMES = 8  # of parameters, in one note
+_SIMPLER = {("t", "df"): "gaussian", ("negbin", "dispersion"): "poisson"}  # at a shape's limit
+
+
+class Note(NamedTuple):
+    text: str
+    category: type[Warning] | None = None  # with one, the fit also warns
+
+
+def error_clusters(spec: Specification, errors: Errors) -> list[tuple[str, int]]:
+    """Their name and number in each way; none if errors are not clustered or rows stand alone."""
+    if errors.ways or errors.cov_type == "nonrobust" or spec.labels is None:
+        return [(way.name, way.count) for way in errors.ways]
+    return [(", ".join(map(str, spec.labels.names)), len(spec.labels))]
+
+
+def error_facts(spec: Specification, errors: Errors) -> list[tuple[str, str]]:
+    """The summary's lines on the standard errors."""
+    facts: list[tuple[str, str]] = [("Covariance Type:", errors.cov_type)]
+    for at, (name, count) in enumerate(error_clusters(spec, errors)):
+        facts.append(("and by:" if at else "Clustered by:", f"{name} ({count} clusters)"))
+    return facts
+
+
+def on_errors(
+    spec: Specification,
+    errors: Errors,
+    covariance: Covariance,
+    *,
+    information: str = "observed",
+    caveat: str = "",
+) -> Iterator[Note]:
+    """Where the standard errors come from. `caveat` follows that sentence."""
+    if spec.weighting == weights.SAMPLING:
+        yield Note(
+            "With sampling weights, AIC and BIC are only a guide. They scale the weights to the "
+            f"effective sample size, {spec.nobs / spec.design_effect:,.0f}."
+        )
+    if errors.cov_type == "nonrobust":
+        source = f"come from the {information} information matrix, and are not robust"
+    elif not (clusters := error_clusters(spec, errors)):
+        source = "are robust (sandwich), and not clustered"
+    else:
+        names, counts = zip(*clusters, strict=True)
+        count, n_params = min(counts), len(covariance.root)
+        source = f"are robust (sandwich), and clustered by {' and by '.join(names)}"
+        if count < max(_FEW_CLUSTERS, 2 * n_params):
+            yield Note(
+                f"With {count} clusters and {n_params} parameters, clustered standard errors may "
+                "be too small. Do not rely on borderline p-values.",
+                DataWarning,
+            )
+    if covariance.mended:
+        yield Note(
+            "The two-way covariance was not positive semi-definite, as happens where one way has "
+            "few clusters or little correlation. Each combination of parameters with a negative "
+            "variance was given the larger of its one-way variances. Compare the one-way errors.",
+            DataWarning,
+        )
+    yield Note(f"Standard errors {source}.{caveat}")
+
+
+def size_of(error: float) -> str:
+    return f"about {error:.3f}" if round(error, 3) else "below 0.001"
+
+
+def on_quadrature(spec: Specification, error: float) -> Note:
+    text = (
+        "The log-likelihood integrates over the random intercept numerically. Its error is "
+        f"{size_of(error)}."
+    )
+    if spec.effective(error) > _LARGE_ERROR:
+        return Note(f"{text} Do not rely on small differences in AIC or BIC.", ConvergenceWarning)
+    return Note(text)
+
+
+def on_parameters(
+    spec: Specification,
+    parameters: Sequence[Parameter],
+    vector: Array,
+    errors: Array,
+    *,
+    cure: str,
+) -> Iterator[Note]:
+    """On those without a standard error, or with a value that changes the model's meaning."""
+    values = dict(zip(parameters, vector, strict=True))
+    zero = [p for p in parameters if p.role == "group" and values[p] == 0]
+    flat = [p for p in compress(parameters, np.isnan(errors)) if p not in zero]
+    if zero:
+        yield Note(
+            f"Estimated at 0, and so without a standard error: {_listed(zero)}. The data show no "
+            "need for that random intercept. The other standard errors remain valid.",
+            BoundaryWarning,
+        )
+    if flat:
+        causes = ["perfect prediction (separation)"] if spec.family.discrete else []
+        if any(p.component and p.component > 1 for p in parameters):
+            causes += ["too many components", "a category with no rows in some component"]
+        causes.append("a parameter at the end of its range")
+        yield Note(
+            f"Not identified, and so without standard errors: {_listed(flat)}. Look for "
+            f"{', or '.join(causes)}. {cure}",
+            BoundaryWarning,
+        )
+    families = {family.name for family in spec.families}
+    flat_shapes = {p.label for p in flat if p.role == "shape"}
+    for (family, shape), simpler in _SIMPLER.items():
+        if family in families and shape in flat_shapes:
+            yield Note(f"Where {shape} has no standard error, family={simpler!r} may fit as well.")
+    dfs = [values[p] for p in parameters if p.role == "shape" and p.label == "df"]
+    if "t" in families and any(df <= 1 for df in dfs):
+        yield Note(
+            "A t distribution has df <= 1 and so no mean; predict uses its centre instead, or "
+            "gives infinity if it is bounded on one side. Use predict_quantile.",
+            BoundaryWarning,
+        )
+
+
+def _listed(parameters: Sequence[Parameter]) -> str:
+    return some([parameter.name for parameter in parameters], _MOST_NAMES)
+
+
+def on_data(spec: Specification) -> list[str]:
+    """How the rows were read."""
+    recipe = spec.recipe
+    notes = [f"A success is {recipe.success}."] if spec.distribution.takes_trials else []
+    if given := censoring.given(recipe, *censoring.TRUNCATION):
+        notes.append(f"The response is truncated ({', '.join(given)}); so are its predictions.")
+    if given := censoring.given(recipe, *censoring.CENSORING, EVENT):
+        notes.append(f"The response is censored ({', '.join(given)}).")
+    if recipe.interval:
+        notes.append("The response lies between {!r} and {!r}.".format(*recipe.response))
+    if given or recipe.interval:
+        notes[-1] += " Coefficients and default predictions are of the underlying variable."
+    if censoring.has(recipe, EVENT):
+        notes.append(
+            f"No. Censored counts the rows where {censoring.name_of(recipe, EVENT)} is 0: spells "
+            "that had not ended. It must be 1 where a spell ended."
+        )
+    if dropped := spec.n_dropped:
+        why = "a missing value or a weight of 0" if spec.weighting else "a missing value"
+        notes.append(f"{dropped} of {dropped + spec.n_rows} rows were dropped because of {why}.")
+    return notes
+
+
+def _on_names(names: Sequence[str]) -> list[Note]:
+    """A sentence on each name that `distinct_names` changes."""
+    return [
+        Note(
+            f"A regressor is called {name!r}, so the other parameter of that name is called "
+            f"{free!r}."
+        )
+        for name, free in zip(names, distinct_names(names), strict=True)
+        if free != name
+    ]
+
+
+def on_local(spec: Specification, estimates: LocalEstimates, names: Sequence[str]) -> list[Note]:
+    own = estimates.own
+    text = (
+        "The fallback is one mixture fitted to all the rows. It predicts for new groups, and "
+        "with marginal=True."
+    )
+    if without := sum(fit is None for fit in own):
+        text += (
+            f" It also stands in for the {without} of {len(own)} groups that could not be "
+            "fitted alone (too few rows, too little variation, or separation); see by_group."
+        )
+    notes = [Note(text), *_on_names(names)]
+    if (mass := spec.recipe.inflate) is not None:
+        notes.append(Note(f"Component 1 is a point mass at {mass:g}. K does not count it."))
+    if failed := sum(not fit.converged for fit in estimates.used):
+        text = f"The fit did not converge in {failed} groups; see by_group. Try fewer components."
+        notes.append(Note(text, ConvergenceWarning))
+    return notes
+
+
+def on_regression(
+    spec: Specification, estimates: InterceptEstimates, parameters: Sequence[Parameter]
+) -> list[Note]:
+    notes = _on_names([parameter.label for parameter in spec.layout(1).parameters])
+    if not estimates.converged:
+        text = "The fit did not converge. Try fewer terms, or another family."
+        notes.append(Note(text, ConvergenceWarning))
+    errors = estimates.covariance.errors
+    notes += on_parameters(spec, parameters, estimates.vector, errors, cure="Try fewer terms.")
+    if estimates.llf_mcse:
+        notes.append(on_quadrature(spec, estimates.llf_mcse))
+    information = "Fisher" if isinstance(estimates.intercepts, Normal) else "observed"
+    notes += on_errors(spec, estimates.errors, estimates.covariance, information=information)
+    return notes

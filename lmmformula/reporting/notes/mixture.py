@@ -1,0 +1,176 @@
+"""The notes on a latent or a global mixture."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning
+from lmmformula.likelihood.names import Parameter
+from lmmformula.records.covariance import Covariance
+from lmmformula.records.estimates import COLLAPSED, Candidate, MixtureEstimates
+from lmmformula.records.specification import Specification
+from lmmformula.reporting.notes.fit import Note, on_errors, on_parameters, on_quadrature, size_of
+
+_VISIBLE_NOISE = 0.005  # in a standard error, relative: less would be printed as 0%
+_LARGE_NOISE = 0.02  # the same: from here on, noise alone can hide a maximum
+_EMPTY = 0.01  # rows; a point mass with fewer has run to its boundary
+_AT_LIMIT = {  # of the total of alpha: what it means, and the GlobalMixture that it is
+    "zero": ("Each group lies wholly in one component", "with groups"),
+    "infinity": ("Groups do not differ at random in their mixing weights", "without groups"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureNotes:
+    """The notes on a mixture at the one K of `spec`."""
+
+    spec: Specification
+    estimates: MixtureEstimates
+    covariance: Covariance
+
+    def all(self) -> list[Note]:
+        return [
+            *self._on_convergence(),
+            *self._on_mass(),
+            *self._on_search(),
+            *self._on_boundaries(),
+            *(Note(remark, DataWarning) for remark in self.estimates.remarks),
+            *map(Note, self.estimates.advice),
+            *self._on_selection(),
+            *self._on_likelihood(),
+            *self._on_errors(),
+        ]
+
+    @property
+    def _k(self) -> int:
+        return self.spec.candidates[0]
+
+    @property
+    def _candidate(self) -> Candidate:
+        return self.estimates.candidates[self._k]
+
+    @property
+    def _parameters(self) -> list[Parameter]:
+        return self.spec.layout(self._k).parameters
+
+    @property
+    def _or_prior(self) -> str:
+        return "" if self.estimates.options.prior else ", or fit with prior='weak'"
+
+    def _on_convergence(self) -> Iterator[Note]:
+        if self.estimates.applied:
+            yield Note("These parameters were estimated on other data, and applied to these rows.")
+        if not self._candidate.converged:
+            text = "The fit did not converge. Raise maxiter, or try fewer components."
+            yield Note(text, ConvergenceWarning)
+        elif not self.covariance.concave:
+            is_noisy = self.covariance.noise > _LARGE_NOISE
+            doubt = ", unless simulation error only makes it seem so" if is_noisy else ""
+            yield Note(
+                f"The fit is not at a maximum: the likelihood curves upward there{doubt}. Do not "
+                "rely on the standard errors. Raise n_starts, or try fewer components.",
+                ConvergenceWarning,
+            )
+
+    def _on_mass(self) -> Iterator[Note]:
+        if (mass := self.spec.recipe.inflate) is None:
+            return
+        share = self._candidate.shares[0]
+        yield Note(
+            f"Component 1 is a point mass at {mass:g}, with {share:.1%} of the rows. It has no "
+            "regression, and n_components does not count it."
+        )
+        if share * self.spec.nobs < _EMPTY:
+            why = "The regressions account for that value without it, so leave inflate out."
+            if self.spec.mixing.shares_label:
+                why = (
+                    "GlobalMixture with groups puts only whole groups there. For excess values in "
+                    "single rows, use LatentMixture, or leave groups out."
+                )
+            yield Note(
+                f"The point mass of inflate={mass:g} is empty, so the mixing weights may have no "
+                f"standard errors. {why}",
+                BoundaryWarning,
+            )
+
+    def _on_search(self) -> Iterator[Note]:
+        evidence = self._candidate.evidence
+        if evidence.brief:
+            k = self.spec.counted(self._k)
+            yield Note(
+                f"K = {k} was far behind the best K, so its search was brief and this may be a "
+                f"local maximum. For a full search, fit with n_components={k}."
+            )
+        elif evidence.is_unconfirmed and self._k > 1:
+            yield Note(
+                "Only one search reached this maximum, so it may be a local one, and another seed "
+                "may give other estimates. Raise n_starts, or try fewer components."
+            )
+        if self.estimates.options.prior:
+            yield Note(
+                "With prior='weak', the estimates are the posterior mode (penalised maximum "
+                "likelihood). The standard errors include the prior; the log-likelihood does not."
+            )
+
+    def _on_boundaries(self) -> Iterator[Note]:
+        candidate = self._candidate
+        errors = self.covariance.errors
+        if (limit := candidate.mixing.boundary) and candidate.mixing != self.spec.mixing:
+            meaning, groups = _AT_LIMIT[limit]
+            also = " and a random intercept" if self.spec.effects else ""
+            yield Note(
+                f"{meaning}: the total of alpha goes to {limit}. The model is then GlobalMixture "
+                f"{groups}{also}. The Dirichlet parameters have no standard errors, and only "
+                "their differences matter. The other standard errors remain valid.",
+                BoundaryWarning,
+            )
+            # That explains their NaN, which the next note is then not to repeat.
+            errors = np.where([p.role == "mixing" for p in self._parameters], 0.0, errors)
+        fewer = "components or terms" if self._k > 1 else "terms"
+        cure = f"Try fewer {fewer}{self._or_prior}."
+        yield from on_parameters(self.spec, self._parameters, candidate.vector, errors, cure=cure)
+
+    def _on_selection(self) -> Iterator[Note]:
+        fitted, skipped = self.estimates.candidates, self.estimates.skipped
+        is_largest = self._k == max(fitted)
+        for reason in dict.fromkeys(skipped.values()):
+            which = [k for k, why in skipped.items() if why == reason]
+            text = f"Skipped K = {', '.join(str(self.spec.counted(k)) for k in which)}: {reason}."
+            # A collapse matters where it, and not the criterion, kept K from rising.
+            if reason == COLLAPSED and is_largest and max(which) > self._k:
+                cure = f"Look for outliers, heaping or top-coding in the response{self._or_prior}."
+                yield Note(f"{text} {cure}", DataWarning)
+            else:
+                yield Note(text)
+        any_brief = any(fit.evidence.brief for fit in fitted.values())
+        if any_brief and not self._candidate.evidence.brief:
+            yield Note(
+                "A K whose effort is 'brief' was too far behind for a full search, and may be at "
+                "a local maximum. To use that K, fit it alone."
+            )
+        if len(fitted) > 1 and is_largest:
+            text = (
+                f"K = {self.spec.counted(self._k)} is the largest candidate fitted, and more "
+                "components may fit better. Add larger values to n_components."
+            )
+            if self.spec.labels is not None and not self.spec.effects:
+                text += " If groups differ mainly in their level, try random_intercept=True."
+            yield Note(text)
+
+    def _on_likelihood(self) -> Iterator[Note]:
+        error = self._candidate.llf_mcse
+        if error > 0 and self.spec.effects:
+            yield on_quadrature(self.spec, error)
+        elif error > 0:
+            yield Note(
+                "The log-likelihood is simulated. Its Monte Carlo standard error is "
+                f"{size_of(error)}."
+            )
+
+    def _on_errors(self) -> Iterator[Note]:
+        caveat = " They take the number of components as known."
+        if (noise := self.covariance.noise) >= _VISIBLE_NOISE:
+            caveat += f" They are simulated, and may be off by about {noise:.0%}."
+        errors = self.estimates.options.errors
+        return on_errors(self.spec, errors, self.covariance, caveat=caveat)
