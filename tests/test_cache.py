@@ -7,7 +7,7 @@ import sys
 
 import numba
 import pytest
-from conftest import ROOT
+from helpers import ROOT
 
 from lmmformula import _arrays
 

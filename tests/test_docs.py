@@ -4,7 +4,7 @@ import re
 import runpy
 
 import pytest
-from conftest import ROOT
+from helpers import ROOT
 
 outputs = runpy.run_path(str(ROOT / "docs" / "outputs.py"))
 PAGES = {page.name: page for page in outputs["PAGES"] if "```python" in page.read_text("utf-8")}

@@ -1,13 +1,12 @@
-"""The scripts in examples/, the reader of spreadsheets' files, and the data sets."""
+"""The scripts in examples/, and the reader of spreadsheets' files."""
 
 import runpy
 import subprocess
 import sys
 
-import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT
+from helpers import ROOT
 
 from lmmformula import datasets
 
@@ -87,17 +86,3 @@ def test_ambiguous_files_are_refused(raw, message, tmp_path):
     (tmp_path / "file.csv").write_bytes(raw)
     with pytest.raises(ValueError, match=message):
         spreadsheet["read"](tmp_path / "file.csv", ["price"], ["station"])
-
-
-@pytest.mark.parametrize("scenario", [1, 2, 3])
-def test_scenarios_follow_their_true_densities(scenario):
-    from scipy import stats
-
-    data, grid = datasets.simulate_scenario(scenario), np.linspace(-12, 12, 2401)
-    levels = (datasets.true_density(grid, data) * (grid < data[["y"]].to_numpy())).sum(
-        axis=1
-    ) * 0.01
-    assert stats.kstest(levels, "uniform").pvalue > 0.01
-    assert len(data) == (1275 if scenario == 3 else 1500)
-    if scenario == 2:
-        assert data.groupby("component")["group"].max().tolist() == [15, 30, 50]

@@ -5,7 +5,7 @@ import configparser
 import graphlib
 import inspect
 
-from conftest import ROOT
+from helpers import ROOT
 
 import lmmformula
 

@@ -14,8 +14,7 @@ import pandas as pd
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parent))
 
-from conftest import clustered  # noqa: E402
-from test_storage import FEATURES, MODELS  # noqa: E402
+from helpers import FEATURES, MODELS, clustered  # noqa: E402
 
 from lmmformula.storage.archive import FORMAT  # noqa: E402
 

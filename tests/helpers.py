@@ -1,0 +1,352 @@
+"""What several test files share: paths, simulated data, tables of cases, and strategies."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import strategies as st
+from scipy import special, stats
+
+from lmmformula import (
+    Component,
+    GlobalMixture,
+    LatentMixture,
+    LocalMixture,
+    RandomIntercept,
+    families,
+)
+from lmmformula.families import Censored, Family, Interval, Truncated
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(
+    not (SHARED / "reference.json").exists(), reason="the reference data in ../shared are absent"
+)
+
+
+def reference():
+    path = SHARED / "reference.json"
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {"absent": None}
+
+
+def shared_data(name):
+    return pd.read_csv(SHARED / "data" / name)
+
+
+def clustered(seed=0, m=40, n=8):
+    """Simulated: two well-separated regressions, with weights that depend on w."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(m), n)
+    w = rng.normal(size=m).round(2)
+    upper = rng.random(m * n) < rng.beta(np.exp(0.6 * w), np.exp(-0.6 * w))[g]
+    x, z = (rng.normal(size=(2, m * n)) * 64).round() / 64  # exact in float32 too
+    kind = rng.choice(["a", "b", "c"], m * n)
+    y = np.where(upper, 4 + 2 * x, -1 - 0.5 * x) + 0.7 * z + 0.5 * (kind == "b")
+    y = ((y + rng.normal(size=m * n) * np.where(upper, 0.5, 0.8)) * 1024).round() / 1024
+    return pd.DataFrame({"y": y, "x": x, "z": z, "kind": kind, "g": g, "w": w[g], "upper": upper})
+
+
+# The families.
+
+
+class Logistic(Family):
+    name, shape_names, location = "logistic", ("scale",), True
+
+    def logpdf(self, y, eta, scale):
+        return stats.logistic.logpdf(y, eta, scale)
+
+    def cdf(self, y, eta, scale):
+        return stats.logistic.cdf(y, eta, scale)
+
+    def mean(self, eta, scale):
+        return eta
+
+
+def binomial(inverse):
+    return lambda eta, n: stats.binom(n, inverse(eta))
+
+
+# name: (family, its arguments after eta, the same distribution in SciPy)
+CASES = {
+    "gaussian": (families.Gaussian(), (0.4,), stats.norm),
+    "gaussian-log": (families.Gaussian("log"), (0.4,), lambda e, s: stats.norm(np.exp(e), s)),
+    "lognormal": (families.Lognormal(), (0.4,), lambda e, s: stats.lognorm(s, scale=np.exp(e))),
+    "t": (families.StudentT(), (0.4, 4.0), lambda e, s, df: stats.t(df, e, s)),
+    "gamma": (families.Gamma(), (0.15,), lambda e, d: stats.gamma(1 / d, scale=d * np.exp(e))),
+    "gamma-inverse": (
+        families.Gamma("inverse"),
+        (0.1,),
+        lambda e, d: stats.gamma(1 / d, scale=d / e),
+    ),
+    "poisson": (families.Poisson(), (), lambda e: stats.poisson(np.exp(e))),
+    "poisson-sqrt": (families.Poisson("sqrt"), (), lambda e: stats.poisson(e**2)),
+    "negbin": (
+        families.NegativeBinomial(),
+        (0.3,),
+        lambda e, d: stats.nbinom(1 / d, 1 / (1 + d * np.exp(e))),
+    ),
+    "logit": (families.Binomial(), (12.0,), binomial(special.expit)),
+    "probit": (families.Binomial("probit"), (12.0,), binomial(special.ndtr)),
+    "cloglog": (families.Binomial("cloglog"), (12.0,), binomial(lambda e: -np.expm1(-np.exp(e)))),
+    "negbin1": (
+        families.NegativeBinomial1(),
+        (0.6,),
+        lambda e, d: stats.nbinom(np.exp(e) / d, 1 / (1 + d)),
+    ),
+    "beta": (
+        families.Beta(),
+        (30.0,),
+        lambda e, p: stats.beta(p * special.expit(e), p * special.expit(-e)),
+    ),
+    "inverse_gaussian": (
+        families.InverseGaussian(),
+        (0.02,),
+        lambda e, d: stats.invgauss(d * np.exp(e), scale=1 / d),
+    ),
+    "weibull": (families.Weibull(), (0.4,), lambda e, s: stats.weibull_min(1 / s, scale=np.exp(e))),
+    "exponential": (families.Exponential(), (), lambda e: stats.expon(scale=np.exp(e))),
+    "loglogistic": (
+        families.Loglogistic(),
+        (0.2,),
+        lambda e, s: stats.fisk(1 / s, scale=np.exp(e)),
+    ),
+    "own": (Logistic(), (0.3,), stats.logistic),
+}
+
+
+def draw(name, eta, rng):
+    family, shape, scipy = CASES[name]
+    return scipy(eta, *(int(s) if family.name == "binomial" else s for s in shape)).rvs(
+        random_state=rng
+    )
+
+
+def sample(name, m=120, n=12, two=True, seed=1):
+    rng = np.random.default_rng(seed)
+    g, x = np.repeat(np.arange(m), n), rng.uniform(-1, 1, m * n)
+    upper = int(two) * (rng.random(m * n) < rng.beta(0.6, 0.9, m)[g])
+    shift = -1.8 if CASES[name][0].name == "binomial" else 0.0
+    truth = np.array([[0.6 + shift, 0.3], [2.6 + shift, -0.4]])
+    y = draw(name, truth[upper, 0] + truth[upper, 1] * x, rng)
+    formula = "y + I(12 - y) ~ x" if shift else "y ~ x"
+    return pd.DataFrame({"y": y, "x": x, "g": g}), formula, truth
+
+
+# The kinds of component.
+
+LABELS = ["poor", "fair", "good", "great"]
+
+
+def simulated(kind, m=60, n=12, seed=0, spread=0.0):
+    """Two regressions with Dirichlet weights: the data, the model's options, and the truth."""
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(m), n)
+    x, z = rng.normal(size=(2, m * n))
+    has_mass = kind in ("zip", "hurdle", "two-part", "mass inside", "zero-inflated tobit")
+    pi = rng.dirichlet([0.8, 1.2, 1.2][not has_mass :], m)[g]
+    label = (rng.random((m * n, 1)) > pi.cumsum(axis=1)).sum(axis=1) - has_mass
+    up, b, noise = label == 1, spread * rng.normal(size=m)[g], rng.normal(size=m * n)
+    eta, sigma = np.where(up, 2.5 + 0.3 * x, 0.5 - 0.4 * x) + b, np.where(up, 0.3, 0.5)
+    one, two = 1 + has_mass, 2 + has_mass
+    truth = {f"comp{one}.Intercept": 0.5, f"comp{one}.x": -0.4}
+    truth |= {f"comp{two}.Intercept": 2.5, f"comp{two}.x": 0.3}
+    y, more, options = eta + sigma * noise, {}, {}
+    if kind == "zip":
+        y, options = rng.poisson(np.exp(eta)), {"family": "poisson"}
+    elif kind == "hurdle":
+        counts = stats.poisson(np.exp(eta))
+        y = counts.ppf(rng.uniform(counts.cdf(0), 1))
+        options = {"family": Truncated("poisson", lower=0)}
+    elif kind == "two-part":
+        y, options = np.exp(y), {"family": "lognormal"}
+    elif kind in ("censored", "zero-inflated tobit"):
+        y, options = np.clip(y, 0, 3), {"family": Censored("gaussian", lower=0, upper=3)}
+    elif kind == "truncated":
+        y = stats.truncnorm.rvs(-eta / sigma, np.inf, eta, sigma, random_state=rng)
+        options = {"family": Truncated("gaussian", lower=0)}
+    elif kind == "interval":
+        y = np.floor(3 * y) / 3
+        more, options = {"high": y + 1 / 3}, {"family": Interval("gaussian")}
+    elif kind == "terms":  # listed against the order of their levels
+        y, options = y + 0.6 * z * up, {"components": [Component("~ z"), Component()]}
+        truth = {"comp1.Intercept": 2.5, "comp1.z": 0.6, "comp2.Intercept": 0.5, "sigma2": 0.5}
+    elif kind == "families":
+        y = np.where(up, np.exp(y), rng.gamma(5, np.exp(eta) / 5))
+        options = {"components": [Component(family="gamma"), Component(family="lognormal")]}
+        truth |= {"dispersion1": 0.2, "sigma2": 0.3}
+    elif kind == "common shape":
+        y, options, truth = eta + 0.4 * noise, {"common_shape": True}, truth | {"sigma": 0.4}
+    elif kind in ("ologit", "oprobit"):
+        noise = rng.logistic(size=m * n) if kind == "ologit" else noise
+        latent = np.where(up, 1.5 * x + 1.2, -1.5 * x - 1.2) + b + noise
+        y = pd.Categorical.from_codes(np.digitize(latent, [-1.5, 0, 1.5]), LABELS, ordered=True)
+        options, truth = {"family": kind}, {"comp1.x": -1.5, "comp2.x": 1.5}
+        for j, cut in enumerate([-1.5, 0, 1.5], 1):
+            truth |= {f"comp1.cut{j}": cut + 1.2, f"comp2.cut{j}": cut - 1.2}
+    if has_mass:
+        options["inflate"] = value = 1.5 if kind == "mass inside" else 0
+        y = np.where(label < 0, value, y)
+    data = pd.DataFrame({"y": y, "x": x, "z": z, "g": g, **more})
+    formula = "y + high ~ x" if more else "y ~ x"
+    return data, {"formula": formula, "n_components": 2, **options}, truth
+
+
+# The fits whose files are in saved/.
+
+MODELS = {
+    "latent": (LatentMixture, {"groups": "g", "dirichlet": "~ center(w)", "n_components": [1, 2]}),
+    "global": (GlobalMixture, {"concomitant": "~ w", "n_components": [1, 2], "engine": "patsy"}),
+    "local": (LocalMixture, {"groups": "g", "n_components": 1}),
+    "intercept": (RandomIntercept, {"groups": ["g", "w"], "engine": "patsy"}),
+}
+
+# Between them, these use the keys that are `Added` since format 1 for weights, bounds and the like.
+FEATURES = {
+    "survey": (
+        LatentMixture,
+        "y ~ x + z",
+        {"groups": "g", "n_components": 2, "random_intercept": True, "sampling_weights": "pw"},
+    ),
+    "counts": (
+        RandomIntercept,
+        "visits ~ x",
+        {"groups": "g", "family": Truncated("poisson", lower=0), "freq_weights": "n"},
+    ),
+    "spending": (
+        GlobalMixture,
+        "spent ~ x",
+        {
+            "family": Censored("gaussian", upper="cap"),
+            "inflate": 0,
+            "components": [Component("~ z", "gaussian"), Component("~ z + C(kind)")],
+            "common_shape": True,
+        },
+    ),
+    "brackets": (
+        GlobalMixture,
+        "low + high ~ x",
+        {"family": Interval("gaussian"), "n_components": 2},
+    ),
+    "ratings": (GlobalMixture, "rating ~ x + z", {"family": "ologit", "n_components": 1}),
+}
+
+# Random frames, in each library, and random formulas over them.
+
+LIBRARIES = ["pandas", "polars", "pyarrow"]
+ENGINES = st.sampled_from(["formulaic", "patsy"])
+
+
+def in_library(frame, library):
+    """The same columns, built from Python's values, so that no library converts for another."""
+    if library == "pandas":
+        return frame
+    module = pytest.importorskip(library)
+    single = module.Float32 if library == "polars" else module.float32()
+    columns = {}
+    for name, column in frame.items():
+        values = [None if pd.isna(value) else value for value in column.astype(object)]
+        kind = single if column.dtype == np.float32 else None
+        make = module.Series if library == "polars" else module.array
+        columns[name] = make(values, **{"dtype" if library == "polars" else "type": kind})
+    return module.DataFrame(columns) if library == "polars" else module.table(columns)
+
+
+@st.composite
+def frames(draw):
+    """Simulated panels, with missing values, awkward types, and any index."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
+    n = 10 * draw(st.integers(12, 20))
+    income = rng.lognormal(8, draw(st.sampled_from([0.5, 2, 4])), n)
+    frame = pd.DataFrame(
+        {
+            "x": rng.normal(draw(st.sampled_from([0, 50])), 1, n),
+            "z": rng.normal(size=n),
+            "income": income,
+            "wealth": np.where(rng.random(n) < 0.2, 0, rng.permutation(income)),
+            "age": rng.integers(30, 50, n),
+            "dose": rng.choice([0, 0.1, 0.2, 0.3], n).astype(draw(st.sampled_from(["f4", "f8"]))),
+            "kind": rng.choice(["a", "b", "c"], n).astype(object),
+            "flag": rng.random(n) < 0.5,
+            "date": pd.Timestamp("2020") + pd.to_timedelta(rng.integers(0, 900, n), "D"),
+            "g": pd.array(draw(st.sampled_from([0, 10**18])) + np.arange(n) // 10, "Int64"),
+        }
+    )
+    frame["y"] = rng.poisson(np.exp(1 + 0.3 * frame.z)).astype(float)
+    for name in draw(st.sets(st.sampled_from(["y", "x", "kind", "g"]))):
+        frame.loc[rng.choice(n, 4), name] = None
+    indexes = [frame.index, rng.permutation(n), np.arange(n) % 7, [f"r{i}" for i in range(n)]]
+    return frame.set_axis(indexes[draw(st.integers(0, 3))])
+
+
+@dataclass(frozen=True)
+class Term:
+    text: str
+    variable: str
+    is_lag: bool = False  # evaluated before rows are dropped
+    slope: Callable | None = None  # of its one column, from the variable on the rows used
+
+
+SMOOTH = [
+    Term("x", "x", slope=lambda v: 1),
+    Term("center(x)", "x", slope=lambda v: 1),
+    Term("I((x - x.mean())**2)", "x", slope=lambda v: 2 * (v - v.mean())),
+    Term("np.sin(3*x)", "x", slope=lambda v: 3 * np.cos(3 * v)),
+    Term("np.log(income)", "income", slope=lambda v: 1 / v),
+    Term("I(income**0.25)", "income", slope=lambda v: 0.25 * v**-0.75),
+    Term("np.log1p(wealth)", "wealth", slope=lambda v: 1 / (1 + v)),
+    Term("np.arcsinh(wealth)", "wealth", slope=lambda v: 1 / np.hypot(1, v)),
+    Term("I(age * (age >= 40))", "age", slope=lambda v: v >= 40),
+    Term("np.where(age > 40, np.log(age), 0)", "age", slope=lambda v: (v > 40) / v),
+    Term("np.maximum(age - 39.5, 0)", "age", slope=lambda v: v >= 40),
+    Term("I(dose * (dose > 0.1))", "dose", slope=lambda v: v > 0.15),
+]
+ROW_WISE = [
+    *SMOOTH,
+    Term("bs(x, df=4)", "x"),
+    Term("x.clip(*x.quantile([0.1, 0.9]))", "x"),
+    Term("C(pd.qcut(income, 3, labels=False))", "income"),
+    Term("I(income > np.median(income))", "income"),
+    Term("I((date - date.min()) / pd.Timedelta('1D'))", "date"),
+    Term("C(age // 10)", "age"),
+    Term("I(dose > 0.1)", "dose"),
+    Term("kind", "kind"),
+    Term("C(kind, Treatment('b'))", "kind"),
+    Term("flag", "flag"),
+]
+OTHER_ROWS = [
+    Term("x.rank()", "x"),
+    Term("I(x - x.groupby(flag).transform('mean'))", "x"),
+    Term("I(x.groupby(g).shift())", "x", is_lag=True),
+    Term("I((x - x.shift()).fillna(0))", "x", is_lag=True),
+    Term("I(x.diff() / x.diff().std())", "x", is_lag=True),
+    Term("I(x.rolling(3, center=True).mean())", "x", is_lag=True),
+    Term("x.fillna(x.median())", "x", is_lag=True),
+    Term("I(np.log(income).diff().shift())", "income", is_lag=True),
+]
+
+
+@dataclass(frozen=True)
+class Formula:
+    terms: list[Term]
+    partners: list[str]  # for each term, how it interacts with z
+    intercept: bool
+
+    def right(self, text_of=lambda term: term.text):
+        parts = [text_of(term) + z for term, z in zip(self.terms, self.partners, strict=True)]
+        return " + ".join(["1" if self.intercept else "0", *parts])
+
+    def __str__(self):
+        return f"y ~ {self.right()}"
+
+
+@st.composite
+def formulas(draw, pool, partners=("", ":z", "*z")):
+    """No variable is in two terms, so the design has full rank."""
+    terms = draw(
+        st.lists(st.sampled_from(pool), min_size=1, max_size=3, unique_by=lambda t: t.variable)
+    )
+    chosen = [draw(st.sampled_from(partners)) for _ in terms]
+    return Formula(terms=terms, partners=chosen, intercept=draw(st.sampled_from([1, 1, 0])))
