@@ -20,6 +20,7 @@ from lmmformula.likelihood.mixing import (
     lattice,
     partitions,
     quadrature,
+    urn,
 )
 from lmmformula.likelihood.mixing.common import Clusters, Posterior, relative, softmax
 from lmmformula.likelihood.mixing.plan import measure
@@ -31,9 +32,9 @@ def enumerated(logh, log_alpha):
     with np.errstate(divide="ignore"):
         for z in labelings:
             before = [np.sum(z[:j] == z[j]) for j in range(n)]
-            urn = np.logaddexp(log_alpha[z], np.log(before))
-            urn -= np.logaddexp(logsumexp(log_alpha), np.log(np.arange(n)))
-            terms.append((logh[z, np.arange(n)] + urn).sum())
+            draws = np.logaddexp(log_alpha[z], np.log(before))
+            draws -= np.logaddexp(logsumexp(log_alpha), np.log(np.arange(n)))
+            terms.append((logh[z, np.arange(n)] + draws).sum())
     weights = np.exp(terms - logsumexp(terms))
     return logsumexp(terms), np.array([weights @ (labelings == c) for c in range(k)])
 
@@ -224,6 +225,61 @@ def test_the_searchs_ranking_is_close_to_the_exact_likelihood(n, k, apart, level
     assert_allclose(
         out, run(counts.e_step, logh, log_alpha)[0], atol=1e-4 if n <= ranking.EXACT_ROWS else 0.2
     )
+
+
+def by_urns(logh, log_alpha, clusters):
+    """Each cluster's value by the likelihood's urn, and by the search's."""
+    (k, n), out = logh.shape, lanes.empty(len(clusters.sizes))
+    given = in_lanes(logh), in_lanes(log_alpha[:, clusters.pattern]), clusters.bounds
+    arguments = (*given, lanes.empty(k, n), lanes.empty(*ranking.TABLES), lanes.empty(4, k), out)
+    lanes.call(lanes.address(ranking.urn, *arguments), arguments)
+    assert (out == out[:, :1]).all()
+    return urn.loglike(logh, log_alpha, clusters), out[:, 0]
+
+
+@pytest.mark.parametrize("level", [-6.0, -1.0, 3.0])
+@pytest.mark.parametrize("case", ["one row", "two rows", "certain labels", "alike components"])
+def test_the_urns_are_exact_where_soft_counts_lose_nothing(case, level):
+    logh = {
+        "one row": mixture_rows(1, 3, 12),
+        "two rows": mixture_rows(2, 3, 12),
+        "certain labels": np.where(np.arange(3)[:, None] == [0, 2, 2, 0, 1, 2, 2], -1.5, -60.0),
+        "alike components": np.tile(mixture_rows(6, 1, 12), (3, 1)),
+    }[case]
+    log_alpha = level + np.linspace(-1, 1, 3)
+    exact = enumerated(logh, log_alpha)[0]
+    double, single = by_urns(logh, log_alpha[:, None], one_cluster(logh.shape[1]))
+    assert_allclose(double, exact, rtol=0, atol=1e-9)
+    assert_allclose(single, exact, rtol=0, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("level", "tolerance"), [(-8.0, 3.0), (-2.0, 1.0), (0.0, 0.3), (4.0, 0.001)]
+)
+def test_the_urns_are_close_to_enumeration(level, tolerance):
+    log_alpha = level + np.linspace(-1, 1, 3)
+    for seed in range(8):
+        logh = mixture_rows(6, 3, seed)
+        found = by_urns(logh, log_alpha[:, None], one_cluster(6))
+        assert_allclose(found, enumerated(logh, log_alpha)[0], rtol=0, atol=tolerance)
+
+
+def test_a_misleading_first_row_does_not_cost_the_urns_the_pure_labelling():
+    """With a tiny alpha, soft counts follow the first row, and the others only slowly undo it."""
+    logh, log_alpha = np.array([[0.0, *[-3.0] * 7], [-9.0, *[0.0] * 7]]), np.full(2, -14.0)
+    found = by_urns(logh, log_alpha[:, None], one_cluster(8))
+    assert_allclose(found, enumerated(logh, log_alpha)[0], rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize("level", [-6.0, -1.0, 4.0])
+@pytest.mark.parametrize("k", [2, 5])
+def test_the_urns_agree_on_clusters_of_any_size_with_their_own_alpha(k, level):
+    sizes = np.array([1, 7, 3, 7, 40, 2, 900, 7])
+    clusters = Clusters(np.r_[0, sizes.cumsum()], np.array([0, 1, 2, 0, 1, 2, 0, 1]))
+    logh = np.hstack([3 * mixture_rows(n, k, seed) for seed, n in enumerate(sizes)])
+    log_alpha = level + np.random.default_rng(0).normal(size=(k, 3))
+    double, single = by_urns(logh, log_alpha, clusters)
+    assert_allclose(single, double, rtol=1e-5, atol=5e-3)
 
 
 def test_the_papers_sampler_agrees_with_the_exact_e_step():
