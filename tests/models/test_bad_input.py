@@ -179,6 +179,13 @@ DAMAGE = {
     "outlier": lambda y: y.mask(y.index == 3, 1e7),
     "outliers": lambda y: y.mask(y.index % 100 == 3, 99999.0),
 }
+# Only a warning that names the damage excuses a fit that misses the true slope.
+NAMED = {
+    "top-coded": "15% of 'y' equals its largest value",
+    "zeros": "45% of 'y' equals its smallest value",
+    "heaped": "'y' is heaped",
+}
+COLLAPSED = "every start collapsed onto a few rows or onto tied values. Look for outliers"
 
 
 @pytest.mark.parametrize("family", ["gaussian", "t"])
@@ -192,7 +199,13 @@ def test_a_spike_never_wins(damage, family):
         ).fit()
     assert fit.params.filter(like="sigma").min() > 0.03
     sound = fit.n_components > 1 and abs(fit.coef.loc["x"] - 2).min() < 0.3
-    assert sound or caught
+    said = " ".join(str(w.message) for w in caught if w.category is DataWarning)
+    if damage in NAMED:
+        assert NAMED[damage] in said
+    elif damage.startswith("outlier") and family == "gaussian":
+        assert sound or COLLAPSED in said
+    else:
+        assert sound
 
 
 def test_an_exact_fit_is_an_error():

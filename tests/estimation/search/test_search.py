@@ -177,7 +177,7 @@ def test_auto_stops_after_two_failures(k, criterion):
     fit = model.fit(criterion=criterion)
     assert model.n_components == pickle.loads(pickle.dumps(model)).n_components == "auto"
     assert list(fit.selection.index) == list(range(1, fit.n_components + 3))
-    assert fit.n_components == k or (criterion == "cv" and fit.n_components > k)
+    assert fit.n_components == k
     assert "largest candidate" not in " ".join(fit.notes)
 
 
