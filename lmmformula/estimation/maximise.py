@@ -20,7 +20,6 @@ from lmmformula.records.evidence import Evidence
 _NEAR_LIMIT = 10.0
 _MARGIN = 4.0  # in log-likelihood: what another maximum may gain by chance, beside its parameters
 _TWINS = 0.1  # a further component that gains less has only split another in two
-_MOST_BIAS = 2.0  # of a rough measure, in its own standard errors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,33 +100,12 @@ class Maximiser:
             smaller = found or smaller
         return solutions
 
-    def in_doubt(self, solutions: dict[int, Solution | None]) -> list[int]:
-        """The K that may lie below a smaller one only because a rough measure is biased down."""
-        fits = {k: found for k, found in solutions.items() if found}
-        return [
-            k
-            for k, found in fits.items()
-            if self._falls_by_bias(found, [fits[fewer] for fewer in fits if fewer < k])
-        ]
-
-    def _falls_by_bias(self, found: Solution, smaller: list[Solution]) -> bool:
-        def falls(slack: float) -> bool:
-            return any(self._falls(found, other, slack) for other in smaller)
-
-        is_rough = found.evidence.brief and found.llf_mcse > 0
-        return is_rough and falls(0.0) and not falls(_MOST_BIAS * found.llf_mcse)
-
-    def remeasured(self, found: Solution) -> Solution:
-        problem = self.problem.with_mixing(found.mixing)
-        again = measured(problem, found.params, self.seed, converged=found.converged)
-        return replace(again, evidence=found.evidence, trace=found.trace)
-
-    def _falls(self, found: Solution | None, smaller: Solution, slack: float = 0.0) -> bool:
+    def _falls(self, found: Solution | None, smaller: Solution) -> bool:
         """A prior charges for each component, so under one the likelihood may fall."""
         if found is None:
             return True
         error = 1e-7 + np.hypot(found.llf_mcse, smaller.llf_mcse)
-        return self.problem.prior is None and found.llf < smaller.llf - error - slack
+        return self.problem.prior is None and found.llf < smaller.llf - error
 
     def _mended(self, lower: Solution | None, smaller: Solution, k: int) -> Solution | None:
         """A climb from `smaller` with its largest component cut up; or else that start itself."""

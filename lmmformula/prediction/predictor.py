@@ -20,7 +20,7 @@ from lmmformula.likelihood.mixing.base import log_alpha_of, prior_pi
 from lmmformula.likelihood.names import component_position
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.random_effects.posteriors import InterceptPosterior, OnLattice
-from lmmformula.prediction.averaging import Averaging
+from lmmformula.prediction.over_effects import Averaging
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.rows import Rows, read_rows
 from lmmformula.records.estimates import Candidate, LocalEstimates

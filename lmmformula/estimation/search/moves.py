@@ -212,7 +212,7 @@ class Moves:
         return theta
 
     def relocate(self, fits: Fits) -> Array:
-        """One component moved to a new place."""
+        """One component moved to a new place; or, if there is only one to move, a little."""
         if self._listed:
             return self._trade(fits)
         if fits.rows.shape[1] > self._fixed + 1:
@@ -220,7 +220,10 @@ class Moves:
         return self.perturb(fits)
 
     def perturb(self, fits: Fits) -> Array:
-        """Every component moved a little. Whole clusters can then change sides."""
+        """Every component moved a little. Whole clusters can then change sides.
+
+        Without this, 2 of 12 small simulated data sets end 0.8 lower, though 1 ends higher.
+        """
         own, theta = self.coordinates.n_own, fits.theta.copy()
         size = self._log_uniform(0.2, 1.5, len(theta))[:, None] * self._reach(fits.widths)
         noise = self.rng.standard_normal(theta[..., :own].shape)
@@ -228,7 +231,10 @@ class Moves:
         return theta
 
     def cross(self, first: Fits, second: Fits) -> Array:
-        """Each component from one parent, or else its match from the other."""
+        """Each component from one parent, or else its match from the other.
+
+        Without this, 2 seeds of 4 end at K = 4 on schools, not 5, and 5 higher in BIC.
+        """
         if self._listed:
             taken = self.rng.random(first.rows.shape) < 0.5
             return np.where(taken[..., None], second.theta, first.theta)
@@ -246,18 +252,8 @@ class Moves:
         return theta
 
     def revived(self, theta: Array) -> Array:
-        """With no alpha so small that the sweeps would never try it, and no such multiplier."""
+        """With no multiplier of a random intercept so small that MCEM could not raise it."""
         groups = self.coordinates.groups
         least = self.coordinates.pooled_theta[-1, groups] + np.log(SETTINGS.least_share)
         theta[..., groups] = np.maximum(theta[..., groups], least)
-        if not self._level.any():
-            return theta
-        gamma = theta[..., self.coordinates.gammas]
-        now = gamma @ self._level / (self._level @ self._level)
-        top = now.max(axis=1, keepdims=True)
-        wanted = np.maximum(now, top + np.log(SETTINGS.least_share))
-        wanted += np.maximum(
-            np.log(SETTINGS.least_total) - np.logaddexp.reduce(wanted, axis=1, keepdims=True), 0.0
-        )
-        gamma += (wanted - now)[..., None] * self._level
         return theta

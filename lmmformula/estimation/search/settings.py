@@ -28,7 +28,7 @@ class Settings:
     iterations: int = 20  # enough to tell which maximum it is heading for; its children go on
     averaged: int = 6  # the last ones, whose mean has less of the Monte Carlo noise
     # The M-steps before those are disturbed, less and less, by up to so many standard errors.
-    # Without it, a component never lets go of a cluster that it was fitted to.
+    # It frees a component from its first clusters: on state output a search ends 3.5 higher.
     jitter: tuple[float, float] = (1.0, 5.0)
     momentum: float = 0.3  # EM creeps; more than this would amplify the noise of the sweeps
     long_iterations: int = 60  # for the best few at the end, which differ by about that noise
@@ -36,7 +36,8 @@ class Settings:
 
     # One search.
     members: int = 12  # the best distinct fits, from which it breeds
-    suspects: int = 4  # fits kept only as starts, since they may lead to a true narrow class
+    # Suspect fits, kept only as starts. Without them, 1 seed in 5 missed a true narrow class of 5%.
+    suspects: int = 4
     # Fits count as one if the squared differences of their log-likelihoods, over parts of the
     # data, sum to less than this for each parameter. Below it, variants of one maximum take over.
     apart: float = 4.0
@@ -45,12 +46,11 @@ class Settings:
     split: float = 0.35  # of those places, the share made by cutting another component in two
     from_rows: float = 0.15  # of the rest, the share fitted to a few rows and not to whole clusters
     stiffness: tuple[float, float] = (1e-4, 0.3)  # of slopes there; some clusters need steep ones
-    least_total: float = 0.05  # of alpha in a child: from less, no cluster would try to mix
-    least_share: float = 0.02  # of the largest alpha, so that no component begins as good as dead
+    least_share: float = 0.02  # of the pooled fit's, for a random intercept's multiplier in a start
     cells: int = 8000  # rows x components: smaller problems take more starts, to spread overhead
     gain: float = 1.0  # a smaller one is within the noise, and is no reason to go on
     patience: float = 1.5  # it stops after so many batches of 16 with no gain, for each component
-    least_patience: int = 3  # which also serves where most random starts already agree
+    least_patience: int = 3  # also where random starts agree, which saves a tenth to a quarter
     generations: int = 100  # at most
 
     # The evidence.

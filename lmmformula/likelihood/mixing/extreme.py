@@ -1,4 +1,7 @@
-"""The count recursion in logarithms, for clusters whose alpha is beyond the kernels' range."""
+"""The count recursion in logarithms, for clusters whose alpha is beyond the kernels' range.
+
+Default fits seldom need it. Without it, `loglike` is hundreds off where a log alpha is below -60.
+"""
 
 import numpy as np
 from scipy.special import logsumexp

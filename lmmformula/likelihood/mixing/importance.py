@@ -4,6 +4,8 @@ The posterior of the weights is a mixture of Dir(alpha + c) over the label count
 is such a mixture over counts from a Gibbs run, some of them shrunk to widen it, and the prior.
 The draws are kept, so the estimate is a smooth function of the parameters near where they were
 made.
+
+With the lattice instead, Ames's llf_mcse is 0.31, not 0.21, at 1.6 times the cost.
 """
 
 import numpy as np

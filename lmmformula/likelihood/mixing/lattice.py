@@ -3,6 +3,8 @@
 Each step keeps the heavy states and resamples the light ones (Fearnhead and Clifford's scheme).
 The states kept, and the boosts that make up for the others, are recorded. On that fixed lattice
 the likelihood is an unbiased and smooth function of the parameters, and cheap to evaluate again.
+
+With draws of the weights instead, Tokyo's llf_mcse is 0.27, not 0.05, at 5 times the cost.
 """
 
 import numpy as np

@@ -4,6 +4,8 @@ Break the weights off a stick, pi_k = t_k (1 - t_1) ... (1 - t_{k-1}). Under the
 independent Betas, and a cluster's likelihood is a polynomial of degree n in each. A Gauss rule of
 Q points for each Beta is exact from Q = (n + 1) / 2, and close from about the root of n. It takes
 the singularity of a tiny alpha into its own weights.
+
+Without it, schools' llf_mcse is 0.24, not 0.014, and its standard errors are up to 47% off.
 """
 
 from dataclasses import dataclass

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
+from lmmformula._messages import some
 from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning
 from lmmformula.likelihood.names import Parameter
 from lmmformula.records.covariance import Covariance
@@ -81,18 +83,19 @@ class MixtureNotes:
             f"Component 1 is a point mass at {mass:g}, with {share:.1%} of the rows. It has no "
             "regression, and n_components does not count it."
         )
-        if share * self.spec.nobs < _EMPTY:
-            why = "The regressions account for that value without it, so leave inflate out."
-            if self.spec.mixing.shares_label:
-                why = (
-                    "GlobalMixture with groups puts only whole groups there. For excess values in "
-                    "single rows, use LatentMixture, or leave groups out."
-                )
-            yield Note(
-                f"The point mass of inflate={mass:g} is empty, so the mixing weights may have no "
-                f"standard errors. {why}",
-                BoundaryWarning,
+
+    def _on_empty_mass(self, lost: list[str]) -> Note:
+        """`lost` are the mixing weights' parameters that it leaves without standard errors."""
+        why = "The regressions account for that value without it, so leave inflate out."
+        if self.spec.mixing.shares_label:
+            why = (
+                "GlobalMixture with groups puts only whole groups there. For excess values in "
+                "single rows, use LatentMixture, or leave groups out."
             )
+        text = f"The point mass of inflate={self.spec.recipe.inflate:g} is empty. {why}"
+        if lost:
+            text = f"Not identified, and so without standard errors: {some(lost)}. {text}"
+        return Note(text, BoundaryWarning)
 
     def _on_search(self) -> Iterator[Note]:
         evidence = self._candidate.evidence
@@ -116,6 +119,7 @@ class MixtureNotes:
     def _on_boundaries(self) -> Iterator[Note]:
         candidate = self._candidate
         errors = self.covariance.errors
+        is_mixing = np.array([parameter.role == "mixing" for parameter in self._parameters])
         if (limit := candidate.mixing.boundary) and candidate.mixing != self.spec.mixing:
             meaning, groups = _AT_LIMIT[limit]
             also = " and a random intercept" if self.spec.effects else ""
@@ -126,7 +130,11 @@ class MixtureNotes:
                 BoundaryWarning,
             )
             # That explains their NaN, which the next note is then not to repeat.
-            errors = np.where([p.role == "mixing" for p in self._parameters], 0.0, errors)
+            errors = np.where(is_mixing, 0.0, errors)
+        if self.spec.n_masses and candidate.shares[0] * self.spec.nobs < _EMPTY:
+            lost = compress(self._parameters, is_mixing & np.isnan(errors))
+            yield self._on_empty_mass([parameter.name for parameter in lost])
+            errors = np.where(is_mixing, 0.0, errors)
         fewer = "components or terms" if self._k > 1 else "terms"
         cure = f"Try fewer {fewer}{self._or_prior}."
         yield from on_parameters(self.spec, self._parameters, candidate.vector, errors, cure=cure)

@@ -23,8 +23,8 @@ _ROWS_INSIDE = 5  # fewer may lie just inside a bound by chance
 def _tally(y: Array, repeats: Array | None = None) -> tuple[Array, Array]:
     """The distinct values in order, and how many rows have each."""
     if repeats is None:
-        return np.unique(y, return_counts=True)
-    values, which = np.unique(y, return_inverse=True)
+        return np.unique(y + 0.0, return_counts=True)  # -0.0 becomes 0.0
+    values, which = np.unique(y + 0.0, return_inverse=True)
     return values, np.bincount(which, repeats)
 
 
