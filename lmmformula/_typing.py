@@ -68,6 +68,7 @@ Criterion: TypeAlias = Literal["bic", "aic", "icl", "cv"]
 Prior: TypeAlias = Literal["weak"]
 CovType: TypeAlias = Literal["nonrobust", "robust", "cluster"]
 Intercepts: TypeAlias = bool | Literal["by_component"]
+EffectsCovariance: TypeAlias = Literal["full", "diagonal", "by_component"]
 ComponentLabel: TypeAlias = int | str  # a number from 1, or a label such as "comp2"
 BootstrapKind: TypeAlias = Literal["cluster", "parametric"]
 Boundary: TypeAlias = Literal["zero", "infinity"]

@@ -233,6 +233,12 @@ FEATURES = {
     "ratings": (GlobalMixture, "rating ~ x + z", {"family": "ologit", "n_components": 1}),
 }
 
+SLOPES = {  # in saved files from format 3
+    "trends": (LatentMixture, "y ~ x + (x | g)", {"n_components": 2, "re_cov": "by_component"}),
+    "growth": (GlobalMixture, "visits ~ x + (x || g)", {"n_components": 2, "family": "poisson"}),
+    "mixed": (RandomIntercept, "y ~ x + (x | g)", {}),
+}
+
 # Random frames, in each library, and random formulas over them.
 
 LIBRARIES = ["pandas", "polars", "pyarrow"]
@@ -350,3 +356,15 @@ def formulas(draw, pool, partners=("", ":z", "*z")):
     )
     chosen = [draw(st.sampled_from(partners)) for _ in terms]
     return Formula(terms=terms, partners=chosen, intercept=draw(st.sampled_from([1, 1, 0])))
+
+
+def with_slopes(family="gaussian", m=40, sizes=(2, 6), seed=0, sd=(0.6, 0.3), gap=2.0):
+    """Simulated: two regressions `gap` apart, with a random intercept and a slope in x."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(m), rng.integers(sizes[0], sizes[1] + 1, m))
+    x, v = rng.normal(size=(2, len(g)))
+    b = rng.multivariate_normal([0, 0], [[1, 0.4], [0.4, 1]], m) * sd
+    upper = rng.random(len(g)) < rng.beta(1, 1, m)[g]
+    eta = gap * upper + np.where(upper, 0.3, -0.2) * x + b[g, 0] + b[g, 1] * x
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.normal(eta, 0.5 - 0.2 * upper)
+    return pd.DataFrame({"y": y, "x": x, "v": v, "g": g})

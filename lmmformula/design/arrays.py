@@ -45,6 +45,7 @@ def from_arrays(
     *,
     mixing: tuple[str, Any],
     common: Any,
+    random: Any,
     inputs: Mapping[str, Any],
     missing: str,
     reading: Reading,
@@ -58,7 +59,7 @@ def from_arrays(
                 "a model made from arrays has none. Pass the column's values, or use from_formula."
             )
     inputs = {**inputs, **reading.columns}
-    given = [endog, exog, common, *inputs.values()]
+    given = [endog, exog, common, random, *inputs.values()]
     index = next((a.index for a in given if isinstance(a, pd.Series | pd.DataFrame)), None)
     index = pd.RangeIndex(len(endog)) if index is None else index
     columns: dict[str, pd.Series] = {}
@@ -74,6 +75,7 @@ def from_arrays(
         "response": ("endog", endog, "y"),
         "own": ("exog", exog, "x"),
         "common": ("exog_common", common, "z"),
+        "random": ("exog_re", random, "x_re"),
         "mixing": (mixing[0], by_row(mixing[1], columns.get("<groups>"), index), "w"),
     }
     listed = [f"component {number}" for number in range(1, len(further) + 1)]
@@ -88,6 +90,12 @@ def from_arrays(
         terms: Terms = []
         for name, part in [] if values is None else _named_columns(values, argument, prefix):
             part = frames.aligned(part, index, argument)
+            if block == "random" and name.startswith(prefix):
+                # A marginal effect must move a regressor under its random slope too.
+                regressors = (
+                    n for b in ("own", "common") for (n,) in filter(None, recipe.terms[b])
+                )
+                name = next((n for n in regressors if columns[n].equals(part)), name)
             if (name,) in terms or not columns.setdefault(name, part).dropna().equals(
                 part.dropna()
             ):

@@ -13,13 +13,13 @@ from lmmformula.design.columns import kind_of, labelled_numbers
 from lmmformula.design.factors import Factor
 from lmmformula.design.other_rows import Trials
 from lmmformula.design.reading import Reading, ordered_levels, settle_response
-from lmmformula.design.recipe import Recipe, none_missing, term_name
+from lmmformula.design.recipe import MATRICES, TERMS, Recipe, none_missing, term_name
 from lmmformula.design.response import Response
 from lmmformula.exceptions import DataWarning
 
 # The blocks of terms, and the arguments, whose columns a row must have to be used.
 EVERYTHING = (
-    *("response", "own", "common", "mixing", "groups", "offset", "exposure"),
+    *("response", "own", "common", "mixing", "random", "groups", "offset", "exposure"),
     *(weights.FREQUENCY, weights.SAMPLING, *censoring.ARGUMENTS),
 )
 _FEW_KEPT = 0.5  # to lose more of the rows to missing values is more likely a slip than a choice
@@ -31,6 +31,7 @@ class Design:
 
     response: Response
     x: Array  # rows x (component terms, then shared terms)
+    z: Array  # rows x terms with a random effect; none for an intercept alone
     offset: Array | None
     codes: Array | None  # each row's cluster
     labels: pd.Index | None
@@ -72,8 +73,8 @@ def kept_rows(recipe: Recipe, table: pd.DataFrame, missing: str) -> Array:
 
 def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
     """The arrays for these rows, by a recipe whose factors have been learnt."""
-    x, w = (recipe.matrix(table, keep, *b) for b in (("own", "common"), ("mixing",)))
-    for block, matrix in (("own", x), ("common", x), ("mixing", w)):
+    x, w, z = (recipe.matrix(table, keep, *blocks) for blocks in MATRICES)
+    for block, matrix in (("own", x), ("common", x), ("mixing", w), ("random", z)):
         at = [j for j, term in enumerate(matrix.terms) if term in recipe.terms[block]]
         recipe.names.setdefault(block, [matrix.names[j] for j in at])
         recipe.column_terms.setdefault(block, [term_name(matrix.terms[j]) for j in at])
@@ -90,6 +91,7 @@ def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
     return Design(
         response=response,
         x=x.values,
+        z=z.values,
         offset=recipe.offset(table, keep),
         codes=codes,
         labels=labels,
@@ -117,7 +119,7 @@ def learn(recipe: Recipe, table: pd.DataFrame, missing: str, reading: Reading) -
     for factor in recipe.factors.values():
         if factor.name not in recipe.response:
             _learn_factor(recipe, factor, table, keep, reading)
-    used = recipe.columns_of("response", "own", "common", "mixing")
+    used = recipe.columns_of("response", *TERMS)
     recipe.kinds = {name: kind_of(table[name]) for name in used}
     computed = [f for f in recipe.factors.values() if not f.is_bare]
     read = [name for factor in computed for name in factor.columns.values()]
@@ -197,5 +199,8 @@ def _check_columns(recipe: Recipe, design: Design) -> None:
         rank.check_rank(x, names, f"{argument} with component {number}")
     if not recipe.component_names:
         rank.check_rank(design.x, columns, argument)
+    if recipe.terms["random"]:
+        argument = "re_formula" if recipe.formulas else "exog_re"
+        rank.check_rank(design.z, recipe.names["random"], argument)
     unit = "rows" if design.codes is None else "clusters"
     rank.check_rank(design.w, recipe.names["mixing"], recipe.mixing_argument, unit)

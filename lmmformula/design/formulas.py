@@ -18,7 +18,7 @@ from lmmformula.design.inputs import add_inputs
 from lmmformula.design.other_rows import SAMPLE, Trials
 from lmmformula.design.reading import Reading
 from lmmformula.design.recipe import Recipe, term_name
-from lmmformula.design.syntax import Reader
+from lmmformula.design.syntax import Reader, split_random
 from lmmformula.exceptions import DataWarning
 
 
@@ -28,6 +28,7 @@ def from_formula(
     *,
     mixing: tuple[str, str | None],
     common: str | None,
+    random: str | None,
     inputs: Mapping[str, Any],
     subset: Any,
     missing: str,
@@ -38,12 +39,12 @@ def from_formula(
 ) -> tuple[Recipe, Design]:
     """`mixing` is the argument that holds the mixing weights' formula, and that formula.
 
-    `further` has a formula for each component, if they are listed.
+    `random` is that of any random slopes. `further` has a formula for each listed component.
     """
     check_choice("engine", engine, ENGINES)
     frame = frames.Frame(data)
     reader = Reader(engine)
-    response, own = reader.two_sided(formula)
+    response, own = reader.two_sided(split_random(formula)[0])
     own, shared = (own, []) if common is None else reader.split_common(own, common)
     own, shared = reading.with_cutpoints(own, shared)
     has_intercept = () in own + shared and not reading.ordered
@@ -56,13 +57,14 @@ def from_formula(
         raise ValueError(f"formula={formula!r} has no terms. Write at least 'y ~ 1'.")
     own = union(own, *listed.values())
     mixing_terms = reader.one_sided("~ 1" if mixing[1] is None else mixing[1], mixing[0])
-    terms = {"own": own, "common": shared, "mixing": mixing_terms}
+    slopes = [] if random is None else reader.one_sided(random, "re_formula")
+    terms = {"own": own, "common": shared, "mixing": mixing_terms, "random": slopes}
     names = [name for block in terms.values() for term in block for name in term]
     if repeated := set(response) & set(names):
         raise ValueError(f"The response {some(repeated)} is also a term. Take it off that side.")
     compiler = Compiler(frame, caller, ENGINES[engine].transforms)
     factors = {n: compiler.compile(n, n in reader.bare) for n in dict.fromkeys(response + names)}
-    texts = {"formula": formula, "common": common, mixing[0]: mixing[1]}
+    texts = {"formula": formula, "common": common, mixing[0]: mixing[1], "re_formula": random}
     texts |= dict(zip(listed, further, strict=True))
     formulas = {argument: text for argument, text in texts.items() if text is not None}
     recipe = Recipe(
@@ -83,7 +85,7 @@ def from_formula(
     if subset is not None:
         table = table.take(frames.select(frame.index, subset))
     computed = {n: Trials(f, table, recipe.scope) for n, f in factors.items() if not f.is_bare}
-    blocks = own + shared, mixing_terms
+    blocks = own + shared, mixing_terms, slopes
     _check_size(table, computed, blocks)
     for trials in computed.values():
         trials.before_dropping()

@@ -22,6 +22,7 @@ class NewData:
         self._recipe = recipe
         self._columns: dict[str, pd.Series] = {}
         arrays = {"endog": "response", "exog_common": "common", recipe.mixing_argument: "mixing"}
+        arrays["exog_re"] = "random"
         known = ["groups", "offset", "exposure", "trials", weights.FREQUENCY, weights.SAMPLING]
         known += censoring.ARGUMENTS
         known += [] if recipe.formulas else arrays
@@ -35,16 +36,29 @@ class NewData:
                     f"There is no option {argument!r} "
                     f"here.{suggest(argument, [*known, 'marginal', 'observed', 'newdata'])}"
                 )
-            if value is None:
+            if value is None or (argument == "exog_re" and not recipe.terms["random"]):
                 continue
             if argument in arrays:
                 if arrays[argument] == "mixing":
                     value = by_row(value, self._columns.get("<groups>"), self.index)
                 for name, part in self._named(value, arrays[argument], argument).items():
                     part = part if hasattr(value, "iloc") else part.to_numpy()
-                    self._columns[name] = frames.aligned(part, self.index, argument)
+                    part = frames.aligned(part, self.index, argument)
+                    if argument == "exog_re":
+                        self._check_same(name, part)
+                    self._columns[name] = part
             else:
                 self._take(argument, value)
+
+    def _check_same(self, name: str, part: pd.Series) -> None:
+        if name not in self._frame.names:
+            return
+        a, b = (each.to_numpy(float, na_value=np.nan) for each in (part, self._frame.column(name)))
+        if not np.array_equal(a, b, equal_nan=True):
+            raise ValueError(
+                f"exog_re and newdata both hold the fit's column {name!r}, with different values. "
+                "Give it the same values, or leave exog_re out."
+            )
 
     def _named(self, values: Any, block: str, argument: str) -> pd.DataFrame:
         """`values` under the fit's names: by name if it has them all, or else by position."""

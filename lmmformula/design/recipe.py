@@ -16,6 +16,9 @@ from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Coded, Matrix, Ter
 from lmmformula.design.factors import Factor
 from lmmformula.design.response import Response, Support
 
+TERMS = "own", "common", "mixing", "random"  # the blocks of terms
+MATRICES = ("own", "common"), ("mixing",), ("random",)  # those that are coded together
+
 
 def term_name(term: tuple[str, ...]) -> str:
     return ":".join(term) or "Intercept"
@@ -40,7 +43,7 @@ class Recipe:
     mixing_argument: str  # what the user calls the covariates of the mixing weights
     formulas: dict[str, str] = field(default_factory=dict)  # by argument; none if made from arrays
     response: list[str] = field(default_factory=list)
-    terms: dict[str, Terms] = field(default_factory=dict)  # for "own", "common" and "mixing"
+    terms: dict[str, Terms] = field(default_factory=dict)  # by block
     factors: dict[str, Factor] = field(default_factory=dict)
     context: dict[str, Any] = field(default_factory=dict)  # the caller's functions and constants
     inputs: dict[str, list[str]] = field(default_factory=dict)  # of groups, offset, bounds, ...
@@ -142,7 +145,8 @@ class Recipe:
         self, values: Mapping[str, Any], n_rows: int, blocks: list[Terms], fitted: list[str]
     ) -> Matrix:
         """`fitted` names the columns that these blocks had at the fit; at the fit it is empty."""
-        terms = [term for block in blocks for term in block]
+        if not (terms := [term for block in blocks for term in block]):
+            return Matrix(values=np.empty((n_rows, 0)), names=[], terms=[])
         used = {name: values[name] for term in terms for name in term}
         limits.check_design(n_rows, {term_name(t): prod(_width(used[f]) for f in t) for t in terms})
         matrix = self._coded(terms, used, n_rows)

@@ -1,17 +1,15 @@
 """Read formulas, and refuse those that would silently mean something else."""
 
 import re
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Terms
 from lmmformula.design.limits import NO_FIXED_EFFECTS
 
 QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _MISTAKES = {
-    r"\(\s*1\s*\|": "Leave lme4's (1 | g) out of the formula. RandomIntercept, or a mixture with "
-    "random_intercept=True, has that intercept for the clusters in groups=.",
-    r"\([^()]*\|": "Random slopes are not offered, so leave that term out. The slopes of a "
-    "mixture differ by component, and random_intercept=True shifts each cluster in groups=.",
+    r"\([^()]*\|": "A term such as (1 + x | g) goes in the main formula, after a '+'.",
     r"\|": "Leave out '|' and what follows it. Clusters, which flexmix names there, come from "
     "groups= alone. Where fixest would name a factor there, write dummies such as C(year): "
     + NO_FIXED_EFFECTS,
@@ -33,6 +31,38 @@ def skeleton_of(text: str) -> str:
         out += "_" if depth else char
         depth -= bool(depth and char in ")]}")
     return out
+
+
+class RandomTerm(NamedTuple):
+    """lme4's (terms | groups)."""
+
+    formula: str
+    groups: list[str]  # several are written a:b
+    is_diagonal: bool  # it has ||
+
+
+def split_random(formula: Any) -> tuple[Any, RandomTerm | None]:
+    """The formula without its term in lme4's spelling, and that term."""
+    skeleton = skeleton_of(formula) if isinstance(formula, str) else ""
+    inside = r"(?:[^()|]|\([^()|]*\))*"
+    found = list(re.finditer(rf"(?<=[~+])\s*\(({inside})(\|\|?)([^()|]*)\)\s*(?=[-+]|$)", skeleton))
+    if not found:
+        return formula, None
+    (term, *others), start, end = found, *found[0].span()
+    if others or "/" in term[3]:
+        raise ValueError(
+            f"formula={formula!r}: a model has one term such as (1 + x | g), for one level of "
+            "groups. For uncorrelated effects write (1 + x || g), and for a second factor, dummies."
+        )
+    ends = [term.start(3) - 1, *(term.start(3) + at.start() for at in re.finditer(":", term[3]))]
+    names = [formula[a + 1 : b].strip() for a, b in pairwise([*ends, term.end(3)])]
+    names = [re.sub(r"^`(.*)`$|^Q\(['\"](.*)['\"]\)$", r"\1\2", name) for name in names]
+    before = formula[: start - 1] if skeleton[start - 1] == "+" else formula[:start] + " 1"
+    return before + formula[end:], RandomTerm(
+        formula="~ " + formula[slice(*term.span(1))].strip(),
+        groups=names,
+        is_diagonal=term[2] == "||",
+    )
 
 
 def _checked(text: Any, argument: str) -> str:

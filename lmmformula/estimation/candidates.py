@@ -15,7 +15,7 @@ from lmmformula.likelihood.mixing.base import log_alpha_of
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.prior import WeakPrior
 from lmmformula.likelihood.problem import Problem
-from lmmformula.likelihood.random_effects.posteriors import InterceptPosterior
+from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.estimates import Candidate, FitOptions
 from lmmformula.records.specification import Specification
@@ -48,10 +48,10 @@ def as_vector(spec: Specification, solution: Solution) -> Array:
     return spec.layout(params.n_components).pack(scaled.to_user(params))
 
 
-def posterior_effects(spec: Specification, solution: Solution) -> InterceptPosterior | None:
-    """On the user's scale, where a multiplier on its boundary is exactly 0."""
-    group = spec.standardised.to_user(solution.params).group
-    return solution.intercepts and replace(solution.intercepts, scale=group[:, 0])
+def posterior_effects(spec: Specification, solution: Solution) -> EffectsPosterior | None:
+    return solution.effects and spec.standardised.posterior_to_user(
+        solution.effects, solution.params
+    )
 
 
 def from_solution(spec: Specification, solution: Solution) -> Candidate:
@@ -67,7 +67,7 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
     if spec.mixing.shares_label:
         entropies = entropies[scaled.problem.clusters.bounds[:-1]]
         entropies *= len(entropies) / scaled.problem.weighted(np.ones(len(entropies))).sum()
-    intercepts = posterior_effects(spec, solution)
+    effects = posterior_effects(spec, solution)
     unit = spec.mean_weight  # the problem's sampling weights have a mean of 1
     return Candidate(
         vector=vector,
@@ -81,7 +81,7 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
         log_alpha=log_alpha,
         posterior_pi=posterior_pi,
         resp=scaled.user_rows(solution.resp),
-        intercepts=intercepts and intercepts.take(np.argsort(scaled.clusters)),
+        effects=effects and effects.take(np.argsort(scaled.clusters)),
     )
 
 
@@ -97,7 +97,12 @@ def standardised(spec: Specification, candidate: Candidate) -> tuple[Problem, Pa
 
 
 def covariance(
-    spec: Specification, options: FitOptions, candidate: Candidate, runner: Runner
+    spec: Specification,
+    options: FitOptions,
+    candidate: Candidate,
+    runner: Runner,
+    *,
+    expected: bool = False,
 ) -> Covariance:
     problem, params = standardised(spec, candidate)
     problem = replace(problem, prior=problem_of(spec, options).prior)
@@ -105,7 +110,7 @@ def covariance(
     if options.errors.cov_type != "nonrobust":
         problem, sandwich = options.errors.units(spec, problem)
     inner = covariances.covariance(
-        problem, params, sandwich=sandwich, seed=options.seed, runner=runner
+        problem, params, sandwich=sandwich, seed=options.seed, runner=runner, expected=expected
     )
     user = user_params(spec, candidate)
     found = covariances.on_user_scale(inner, spec.standardised, user, candidate.mixing)

@@ -1,5 +1,6 @@
 """The quasi-Newton finish, from where MCEM stopped to the maximum, and its stopping rule."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from lmmformula.estimation.bfgs import MAX_LOG_STEP, Curvature, ascend
 from lmmformula.likelihood.metric import rough_information
 from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE, TRYING, Effort
-from lmmformula.likelihood.parameters import LOG_ZERO, Params
+from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
+from lmmformula.likelihood.random_effects.effects import LOG_ZERO
 from lmmformula.likelihood.surface import Point, Surface, surface_at
 
 _TRIAL = 20  # iterations
@@ -51,13 +53,20 @@ def trial(problem: Problem, params: Params, maxiter: int, rng: np.random.Generat
 
 
 def _at_zero(surface: Surface, here: Point) -> Point:
-    """With each multiplier of the random intercept at 0 where that is as high.
-
-    They are estimated as logs, so a climb only ever approaches that boundary.
-    """
-    for at in surface.layout.groups[here.theta[surface.layout.groups] > LOG_ZERO / 2]:
-        there = surface(np.where(np.arange(len(here.theta)) == at, LOG_ZERO, here.theta))
-        here = there if there.llf > here.llf - 1e-7 else here
+    """With each spread of the random effects at 0 where that is as high. A climb only nears it."""
+    layout, effects = surface.layout, surface.layout.effects
+    is_rough = effects.has_factor and not surface.e_step.exact
+    for j in range(len(effects) if effects.has_factor else len(layout.groups)):
+        if effects.has_factor:
+            theta = layout.pack(replace(here.params, group=effects.lowered(here.params.group, j)))
+        else:
+            theta = np.where(np.arange(layout.size) == layout.groups[j], LOG_ZERO, here.theta)
+        there = surface(theta)
+        here = (
+            there
+            if there.llf > here.llf - (_tolerance(surface, False) if is_rough else 1e-7)
+            else here
+        )
     return here
 
 
@@ -135,4 +144,4 @@ def polish(problem: Problem, params: Params) -> Params:
         curvature.update(there.theta - here.theta, here.score - there.score)
         here = there
         best = min(best, here, key=lambda point: point.score @ metric @ point.score)
-    return best.params
+    return (_at_zero(surface, best) if problem.effects.has_factor else best).params

@@ -1,4 +1,4 @@
-"""The fit of one regression with a random intercept.
+"""The fit of one regression with random effects.
 
 For the linear model, statsmodels' MixedLM has the same maximum. But its warnings can be silenced
 only by changing the filters of the whole process, which is not safe beside other threads.
@@ -8,16 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmmformula._arrays import Array
 from lmmformula._runner import Runner
 from lmmformula.estimation import candidates
 from lmmformula.estimation.maximise import Maximiser
 from lmmformula.estimation.solution import Solution, measured
 from lmmformula.exceptions import EstimationError
-from lmmformula.likelihood.parameters import LOG_ZERO, Params
-from lmmformula.likelihood.random_effects.normal import Profile
+from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.random_effects.effects import LOG_ZERO
+from lmmformula.likelihood.random_effects.profile import Profile
 from lmmformula.likelihood.standardise import Standardised
-from lmmformula.records.covariance import Covariance
 from lmmformula.records.error_clusters import Errors
 from lmmformula.records.estimates import FitOptions, InterceptEstimates
 from lmmformula.records.specification import Specification
@@ -31,7 +30,7 @@ def fit_intercept(spec: Specification, errors: Errors) -> InterceptEstimates:
     scaled, name = spec.standardised, spec.recipe.response_name
     is_linear = scaled.problem.is_exact(1) and scaled.problem.weights is None
     with Runner() as runner:
-        if is_linear:
+        if is_linear and not spec.effects.has_factor:
             solution = _by_profile(scaled)
         else:
             maximiser = Maximiser(problem=scaled.problem, maxiter=_MAXITER, seed=0)
@@ -42,14 +41,12 @@ def fit_intercept(spec: Specification, errors: Errors) -> InterceptEstimates:
                 "varies within clusters, and that no term is made from it."
             )
         found = candidates.from_solution(spec, solution)
-        if is_linear and errors.cov_type == "nonrobust":
-            covariance = _fisher_covariance(scaled, *found.vector[-2:])
-        else:
-            options = FitOptions(
-                method="em", criterion="bic", errors=errors, n_starts=1, maxiter=_MAXITER, seed=0
-            )
-            covariance = candidates.covariance(spec, options, found, runner)
-    assert found.intercepts is not None
+        options = FitOptions(
+            method="em", criterion="bic", errors=errors, n_starts=1, maxiter=_MAXITER, seed=0
+        )
+        expected = is_linear and errors.cov_type == "nonrobust"
+        covariance = candidates.covariance(spec, options, found, runner, expected=expected)
+    assert found.effects is not None
     return InterceptEstimates(
         vector=found.vector,
         covariance=covariance,
@@ -57,7 +54,7 @@ def fit_intercept(spec: Specification, errors: Errors) -> InterceptEstimates:
         llf=found.llf,
         llf_mcse=found.llf_mcse,
         converged=found.converged,
-        intercepts=found.intercepts,
+        effects=found.effects,
     )
 
 
@@ -82,20 +79,3 @@ def _by_profile(scaled: Standardised) -> Solution | None:
     found = measured(scaled.problem, params, 0, converged=converged)
     # The profile keeps its digits where the clusters' spread is many times sigma.
     return replace(found, llf=float(llf + scaled.problem.constant + len(y) * np.log(2 * np.pi) / 2))
-
-
-def _fisher_covariance(scaled: Standardised, sigma: float, tau: float) -> Covariance:
-    """The inverse Fisher information, in which coefficients and variances are orthogonal."""
-    x, sizes = scaled.problem.components.repeated.x, scaled.problem.clusters.sizes
-    shrink: Array = tau**2 / (sigma**2 + sizes * tau**2)
-    sums, p = scaled.problem.clusters.sum(x), len(x)
-    root, flat = np.zeros((p + 2, p + 2)), np.zeros((p + 2, int(tau == 0)))
-    gls = (x @ x.T - (sums * shrink) @ sums.T) / sigma**2
-    root[:p, :p] = scaled.x_bases[0].to_user() @ np.linalg.inv(np.linalg.cholesky(gls)).T
-    if tau == 0:
-        root[p, p], flat[-1] = sigma / np.sqrt(2 * sizes.sum()), sigma
-        return Covariance(root=root, flat=flat)
-    slopes = np.array([np.full(len(sizes), sigma), sizes * tau]) / (sigma**2 + sizes * tau**2)
-    information = 2 * slopes @ slopes.T + np.diag([2 * (sizes - 1).sum() / sigma**2, 0.0])
-    root[p:, p:] = np.linalg.inv(np.linalg.cholesky(information)).T
-    return Covariance(root=root, flat=flat)

@@ -87,6 +87,7 @@ def _rows(design: Design, rows: Array) -> Design:
     return Design(
         response=design.response[rows],
         x=design.x[rows],
+        z=design.z[rows],
         offset=None if design.offset is None else design.offset[rows],
         codes=None,
         labels=None,

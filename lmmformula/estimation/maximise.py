@@ -53,8 +53,8 @@ class Maximiser:
         size = params.coef.size
         for mixing in limits.reachable(self.problem, params.n_components):
             at_limit = self.problem.with_mixing(mixing)
-            there = at_limit.loglike(at_limit.measure(best.params, stream(self.seed, "limit"))[0])
-            if there < best.llf - _NEAR_LIMIT - size:
+            there = at_limit.measure(best.params, stream(self.seed, "limit"), roughly=True)[0]
+            if at_limit.loglike(there) < best.llf - _NEAR_LIMIT - size:
                 continue
             limit = self._climb(mixing, best.params, brief)
             # Its maxima differ by about a half for each coefficient, as overfitting goes.
@@ -126,9 +126,9 @@ class Maximiser:
             found = replace(
                 smaller, params=twins.reorder(order), resp=resp[order], trace=(smaller.llf,)
             )
-            if smaller.intercepts is not None:
+            if smaller.effects is not None:
                 problem = self.problem.with_mixing(smaller.mixing)
                 again = measured(problem, found.params, self.seed, converged=True, roughly=brief)
-                found = replace(found, intercepts=again.intercepts)
+                found = replace(found, effects=again.effects)
         evidence = Evidence.of_climb("split", found.llf, found.trace)
         return replace(found, evidence=replace(evidence, brief=brief))

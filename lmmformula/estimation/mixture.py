@@ -60,8 +60,9 @@ def fit_mixture(
     chosen, found = estimates.candidates[k], solutions[k]
     assert found is not None
     covariance = candidates.covariance(spec, options, chosen, runner)
-    in_doubt = (
-        engine is estimator and chosen.converged and chosen.llf_mcse and not covariance.concave
+    in_doubt = engine is estimator and chosen.converged and not covariance.concave
+    in_doubt = in_doubt and bool(
+        chosen.llf_mcse or not estimator.problem.with_mixing(chosen.mixing).is_exact(k)
     )
     if in_doubt and (further := estimator.maximiser.refined(found)):
         found = further

@@ -17,6 +17,7 @@ from lmmformula.likelihood.mixing.base import prior_pi
 from lmmformula.likelihood.mixing.common import Clusters, softmax
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
+from lmmformula.likelihood.random_effects.problem import EffectsProblem
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.prediction.rows import Rows
@@ -42,8 +43,9 @@ def _aligned(problem: Problem, reference: Params, solution: Solution) -> Solutio
 
     def logh(params: Params) -> Array:
         eta = problem.components.eta(params)
-        if solution.intercepts is not None:
-            eta += np.exp(params.group) * solution.intercepts.mean[clusters.of_row]
+        if solution.effects is not None and isinstance(problem, EffectsProblem):
+            shift = (problem.z * solution.effects.mean[:, clusters.of_row]).sum(axis=0)
+            eta += np.outer(np.exp(params.group[:, -1]), shift)
         return problem.logh(params, eta)
 
     prior = prior_pi(problem.log_alpha(reference))[:, clusters.pattern]
@@ -52,9 +54,7 @@ def _aligned(problem: Problem, reference: Params, solution: Solution) -> Solutio
     cost = -claims @ np.maximum(logh(solution.params), _LEAST_LOG_DENSITY).T
     classes = problem.components.classes(reference.n_components)
     order = linear_sum_assignment(np.where(classes[:, None] == classes, cost, np.inf))[1]
-    return replace(
-        solution, params=solution.params.reorder(order), resp=np.empty(0), intercepts=None
-    )
+    return replace(solution, params=solution.params.reorder(order), resp=np.empty(0), effects=None)
 
 
 def bootstrap_draw(
@@ -109,7 +109,7 @@ def _held_out(
                 spec=spec.at(k),
                 vector=candidates.as_vector(spec, fit),
                 posterior_pi=fit.mixing.posterior_pi(log_alpha, train.clusters.sum(fit.resp)),
-                intercepts=candidates.posterior_effects(spec, fit),
+                effects=candidates.posterior_effects(spec, fit),
             )
             scores[k] = predictor.column(rows, Predictive.log_likelihood)
             scores[k] *= problem.row_weights[is_test]

@@ -7,8 +7,7 @@ from lmmformula._random import stream
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
-from lmmformula.likelihood.random_effects.integrand import Integrated
-from lmmformula.likelihood.random_effects.posteriors import InterceptPosterior
+from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
 from lmmformula.records.evidence import Evidence
 
 
@@ -22,7 +21,7 @@ class Solution:
     llf_mcse: float
     resp: Array
     converged: bool
-    intercepts: InterceptPosterior | None = None
+    effects: EffectsPosterior | None = None
     log_prior: float = 0.0
     trace: tuple[float, ...] = ()  # the `objective` after each step of the finish
     close_limits: tuple[Mixing, ...] = ()  # of alpha: near enough to have a higher maximum
@@ -38,14 +37,14 @@ def measured(
     problem: Problem, params: Params, seed: int, *, converged: bool, roughly: bool = False
 ) -> Solution:
     """The likelihood measured afresh, free of a climb's optimism."""
-    posterior, mcse = problem.measure(params, stream(seed, "measure"), roughly)
+    posterior, mcse = problem.measure(params, rng := stream(seed, "measure"), roughly)
     return Solution(
         params=params,
         mixing=problem.mixing,
         llf=problem.loglike(posterior),
         llf_mcse=mcse,
         resp=posterior.resp,
-        intercepts=posterior.intercepts if isinstance(posterior, Integrated) else None,
+        effects=problem.effects_posterior(params, posterior, rng),
         converged=converged,
         log_prior=problem.log_prior(params)[0],
     )

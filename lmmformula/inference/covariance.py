@@ -8,7 +8,7 @@ from lmmformula._arrays import Array
 from lmmformula._runner import Runner
 from lmmformula.design.rank import qr_triangle
 from lmmformula.inference.flat import FLAT, Flatness
-from lmmformula.inference.information import observed_information
+from lmmformula.inference.information import expected_information, observed_information
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
@@ -46,13 +46,24 @@ def _two_way(scores: Array, ways: Array) -> tuple[Array, bool]:
 
 
 def covariance(
-    problem: Problem, params: Params, *, sandwich: Array | None, seed: int, runner: Runner
+    problem: Problem,
+    params: Params,
+    *,
+    sandwich: Array | None,
+    seed: int,
+    runner: Runner,
+    expected: bool = False,
 ) -> Covariance:
     """The covariance of the standardised parameters.
 
-    `sandwich` has a row for each way of clustering, which numbers each cluster's larger one.
+    `sandwich` has a row for each way of clustering, which numbers each cluster's larger one. Only a
+    linear mixed model has an `expected` information.
     """
-    information, posterior, noise = observed_information(problem, params, seed, runner)
+    information, posterior, noise = (
+        expected_information(problem, params)
+        if expected
+        else observed_information(problem, params, seed, runner)
+    )
     layout = problem.layout(params.n_components)
     if not np.isfinite(information).all():
         return Covariance(root=np.zeros((layout.size, 1)), flat=np.eye(layout.size), concave=False)
@@ -93,7 +104,7 @@ def on_user_scale(
         free = np.zeros((target.size, len(scaled.problem.w)))
         free[target.n_regression :] = _UNBOUNDED * np.tile(scaled.w_basis.to_user(), (k, 1))
         flat = np.column_stack([flat, free])
-    at_zero = target.groups[target.pack(user)[target.groups] == 0]
+    at_zero = target.on_boundary(target.pack(user))
     tiny = _ON_BOUNDARY * scaled.problem.components.repeated.spread * scaled.units.factor[-1]
     flat = np.column_stack([flat, tiny * np.eye(target.size)[:, at_zero]])
     return replace(inner, root=carry(inner.root), flat=flat)

@@ -14,6 +14,8 @@ from lmmformula.likelihood.mixing.importance import prior_loglike
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.standardise import Standardised
 
+_STEP = 1e-5  # relative
+
 
 @numerics()
 def loglike(scaled: Standardised, user: Params, seed: int) -> tuple[float, float]:
@@ -47,6 +49,14 @@ def hessian(scaled: Standardised, user: Params, seed: int) -> Array:
     layout = problem.layout(user.n_components)
     matrix, at = -jacobian.T @ information.matrix @ jacobian, layout.shapes
     matrix[at, at] -= inner_score[at] * jacobian[at, at] ** 2  # these are estimated as logs
-    at_zero = layout.groups[layout.pack(user)[layout.groups] == 0]
-    matrix[at_zero], matrix[:, at_zero] = np.nan, np.nan  # a log has no differences there
+    vector = layout.pack(user)
+    for j in layout.covariances:  # these are a curved function of the factor
+        step = _STEP * (
+            vector[j] if j < layout.covariances[0] + len(problem.effects) else 1 - abs(vector[j])
+        )
+        ends = (layout.unpack(vector + s * (np.arange(len(vector)) == j)) for s in (step, -step))
+        up, down = (inner_score @ scaled.jacobian(end)[:, layout.covariances] for end in ends)
+        matrix[layout.covariances, j] += (up - down) / (2 * step or 1.0)
+    at_zero = layout.on_boundary(vector)
+    matrix[at_zero], matrix[:, at_zero] = np.nan, np.nan  # there are no differences there
     return matrix

@@ -76,7 +76,7 @@ class Flatness:
         widths = np.ones(self.params.n_components)
         if not self._is_discrete:
             widths = self.problem.components.widths(self.params, self.posterior.resp, self._eta)
-        return np.hypot(widths, np.exp(self.params.group).sum(axis=1))
+        return np.hypot(widths, self.problem.effects.spread(self.params.group))
 
     @cached_property
     def _weights(self) -> Array:
@@ -94,7 +94,7 @@ class Flatness:
         widths = self._widths
         units = replace(ones, coef=widths[:, None], common=widths.min(keepdims=True))
         vector = self._layout.pack(units, derivative=True)
-        vector[self._layout.shapes] = 1.0
+        vector[self._layout.shapes], vector[self._layout.covariances] = 1.0, widths.min()
         return vector
 
     def _unseen(self) -> Array:
@@ -131,6 +131,7 @@ class Flatness:
             _typical(self._in_eta(direction), self._weights),
             _typical(by_cluster, np.abs(self.posterior.score)),
             np.abs(direction.shape).ravel(),
-            np.abs(direction.group).ravel(),
+            np.abs(direction.group[:, -1:]).ravel(),
+            np.abs(direction.group[:, :-1]).ravel() / self._widths.min(),
         )
         return float(np.concatenate(reaches).max())

@@ -1,4 +1,4 @@
-"""The observed information, by differences of the score."""
+"""The observed information, by differences of the score; and a linear mixed model's expected."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from lmmformula.likelihood.metric import rough_information
 from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Expected, Problem
+from lmmformula.likelihood.random_effects.problem import EffectsProblem
 from lmmformula.likelihood.surface import Point, Surface, surface_at
 
 _STEP = 1e-5  # of a standard error
@@ -106,3 +107,35 @@ def observed_information(
     return Information(
         matrix=np.mean(matrices, axis=0), posterior=found[0].posterior, noise=float(error)
     )
+
+
+def expected_information(problem: Problem, params: Params) -> Information:
+    """Fisher's, for one normal regression with random effects.
+
+    With a cluster's covariance V = sigma^2 I + Z G Z', the coefficients have X' V^-1 X, and two
+    parameters of V have tr(V^-1 dV V^-1 dV') / 2. The two sets are orthogonal.
+    """
+    assert isinstance(problem, EffectsProblem)
+    integrand, clusters, x = (
+        problem.integrand(params),
+        problem.clusters,
+        problem.components.repeated.x,
+    )
+    layout, q, noise = problem.layout(1), len(problem.z), np.exp(2 * params.shape[0, 0])
+    factor, gram = (
+        integrand.scale[0] * integrand.factor,
+        integrand.grams(np.ones((1, problem.n_rows)))[0],
+    )
+    left = np.linalg.inv(np.eye(q) + factor @ factor.T @ gram / noise)  # V^-1 Z = Z left / sigma^2
+    once, cross = gram @ left / noise, np.array([clusters.sum(x * z) for z in problem.z]).T
+    absorbed = np.einsum("ipa,iab,irb->pr", cross, left @ factor @ factor.T, cross, optimize=True)
+    changes = problem.effects.directions if problem.effects.has_factor else factor[None]
+    changes = changes @ factor.T + factor @ changes.swapaxes(1, 2)
+    turned, p = once[:, None] @ changes, len(x)
+    matrix = np.zeros((layout.size, layout.size))
+    matrix[:p, :p] = (x @ x.T - absorbed / noise) / noise
+    matrix[p, p] = 2 * ((clusters.sizes - q).sum() + np.einsum("iab,iba->", left, left))
+    matrix[p, p + 1 :] = matrix[p + 1 :, p] = np.einsum("ieab,iab->e", turned, left)
+    matrix[p + 1 :, p + 1 :] = np.einsum("ieab,ifba->ef", turned, turned) / 2
+    posterior = problem.measure(params, np.random.default_rng(0))[0]
+    return Information(matrix=matrix, posterior=posterior, noise=0.0)

@@ -120,7 +120,7 @@ def term_positions(parameters: Sequence[Parameter]) -> dict[str, list[int]]:
     """The positions of each term's coefficients in each block, by names such as ``comp1.far``."""
     positions: dict[str, list[int]] = {}
     for at, parameter in enumerate(parameters):
-        if parameter.role not in ("shape", "group"):
+        if parameter.is_coefficient:
             positions.setdefault(parameter.qualified(parameter.term), []).append(at)
     return positions
 
@@ -131,7 +131,7 @@ def term_tests(
     """The coefficients that each row of ``wald_test_terms`` sets to zero."""
     across: dict[str, list[int]] = {}
     for at, parameter in enumerate(parameters):
-        if parameter.role not in ("shape", "group") and parameter.component:
+        if parameter.is_coefficient and parameter.component:
             prefix = "" if parameter.role == "own" else f"{parameter.prefix}."
             across.setdefault(prefix + parameter.term, []).append(at)
     singles = term_positions(parameters)

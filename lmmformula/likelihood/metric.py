@@ -6,7 +6,8 @@ from lmmformula._arrays import Array
 from lmmformula.likelihood.components.spec import kind_of_each
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import SCORES_AT_ONCE, Expected, Problem
-from lmmformula.likelihood.random_effects.integrand import Integrated
+from lmmformula.likelihood.random_effects.integrand import Integrated, variance_of
+from lmmformula.likelihood.random_effects.problem import EffectsProblem
 
 
 def _by_rows(problem: Problem, params: Params, posterior: Expected) -> Array:
@@ -24,45 +25,57 @@ def _by_rows(problem: Problem, params: Params, posterior: Expected) -> Array:
     return information
 
 
-def _given_labels(problem: Problem, params: Params, posterior: Integrated) -> Array:
+def _given_labels(problem: EffectsProblem, params: Params, posterior: Integrated) -> Array:
     """For the regressions: a mixed model's information, as if the labels were known.
 
-    The rows' scores would overstate, by hundreds of times, what the intercepts can absorb.
+    The rows' scores would overstate, by hundreds of times, what the effects can absorb.
     """
-    components, clusters = problem.components, problem.clusters
-    layout = problem.layout(params.n_components)
-    at, r = layout.positions, layout.n_regression
-    scale, b = np.exp(params.group[:, 0]), posterior.intercepts.mean
+    components, clusters, integrand = (
+        problem.components,
+        problem.clusters,
+        problem.integrand(params),
+    )
+    layout, moves = problem.layout(params.n_components), problem.effects.directions
+    at, r, u = layout.positions, layout.n_regression, posterior.mean[:, clusters.of_row]
     weight = posterior.resp * components.curvature(params, problem.eta(params, posterior))
-    weight = np.nan_to_num(weight)
-    precision = 1 + scale**2 @ clusters.sum(weight)
+    grams = integrand.grams(weight := np.nan_to_num(weight))
+    on_u = integrand.information(grams)
+    variance = variance_of(on_u)
+    in_group = np.vstack([(moves @ u * problem.z).sum(axis=1), (integrand.loading * u).sum(axis=0)])
     # The last place takes what is no parameter.
-    information, lever = np.zeros((r + 1, r + 1)), np.zeros((r + 1, len(b)))
+    information, lever = np.zeros((r + 1, r + 1)), np.zeros((r + 1, *posterior.mean.shape))
     for k, kind in enumerate(kind_of_each(len(components.kinds), params.n_components)):
-        x = np.vstack([components.kinds[kind].x, scale[k] * b[clusters.of_row]])
+        scale, (*factor, multiplier) = integrand.scale[k], at.group[k]
+        x = np.vstack([components.kinds[kind].x, scale * in_group])
         own, weighted = np.r_[at.all_coef[k], at.group[k]], x * weight[k]
         information[np.ix_(own, own)] += problem.weighted_rows(weighted) @ x.T
-        lever[own] += scale[k] * clusters.sum(weighted)
-        doubt = scale[k] ** 2 * clusters.sum(weight[k]) / precision
-        information[at.group[k], at.group[k]] += problem.weighted(doubt).sum()
+        lever[own] += scale * np.stack([clusters.sum(weighted * c) for c in integrand.loading], 1)
+        # What the doubt about u adds.
+        doubt = np.tensordot(problem.weighted(grams[k].T), variance, 1)
+        information[np.ix_(factor, factor)] += scale**2 * np.einsum(
+            "eab,acbd,fcd->ef", moves, doubt, moves
+        )
+        doubt = np.einsum("iab,iba->i", on_u[k], variance)
+        information[multiplier, multiplier] += problem.weighted(doubt).sum()
         information[at.shape[k], at.shape[k]] += 0.5 * posterior.resp[k].sum()
-    return (information - problem.weighted(lever / precision) @ lever.T)[:r, :r]
+    absorbed = problem.weighted(np.einsum("rai,iab->rbi", lever, variance))
+    return (information - absorbed.reshape(r + 1, -1) @ lever.reshape(r + 1, -1).T)[:r, :r]
 
 
 def _floor(problem: Problem, params: Params, posterior: Expected) -> Array:
     """Scores vanish where a component fits exactly or says nothing about a term."""
     rows = posterior.resp.sum(axis=1, keepdims=True)
     widths = problem.components.widths(params, posterior.resp, problem.eta(params, posterior))
-    variance = widths[:, None] ** 2
-    if problem.effects:
-        variance = variance + np.exp(2 * params.group) * problem.clusters.sizes.mean()
+    between = problem.effects.spread(params.group) ** 2 * problem.clusters.sizes.mean()
+    variance = (widths**2 + between)[:, None]
     precision = rows * np.nan_to_num(1 / variance)
+    is_log = np.arange(problem.effects.width) == problem.effects.width - 1
     floor = Params(
         coef=precision,
         shape=rows,
         common=precision.sum(axis=0),
         gamma=0 * params.gamma,
-        group=np.ones(params.group.shape),
+        group=np.where(is_log, 1.0, np.nan_to_num(1 / variance).max()) + 0 * params.group,
     )
     return 1e-3 * problem.layout(params.n_components).pack(floor)
 
@@ -76,7 +89,7 @@ def rough_information(problem: Problem, params: Params, posterior: Expected) -> 
             problem.log_alpha(params), problem.clusters, problem.w
         )
         information[r:, r:] = 0.5 * complete[r - layout.size :, r - layout.size :]
-    if isinstance(posterior, Integrated):
+    if isinstance(problem, EffectsProblem) and isinstance(posterior, Integrated):
         # The clusters' scores know what the labels hide, and are trusted as far as they are many.
         information[:r, :r] = _given_labels(problem, params, posterior)
         scores = problem.cluster_scores(params, posterior)

@@ -9,11 +9,15 @@ import numpy as np
 class Parameter(NamedTuple):
     """What a parameter is. Its name is made from this, and is never taken apart again."""
 
-    role: Literal["own", "shape", "common", "group", "mixing"]
+    role: Literal["own", "shape", "common", "covariance", "group", "mixing"]
     prefix: str  # "comp", "common", "dirichlet" or "concomitant"; empty if the name has none
     component: int | None  # numbered from 1
     label: str  # the design's column, or the name of a shape parameter
     term: str  # the formula's term that makes the column
+
+    @property
+    def is_coefficient(self) -> bool:
+        return self.role in ("own", "common", "mixing")
 
     @property
     def block(self) -> str:

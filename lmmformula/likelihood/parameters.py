@@ -1,7 +1,7 @@
 """The parameters, and the one place that knows their order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +18,6 @@ from lmmformula.likelihood.names import (
 )
 from lmmformula.likelihood.random_effects import RandomEffects
 
-LOG_ZERO = -200.0  # stands for the log of a multiplier that is on its boundary, 0
-
 
 @dataclass(frozen=True, kw_only=True)
 class Params:
@@ -32,7 +30,7 @@ class Params:
     shape: Array  # components x shape parameters; logs, except on the user's scale
     common: Array  # shared terms
     gamma: Array  # components x terms of the mixing weights
-    # components x 1: the random intercept's multiplier, a log like `shape`. Without one, x 0.
+    # components x the width of the `RandomEffects`, which say what it holds. Without any, x 0.
     group: Array = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
@@ -80,7 +78,7 @@ class Params:
 @dataclass(frozen=True, kw_only=True)
 class Layout:
     """The order and names of the flat vector: components, shared terms and shapes, the random
-    intercept, then mixing weights.
+    effects, then mixing weights.
 
     With `logit` weights only differences between components matter, so the first is left out.
     """
@@ -135,8 +133,13 @@ class Layout:
 
     @cached_property
     def groups(self) -> Array:
-        """Where the random intercept's multipliers lie."""
+        """Where the random effects' multipliers lie."""
         return np.flatnonzero([parameter.role == "group" for parameter in self.parameters])
+
+    @cached_property
+    def covariances(self) -> Array:
+        """Where the other parameters of their covariance lie."""
+        return np.flatnonzero([parameter.role == "covariance" for parameter in self.parameters])
 
     @cached_property
     def positions(self) -> Params:
@@ -149,6 +152,7 @@ class Layout:
             "group": np.full((k, self.effects.width), -1),
             "mixing": np.full((k, len(self.mixing.names)), -1),
         }
+        blocks["covariance"] = blocks["group"]
         for position, parameter in enumerate(self.parameters):
             whose = parameter.component  # None if all components share it
             rows = blocks[parameter.role][slice(None) if whose is None else slice(whose - 1, whose)]
@@ -198,6 +202,12 @@ class Layout:
         padded[..., :-1] = vector
         return Params.from_blocks([padded.take(at, axis=-1) for at in self.positions.blocks()])
 
+    def on_boundary(self, vector: Array) -> Array:
+        """Where a user's vector has a parameter of the random effects at the end of its range."""
+        user = self.unpack(vector)
+        marks = self.pack(replace(user, group=self.effects.on_boundary(user.group)))
+        return np.array([j for j in (*self.covariances, *self.groups) if marks[j]], int)
+
     def report(self, columns: Array, *, derivative: bool = False) -> Array:
         """From changes of the parameters as they are estimated, or derivatives in them, to those
         of this vector. They differ only for cutpoints."""
@@ -207,5 +217,6 @@ class Layout:
         """Refuse a user's vector that lies outside the parameters' range."""
         if bad := [self.names[j] for j in self.groups if vector[j] < 0]:
             raise ValueError(f"{argument}: {some(bad)} must not be negative.")
+        self.effects.check(self.unpack(vector).group, argument)
         if bad := [self.names[j] for j in np.setdiff1d(self.shapes, self.groups) if vector[j] <= 0]:
             raise ValueError(f"{argument}: {some(bad)} must be positive.")

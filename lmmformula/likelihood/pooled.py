@@ -10,9 +10,11 @@ from lmmformula.likelihood.components.regression import Regression
 from lmmformula.likelihood.components.stack import Components
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
-from lmmformula.likelihood.random_effects.normal import Profile
+from lmmformula.likelihood.random_effects.problem import EffectsProblem
+from lmmformula.likelihood.random_effects.profile import Profile
 
 _LEAST_GROUP = 0.2  # of the standard error of the largest cluster's mean
+_EM_STEPS = 20
 _SHAPE_GRID = np.arange(-40.0, 41.0)  # of logs, about a start that knows nothing of the units
 _SCANNED_ROWS = 500
 _SHAPE_REACH = 3.0  # in logs: how far a pooled shape, other than a spread, may leave its start
@@ -70,7 +72,11 @@ def pooled(problem: Problem) -> Params:
     reach = np.full(shape.shape, _SHAPE_REACH)
     reach[[kind.distribution.spread_power > 0 for kind in kinds], :1] = np.inf
     params = replace(params, shape=np.fmin(np.fmax(params.shape, shape - reach), shape + reach))
-    return _with_intercept(problem, params) if problem.effects else params
+    if not isinstance(problem, EffectsProblem):
+        return params
+    return off_zero(
+        problem, (_with_slopes if problem.effects.has_factor else _with_intercept)(problem, params)
+    )
 
 
 def _with_intercept(problem: Problem, params: Params) -> Params:
@@ -96,16 +102,52 @@ def _with_intercept(problem: Problem, params: Params) -> Params:
     group = np.full((len(coef), 1), np.log(max(between, 1e-3 * kind.spread)))
     shape = _with_common_shape(problem, shape)
     p = problem.components.n_own
-    start = replace(params, coef=coef[:, :p], common=coef[-1, p:], shape=shape, group=group)
-    return off_zero(problem, start)
+    return replace(params, coef=coef[:, :p], common=coef[-1, p:], shape=shape, group=group)
+
+
+def rough_effects(problem: EffectsProblem, residual: Array) -> tuple[Array, float, Array]:
+    """A linear mixed model of the residuals, by some steps of EM.
+
+    Returns the covariance of the effects, the variance within, and what they add to each row.
+    """
+    clusters, usable = problem.clusters, problem.components.repeated.usable
+    z, residual = problem.z * usable, residual * usable
+    gram = np.array([clusters.sum(column * z) for column in z]).T
+    target, within = clusters.sum(residual * z).T[..., None], residual[usable].var() / 2 + 1e-100
+    between, floor = within / len(z) * np.eye(len(z)), 1e-12 * within
+    for _ in range(_EM_STEPS):
+        variance = np.linalg.solve(between @ gram + within * np.eye(len(z)), within * between[None])
+        b = variance @ target / within
+        fitted = (z * b[clusters.of_row, :, 0].T).sum(axis=0)
+        squares = ((residual - fitted) ** 2).sum() + (gram * variance).sum()
+        between = (b * b.swapaxes(1, 2) + variance).mean(axis=0)
+        between *= np.eye(len(z)) if problem.effects.covariance == "diagonal" else 1.0
+        within = squares / usable.sum() + floor
+    return between, within, fitted
+
+
+def _with_slopes(problem: EffectsProblem, params: Params) -> Params:
+    kind, shape = problem.components.repeated, params.shape.copy()
+    between, within, _ = rough_effects(problem, kind.working - problem.components.eta(params)[-1])
+    if power := kind.distribution.spread_power:
+        shape[-1, 0] += np.log(within / (within + np.trace(between))) / power
+    factor = np.linalg.cholesky(between + 1e-9 * np.trace(between) * np.eye(len(between)))
+    group = problem.effects.with_root(np.zeros((len(shape), problem.effects.width)), factor)
+    return replace(params, shape=_with_common_shape(problem, shape), group=group)
 
 
 def off_zero(problem: Problem, params: Params) -> Params:
-    """With no multiplier of the random intercept so small that a climb could not raise it."""
+    """With no spread of the random effects so small that a climb could not raise it."""
     if not problem.effects:
         return params
     widths = problem.components.widths(params, np.ones((params.n_components, problem.n_rows)))
     least = _LEAST_GROUP * np.nanmin([*widths, np.inf]) / np.sqrt(problem.clusters.sizes.max())
     if not 0 < least < np.inf:
         return params
-    return replace(params, group=np.maximum(params.group, np.log(least)))
+    if not problem.effects.has_factor:
+        return replace(params, group=np.maximum(params.group, np.log(least)))
+    effects, group = problem.effects, params.group.copy()
+    group[:, -1] = np.maximum(group[:, -1], group[:, -1].max() + np.log(_LEAST_GROUP))
+    group = effects.normalised(group)
+    group = effects.with_root(group, effects.factor(group), least)
+    return replace(params, group=group)

@@ -38,6 +38,7 @@ class WeakPrior:
         shape, power = np.zeros((2, *pooled.shape.shape))
         has_shape = np.zeros(shape.shape, bool)
         group = np.zeros(pooled.group.shape)
+        has_log = [[not (kind.spec.is_mass or effects.has_factor)] for kind in kinds]
         for at, (kind, eta) in enumerate(zip(kinds, components.eta(pooled), strict=True)):
             if kind.spec.is_mass:
                 continue
@@ -65,7 +66,7 @@ class WeakPrior:
                 shape=(has_shape & (power == 0)) / SD**2,
                 common=precision[-1, p:],
                 gamma=gamma + SD**-2,
-                group=np.full(group.shape, SD**-2) * [[not kind.spec.is_mass] for kind in kinds],
+                group=np.full(group.shape, SD**-2) * has_log,
             ),
             power=power,
             effects=effects,
@@ -101,6 +102,9 @@ class WeakPrior:
         penalty = self.strength * ((np.expm1(-log_ratio) + log_ratio) / sharers).sum(axis=(-1, -2))
         gradient = Params.from_blocks(slopes)
         in_spread = self.strength * power * np.expm1(-log_ratio) / sharers
+        if self.effects.has_factor:
+            of_factor, pull = self.effects.log_prior(params.group, centre.group[-1, -1])
+            penalty, gradient = penalty - of_factor / SD**2, replace(gradient, group=pull / SD**2)
         return value / 2 - penalty, replace(gradient, shape=gradient.shape + in_spread)
 
 

@@ -17,6 +17,7 @@ from lmmformula.likelihood.parameters import Layout, Params
 from lmmformula.likelihood.prior import WeakPrior
 from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.likelihood.random_effects.integrand import Integrated
+from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
 
 Expected: TypeAlias = Posterior | Integrated  # one E-step, before any sampling weights
 
@@ -145,8 +146,14 @@ class Problem:
         return log_alpha_of(params.gamma, self.w)
 
     def eta(self, params: Params, posterior: Expected) -> Array:
-        """The linear predictors, with any random intercept at its posterior mean."""
+        """The linear predictors, with any random effects at their posterior mean."""
         return self.components.eta(params)
+
+    def effects_posterior(
+        self, params: Params, posterior: Expected, rng: np.random.Generator
+    ) -> EffectsPosterior | None:
+        """What a fit keeps of the random effects, from the `posterior` that `measure` gave."""
+        return None
 
     def e_step(self, params: Params, effort: Effort, rng: np.random.Generator) -> Step:
         """The E-step for parameters near these."""
@@ -211,7 +218,8 @@ class Problem:
             which, starts = np.unique(clusters.of_row[rows], return_index=True)
             by_row = self.components.row_scores(slopes, rows)
             scores[: len(by_row), which] += np.add.reduceat(by_row, starts, axis=1)
-        np.add.at(scores, layout.positions.group, self._group_scores(posterior))
+        at = layout.positions.group
+        np.add.at(scores, at[at >= 0], self._group_scores(posterior)[at >= 0])
         in_gamma = self.weighted(posterior.score)[:, None, :] * self.w_of_cluster.T
         scores[r:] = in_gamma.reshape(-1, scores.shape[1])[params.gamma.size - (layout.size - r) :]
         return scores
@@ -224,7 +232,7 @@ class Problem:
         return value, self.layout(params.n_components).pack(gradient, derivative=True)
 
     def _spare_rows(self, params: Params, resp: Array, eta: Array) -> Array:
-        """Each component's rows, less any that random intercepts use up."""
+        """Each component's rows, less any that random effects use up."""
         return resp.sum(axis=1)
 
     def has_spike(self, rows: Array, widths: Array, tied: Array, open_rows: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from lmmformula.likelihood.components.stack import Components
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.mixing.common import Clusters
 from lmmformula.likelihood.names import Columns
-from lmmformula.likelihood.parameters import LOG_ZERO, Params
+from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.random_effects import RandomEffects
+from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior
 from lmmformula.likelihood.random_effects.problem import EffectsProblem
 from lmmformula.likelihood.units import Units
 
@@ -29,7 +31,13 @@ def _canonical_order(
     So the random starts, and hence the fit, are the same for the same data however it is sorted.
     Within a cluster that order is then scrambled, which the Monte Carlo E-steps prefer.
     """
-    columns = weights, design.offset, *design.x.T[::-1], *design.response.sort_keys
+    columns = (
+        weights,
+        *design.z.T[::-1],
+        design.offset,
+        *design.x.T[::-1],
+        *design.response.sort_keys,
+    )
     keys = [key for key in columns if key is not None and np.ptp(key)]
     by_value = np.argsort(keys[-1]) if keys else np.arange(len(codes))
     if keys and not np.diff(keys[-1][by_value]).all():  # the other keys only break ties
@@ -53,6 +61,7 @@ def _repeated(design: Design, rows: Array) -> Design:
         design,
         response=design.response[rows],
         x=design.x[rows],
+        z=design.z[rows],
         offset=None if design.offset is None else design.offset[rows],
         codes=None if design.codes is None else design.codes[rows],
         w=design.w[rows] if design.codes is None else design.w,
@@ -67,8 +76,12 @@ def _basis(x: Array, among: int) -> Basis:
     return Basis(centre=np.zeros(x.shape[1]), triangle=np.eye(x.shape[1]), constant=None)
 
 
-def _positive(group: Array) -> Array:
-    return np.maximum(group, np.exp(LOG_ZERO))
+def _effects_basis(effects: RandomEffects, z: Array) -> Basis:
+    """A full covariance is the same model on any basis, and a diagonal one at any scale."""
+    if effects.covariance != "diagonal":
+        return _basis(z, z.shape[1])
+    sizes = np.sqrt((z**2).mean(axis=0))
+    return Basis(centre=0 * sizes, triangle=np.diag(sizes + (sizes == 0)), constant=None)
 
 
 def _whiten(
@@ -105,6 +118,7 @@ class Standardised:
     clusters: Array  # the design's cluster at each of the problem's
     x_bases: list[Basis]  # by kind of component
     w_basis: Basis
+    z_basis: Array  # takes effects on the problem's columns to those on the user's
     units: Units
 
     @classmethod
@@ -150,7 +164,10 @@ class Standardised:
             )
             for spec, x, factor in zip(specs, designs, units.factor, strict=True)
         )
-        problem = (EffectsProblem if effects else Problem)(
+        z = design.z[rows] if effects.has_factor else np.ones((len(rows), 1))
+        z_basis = _effects_basis(effects, z)
+        make = partial(EffectsProblem, z=z_basis.whiten(z)) if effects else Problem
+        problem = make(
             effects=effects,
             components=Components(tuple(kinds)),
             mixing=mixing,
@@ -170,6 +187,7 @@ class Standardised:
             clusters=order,
             x_bases=x_bases,
             w_basis=w_basis,
+            z_basis=z_basis.to_user(),
             units=units,
         )
 
@@ -186,12 +204,12 @@ class Standardised:
     def _shifts(self, params: Params) -> tuple[Array, Array, Array]:
         """What the response's units add to the coefficients, the log shapes and log multipliers."""
         kinds, units = kind_of_each(len(self.x_bases), params.n_components), self.units
-        p, n_shapes = params.coef.shape[-1], params.shape.shape[-1]
+        p, n_shapes, width = (part.shape[-1] for part in (params.coef, params.shape, params.group))
         constants = [np.zeros(p) if b.constant is None else b.constant[:p] for b in self.x_bases]
         return (
             (units.shift[:, None] * constants)[kinds],
             np.outer(units.log_shape[kinds], np.arange(n_shapes) == 0),
-            np.log(units.factor[kinds, None]),
+            np.outer(np.log(units.factor[kinds]), np.arange(width) == width - 1),
         )
 
     def to_user(self, params: Params) -> Params:
@@ -200,31 +218,47 @@ class Standardised:
             user,
             coef=user.coef + coef,
             shape=np.exp(user.shape + shape),
-            group=np.where(user.group < LOG_ZERO / 2, 0.0, np.exp(user.group + group)),
+            group=self.problem.effects.to_user(user.group + group, self.z_basis),
         )
 
     def from_user(self, user: Params) -> Params:
-        coef, shape, group = self._shifts(user)
+        (coef, shape, group), effects = self._shifts(user), self.problem.effects
         log_shape = np.log(np.where(user.shape == 0, 1.0, user.shape))  # 0 marks an unused place
         centred = replace(
             user,
             coef=user.coef - coef,
             shape=log_shape - shape,
-            group=np.log(_positive(user.group)) - group,
+            group=effects.normalised(effects.from_user(user.group, self.z_basis) - group),
         )
         return self._linear(centred, to_user=False)
 
     def moves_to_user(self, moves: Params, user: Params) -> Params:
         """Small changes of the parameters about `user`, on the user's scale."""
         linear = self._linear(moves, to_user=True)
-        return replace(linear, shape=moves.shape * user.shape, group=moves.group * user.group)
+        group = self.problem.effects.moves_to_user(moves.group, user.group, self._effects_to_user)
+        return replace(linear, shape=moves.shape * user.shape, group=group)
+
+    @property
+    def _effects_to_user(self) -> Array:
+        return self.z_basis * self.units.factor[self.problem.effects.first]
+
+    def posterior_to_user(self, posterior: EffectsPosterior, params: Params) -> EffectsPosterior:
+        """A multiplier on its boundary is then exactly 0."""
+        effects = self.problem.effects
+        if effects.has_factor and isinstance(posterior, Atoms):
+            posterior = posterior.times(self._effects_to_user * posterior.scale[effects.first])
+        return replace(posterior, scale=effects.multipliers(self.to_user(params).group))
 
     def jacobian(self, user: Params) -> Array:
         """d standardised / d user, for the problem's own layout."""
         layout = self.problem.layout(user.n_components)
         moves = self._linear(layout.unpack(np.eye(layout.size)), to_user=False)
-        group = moves.group / _positive(user.group)
-        return layout.pack(replace(moves, shape=moves.shape / user.shape, group=group)).T
+        out = layout.pack(replace(moves, shape=moves.shape / user.shape)).T
+        at = np.r_[layout.covariances, layout.groups]
+        forward = layout.pack(self.moves_to_user(layout.unpack(np.eye(layout.size)[at]), user))
+        sizes = np.abs(forward[:, at]).max(axis=0, initial=1e-300)
+        out[np.ix_(at, at)] = np.linalg.pinv((forward[:, at] / sizes).T) / sizes
+        return out
 
     def user_rows(self, values: Array) -> Array:
         """The last axis put back in the design's order."""

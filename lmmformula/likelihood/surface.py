@@ -1,6 +1,6 @@
 """The log-likelihood as a smooth function of the flat vector, to climb or to differentiate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,5 +42,6 @@ def surface_at(
 ) -> tuple[Surface, Point]:
     """The surface with its random choices made at `params`, and that point on it."""
     layout = problem.layout(params.n_components)
+    params = replace(params, group=problem.effects.normalised(params.group))
     surface = Surface(problem=problem, layout=layout, e_step=problem.e_step(params, effort, rng))
     return surface, surface(layout.pack(params))

@@ -17,6 +17,7 @@ from lmmformula._typing import (
     Column,
     ComponentLabel,
     Data,
+    EffectsCovariance,
     Engine,
     Given,
     Intercepts,
@@ -34,11 +35,11 @@ from lmmformula.exceptions import DataWarning
 from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution
 from lmmformula.families.lookup import FamilyLike
-from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.models.component import Component, ComponentOptions
+from lmmformula.models.effects import EffectsOptions, with_random_term
 from lmmformula.records.error_clusters import Source
 from lmmformula.records.estimates import Estimates
-from lmmformula.records.specification import Kind, Specification
+from lmmformula.records.specification import Kind, Specification, effects_of
 from lmmformula.reporting.notes.piles import on_missed_bounds
 from lmmformula.reporting.tables import Summary
 from lmmformula.results import loading
@@ -142,7 +143,7 @@ class Model(ABC, Generic[R]):
             engine=engine,
             caller=_caller(eval_env),
         )
-        model = cls._of(cls._specify(read, **given))
+        model = cls._of(cls._specify(read, **with_random_term(formula, given, cls.__name__)))
         model._source = Source.of(data, subset)
         return model
 
@@ -154,6 +155,7 @@ class Model(ABC, Generic[R]):
         family: FamilyLike,
         n_components: NComponents = 1,
         random_intercept: Intercepts = False,
+        re_cov: EffectsCovariance = "full",
         inflate: float | None = None,
         components: Sequence[Component] | None = None,
         common_shape: bool = False,
@@ -167,11 +169,19 @@ class Model(ABC, Generic[R]):
             components=components,
             common_shape=common_shape,
         )
-        effects = RandomEffects.of(random_intercept)
+        terms, argument = inputs.pop("re_formula", None), "re_formula"
+        if "exog_re" in inputs:
+            terms, argument = inputs.pop("exog_re"), "exog_re"
+        asked = EffectsOptions.of(random_intercept, terms, re_cov, argument)
         cls._check_inputs(options, inputs)
-        recipe, design = read(inputs=inputs, reading=options.reading, further=options.further)
+        recipe, design = read(
+            inputs=inputs, reading=options.reading, further=options.further, random=asked.terms
+        )
         for remark in on_missed_bounds(recipe, design.response):
             warn(remark, DataWarning)
+        effects = effects_of(
+            recipe, asked.intercept or cls._kind == "RandomIntercept", asked.covariance
+        )
         spec = options.specification(cls._kind, recipe, design, effects)
         cls._check(spec)
         return spec

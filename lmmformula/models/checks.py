@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-from lmmformula.families.links import PositiveMean
 from lmmformula.records.specification import Specification
 
 
@@ -12,36 +11,6 @@ def refuse_single_rows(spec: Specification, consequence: str, cure: str = "witho
             f"groups: every cluster has only one row, so {consequence}. Check that the column is "
             f"not a row identifier, or use GlobalMixture {cure}."
         )
-
-
-def _check_row_intercepts(spec: Specification) -> None:
-    """An intercept for each row shows only as more spread than the family allows by itself."""
-    trials = spec.require_data("This").response.trials
-    is_binary = spec.distribution.takes_trials and trials.max() <= 1
-    if is_binary or spec.recipe.levels is not None:
-        refuse_single_rows(spec, "a random intercept would only rescale the coefficients")
-    for family in spec.families:
-        if family.shape_names:
-            refuse_single_rows(
-                spec,
-                f"a random intercept would measure the same spread as {family.shape_names[0]!r} "
-                f"of family={family.name!r}",
-            )
-
-
-def check_intercept(spec: Specification) -> None:
-    """Refuse a random intercept that these data, or this family, cannot have."""
-    if spec.labels is None:
-        raise ValueError(
-            "random_intercept needs groups=, the column that names each row's cluster."
-        )
-    _check_row_intercepts(spec)
-    for kind in spec.components:
-        if isinstance(family := kind.distribution.base, PositiveMean) and family.link != "log":
-            raise ValueError(
-                f"A normal random intercept can make the mean of {kind.distribution.description} "
-                "negative. Use that family's log link."
-            )
 
 
 def check_rows(spec: Specification, *, by_cluster: bool) -> None:

@@ -7,6 +7,7 @@ from lmmformula._messages import refuse_unknown
 from lmmformula._typing import (
     Column,
     Data,
+    EffectsCovariance,
     Engine,
     Intercepts,
     Method,
@@ -33,6 +34,8 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
         As in `LatentMixture`.
     random_intercept, freq_weights, sampling_weights, inflate, components, common_shape
         Likewise.
+    exog_re, re_cov
+        Likewise. With these it is the growth mixture model.
     groups : array_like, optional
         Each row's cluster.
     exog_concomitant : array_like, optional
@@ -74,6 +77,8 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
         inflate: float | None = None,
         components: Sequence[Component] | None = None,
         common_shape: bool = False,
+        exog_re: Values | None = None,
+        re_cov: EffectsCovariance = "full",
         **unknown: Never,
     ) -> None:
         refuse_unknown(type(self), unknown)
@@ -91,6 +96,8 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
             random_intercept=random_intercept,
             freq_weights=freq_weights,
             sampling_weights=sampling_weights,
+            exog_re=exog_re,
+            re_cov=re_cov,
             inflate=inflate,
             components=components,
             common_shape=common_shape,
@@ -119,6 +126,8 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
         inflate: float | None = None,
         components: Sequence[Component] | None = None,
         common_shape: bool = False,
+        re_formula: str | None = None,
+        re_cov: EffectsCovariance = "full",
         **unknown: Never,
     ) -> Self:
         """Make the model from a formula.
@@ -134,7 +143,7 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
             As in `LatentMixture.from_formula`.
         subset, missing, engine, eval_env, random_intercept, freq_weights, sampling_weights
             Likewise.
-        inflate, components, common_shape
+        inflate, components, common_shape, re_formula, re_cov
             Likewise.
 
         Returns
@@ -157,6 +166,8 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
             random_intercept=random_intercept,
             freq_weights=freq_weights,
             sampling_weights=sampling_weights,
+            re_formula=re_formula,
+            re_cov=re_cov,
             inflate=inflate,
             components=components,
             common_shape=common_shape,

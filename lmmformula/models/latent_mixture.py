@@ -7,6 +7,7 @@ from lmmformula._messages import refuse_unknown
 from lmmformula._typing import (
     Column,
     Data,
+    EffectsCovariance,
     Engine,
     Intercepts,
     Method,
@@ -48,6 +49,10 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         Likewise.
     exog_common : array_like, optional
         Columns whose coefficients all components share.
+    exog_re : array_like, optional
+        Columns with a random effect for each cluster. No intercept is added.
+    re_cov
+        As in `from_formula`.
 
     Examples
     --------
@@ -84,6 +89,8 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         inflate: float | None = None,
         components: Sequence[Component] | None = None,
         common_shape: bool = False,
+        exog_re: Values | None = None,
+        re_cov: EffectsCovariance = "full",
         **unknown: Never,
     ) -> None:
         refuse_unknown(type(self), unknown)
@@ -101,6 +108,8 @@ class LatentMixture(Mixture[LatentMixtureResults]):
             random_intercept=random_intercept,
             freq_weights=freq_weights,
             sampling_weights=sampling_weights,
+            exog_re=exog_re,
+            re_cov=re_cov,
             inflate=inflate,
             components=components,
             common_shape=common_shape,
@@ -129,6 +138,8 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         inflate: float | None = None,
         components: Sequence[Component] | None = None,
         common_shape: bool = False,
+        re_formula: str | None = None,
+        re_cov: EffectsCovariance = "full",
         **unknown: Never,
     ) -> Self:
         """Make the model from a formula. Formulas run code, so they must be trusted.
@@ -178,6 +189,13 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         common_shape : bool
             One ``sigma``, or other shape, for all components; for an ordered response, one set of
             cutpoints.
+        re_formula : str, optional
+            Terms whose coefficients vary from cluster to cluster, such as ``"~ time"``: a normal
+            vector that is added in every component. It has an intercept unless it says ``0 +``.
+            lme4's ``"y ~ time + (1 + time | g)"`` says the same, with `groups`.
+        re_cov : {"full", "diagonal", "by_component"}
+            Their covariance. ``"by_component"`` is full, with the effects multiplied by
+            ``group_scale2``, ``group_scale3``, ... in the regressions after the first.
 
         Returns
         -------
@@ -209,6 +227,8 @@ class LatentMixture(Mixture[LatentMixtureResults]):
             random_intercept=random_intercept,
             freq_weights=freq_weights,
             sampling_weights=sampling_weights,
+            re_formula=re_formula,
+            re_cov=re_cov,
             inflate=inflate,
             components=components,
             common_shape=common_shape,

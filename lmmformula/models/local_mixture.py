@@ -26,6 +26,7 @@ from lmmformula.results.local import LocalMixtureResults, local_names
 
 _NOT_LOCAL = {
     "components": "each cluster chooses its own components. Use LatentMixture or GlobalMixture",
+    "re_formula": "each cluster has its own slopes already. Use LatentMixture",
 }
 
 

@@ -30,7 +30,8 @@ from lmmformula.exceptions import EstimationError
 from lmmformula.inference import derivatives as likelihood
 from lmmformula.likelihood.parameters import Layout, Params
 from lmmformula.models.base import Model
-from lmmformula.models.checks import check_intercept, check_rows
+from lmmformula.models.checks import check_rows
+from lmmformula.models.effects import check_effects
 from lmmformula.records.error_clusters import Errors
 from lmmformula.records.estimates import FitOptions
 from lmmformula.records.specification import Specification
@@ -50,7 +51,7 @@ class Mixture(Model[R]):
     def _check(cls, spec: Specification) -> None:
         super()._check(spec)
         if spec.effects:
-            check_intercept(spec)
+            check_effects(spec)
         check_rows(spec, by_cluster=spec.mixing.shares_label)
         has_shapes = spec.family.shape_names and not spec.common_shape
         could_differ = spec.recipe.names["own"] or has_shapes or len(spec.listed) > 1
@@ -163,7 +164,9 @@ class Mixture(Model[R]):
         check_choice("method", method, self._estimators)
         where = self._spec.standardised, self._read(params)
         if method == "prior" and self._spec.effects:
-            raise ValueError("The paper's estimate has no random intercept. Use method='auto'.")
+            raise ValueError(
+                "The paper's estimate has no random intercept or slopes. Use method='auto'."
+            )
         if method == "prior":
             value = likelihood.loglike_from_prior(*where, check_count("draws", draws), as_seed(rng))
             mcse = np.nan

@@ -4,11 +4,23 @@ from collections.abc import Mapping
 from typing import Never, Self
 
 from lmmformula._messages import refuse_unknown
-from lmmformula._typing import Column, CovType, Data, Engine, Missing, Progress, Scope, Seed, Values
+from lmmformula._typing import (
+    Column,
+    CovType,
+    Data,
+    EffectsCovariance,
+    Engine,
+    Missing,
+    Progress,
+    Scope,
+    Seed,
+    Values,
+)
 from lmmformula.estimation.intercept import fit_intercept
 from lmmformula.families.lookup import FamilyLike
 from lmmformula.models.base import Model
-from lmmformula.models.checks import check_intercept, refuse_options
+from lmmformula.models.checks import refuse_options
+from lmmformula.models.effects import check_effects
 from lmmformula.records.error_clusters import Errors
 from lmmformula.records.specification import Specification
 from lmmformula.results.intercept import RandomInterceptResults, intercept_parameters
@@ -25,7 +37,8 @@ _NO_MIXTURE = {
 class RandomIntercept(Model[RandomInterceptResults]):
     """One regression, with a normal intercept for each cluster added to its linear predictor.
 
-    It is the model of lme4's ``lmer`` and ``glmer`` with ``(1 | group)``.
+    It is the model of lme4's ``lmer`` and ``glmer`` with ``(1 | group)``. `re_formula` adds random
+    slopes.
 
     It is fitted by maximum likelihood, not REML, so that its BIC compares with the mixtures'.
 
@@ -33,7 +46,7 @@ class RandomIntercept(Model[RandomInterceptResults]):
     ----------
     endog, exog, groups, family, offset, missing
         As in `LatentMixture`.
-    exposure, freq_weights, sampling_weights
+    exposure, freq_weights, sampling_weights, exog_re, re_cov
         Likewise.
 
     Examples
@@ -61,6 +74,8 @@ class RandomIntercept(Model[RandomInterceptResults]):
         exposure: Values | None = None,
         freq_weights: Values | None = None,
         sampling_weights: Values | None = None,
+        exog_re: Values | None = None,
+        re_cov: EffectsCovariance = "full",
         **unknown: Never,
     ) -> None:
         refuse_options("RandomIntercept", unknown, _NO_MIXTURE)
@@ -72,10 +87,11 @@ class RandomIntercept(Model[RandomInterceptResults]):
             family=family,
             offset=offset,
             missing=missing,
-            random_intercept=True,
             exposure=exposure,
             freq_weights=freq_weights,
             sampling_weights=sampling_weights,
+            exog_re=exog_re,
+            re_cov=re_cov,
         )
 
     @classmethod
@@ -94,6 +110,8 @@ class RandomIntercept(Model[RandomInterceptResults]):
         exposure: Column | None = None,
         freq_weights: Column | None = None,
         sampling_weights: Column | None = None,
+        re_formula: str | None = None,
+        re_cov: EffectsCovariance = "full",
         **unknown: Never,
     ) -> Self:
         """Make the model from a formula.
@@ -102,7 +120,7 @@ class RandomIntercept(Model[RandomInterceptResults]):
         ----------
         formula, data, groups, family, offset, subset
             As in `LatentMixture.from_formula`.
-        missing, engine, eval_env, exposure, freq_weights, sampling_weights
+        missing, engine, eval_env, exposure, freq_weights, sampling_weights, re_formula, re_cov
             Likewise.
 
         Returns
@@ -119,22 +137,23 @@ class RandomIntercept(Model[RandomInterceptResults]):
             offset=offset,
             subset=subset,
             missing=missing,
-            random_intercept=True,
             exposure=exposure,
             freq_weights=freq_weights,
             sampling_weights=sampling_weights,
+            re_formula=re_formula,
+            re_cov=re_cov,
             engine=engine,
             eval_env=eval_env,
         )
 
     @classmethod
     def _check(cls, spec: Specification) -> None:
-        check_intercept(spec)
+        check_effects(spec)
         super()._check(spec)
 
     @property
     def param_names(self) -> list[str]:
-        """The coefficients, any shape parameters, and the standard deviation between clusters."""
+        """The coefficients, any shape parameters, and the spread of the random effects."""
         return [parameter.name for parameter in intercept_parameters(self._spec)]
 
     def fit(

@@ -18,7 +18,7 @@ def row_weights(design: Design) -> Array | None:
 
 def mean(values: Array, weights: Array | None) -> Array:
     """Down the rows, which are the first axis."""
-    return np.average(values, axis=0, weights=weights)
+    return np.average(values, axis=0, weights=weights) if values.size else values[0]
 
 
 def median(values: Array, weights: Array | None) -> Array:

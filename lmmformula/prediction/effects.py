@@ -11,7 +11,7 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, some
 from lmmformula.design.build import Design
-from lmmformula.design.recipe import Recipe
+from lmmformula.design.recipe import TERMS, Recipe
 from lmmformula.prediction import averages, components
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import ParametricPredictor
@@ -180,7 +180,7 @@ def marginal_effects(
     shares = partial(components.shares_at, predictor, design)
     guides = covariance.slopes(shares, vector) if is_curved else np.empty(0)
     scenarios = Scenarios(spec, rows, at=margin.at, atexog=margin.atexog)
-    blocks = ("own", "common", "mixing") if predictor.component is None else ("own", "common")
+    blocks = [block for block in TERMS if block != "mixing" or predictor.component is None]
     for change in scenarios.changes(blocks, dummy=margin.dummy, log_x=margin.log_x):
         near = partial(_effect, predictor, margin, averages.row_weights(design), change)
         effect = near(vector)

@@ -1,15 +1,18 @@
-"""Some rows' components, averaged over the random intercept: what a prediction is made of."""
+"""Some rows' components, averaged over the random effects: what a prediction is made of."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import roots_hermitenorm
 
 from lmmformula._arrays import Array
 from lmmformula.design.response import Response
 from lmmformula.families.distribution import Batch
-from lmmformula.likelihood.random_effects.posteriors import InterceptPosterior, Normal, OnLattice
+from lmmformula.families.mass import PointMass
+from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior, OnLattice
 
 _PRIOR_SPACING = 0.7
 _PRIOR_REACH = 8.4  # and further where a mean grows so fast that the tail makes most of it
@@ -18,90 +21,168 @@ _LINK_SPACING = 0.55  # at most, in a linear predictor that a link bends, as a l
 _PROBES = (-3.0, 0.0, 3.0)  # the posterior standard deviations at which a row is tried
 _MOST_NODES = 4096  # for one component of one row
 _LEAST_MASS = 1e-300
+_WITHIN_ATOM = roots_hermitenorm(5)  # each is narrow, so a few points stand for it
+
+
+class _Shifts(NamedTuple):
+    """What the effects may add to the linear predictors: components x nodes x rows."""
+
+    mass: Array
+    mean: Array
+    variance: Array  # 0 unless the components are normal
 
 
 @dataclass(frozen=True, kw_only=True)
-class Averaging:
-    """A known group's rows take the joint posterior of b and the weights; others the prior."""
+class OverEffects:
+    """A known group's rows take the posterior of its effects and weights; others the prior.
 
-    posterior: InterceptPosterior
-    scale: Array  # components: the multipliers, for the prior
+    A known group's effects stay as they were fitted, whatever the parameters.
+    """
+
+    posterior: EffectsPosterior
+    z: Array  # columns x rows
     codes: Array  # each row's group; negative if it is not known
     pi: Array  # components x rows: the prior weights
-    kinds: Sequence[Batch]  # before the intercept is added
-    # The same at the estimates. They alone decide the nodes, so that a prediction is a smooth
+    kinds: Sequence[Batch]  # before the effects are added
+    spread: Array  # components x rows: the prior's standard deviation of what they add
+    # Those two at the estimates. They alone decide the nodes, so that a prediction is a smooth
     # function of the parameters, as its standard error needs.
     fitted: Sequence[Batch]
+    fitted_spread: Array
     response: Response
 
-    @cached_property
-    def _is_closed(self) -> Array:
-        """The rows for which b only widens each normal component."""
-        none = self.response[:0]
-        is_normal = all(kind.distribution.normal_response(none) is not None for kind in self.kinds)
-        return is_normal & ((self.codes < 0) | isinstance(self.posterior, Normal))
-
-    def _by_row(self, known: Array, new: float) -> Array:
-        """The last axis of `known` runs over the groups."""
-        return np.where(self.codes >= 0, known[..., np.maximum(self.codes, 0)], new)
-
-    @cached_property
-    def _scales(self) -> Array:
-        """A known group's intercept stays as it was fitted, whatever the parameters."""
-        return np.where(self.codes >= 0, self.posterior.scale[:, None], self.scale[:, None])
-
-    @cached_property
-    def _prior_nodes(self) -> Array:
-        is_linear = all(kind.distribution.family.location for kind in self.fitted)
-        reach = _PRIOR_REACH + (
-            0.0 if is_linear else np.clip(self.posterior.scale.max() - 2, 0, 10)
+    def _take(self, rows: Array) -> "OverEffects":
+        return replace(
+            self,
+            z=self.z[:, rows],
+            codes=self.codes[rows],
+            pi=self.pi[:, rows],
+            spread=self.spread[:, rows],
+            fitted=[kind.take(slice(None), rows) for kind in self.fitted],
+            fitted_spread=self.fitted_spread[:, rows],
+            response=self.response[rows],
         )
-        steps = round(reach / _PRIOR_SPACING)
-        return _PRIOR_SPACING * np.arange(-steps, steps + 1)
 
     @cached_property
-    def _lattices(self) -> tuple[Array, Array, Array]:
-        """Each row's spacing, its number of nodes, and the pieces into which each is cut.
+    def _are_normal(self) -> bool:
+        """Whether a normal shift only widens each component."""
+        none, each = self.response[:0], [kind.distribution for kind in self.kinds]
+        regressions = [kind.alone() for kind in each if not isinstance(kind, PointMass)]
+        return all(kind.normal_response(none) is not None for kind in regressions)
 
-        A new row may say more about b than the group's own did, and then needs closer nodes.
-        """
-        known = self.posterior
-        assert isinstance(known, OnLattice)
-        spacing = self._by_row(known.spacing, _PRIOR_SPACING)
-        counts = self._by_row(np.diff(known.bounds), len(self._prior_nodes))
-        mean, sd = self._by_row(known.mean, 0.0), np.sqrt(self._by_row(known.variance, 1.0))
-        sharpness, first = np.zeros(len(spacing)), 0
+    @cached_property
+    def _subsets(self) -> list[tuple[Array, "OverEffects"]]:
+        """The rows of known groups, and the others. The methods below take one sort at a time."""
+        sorts = map(np.flatnonzero, (self.codes >= 0, self.codes < 0))
+        return [(rows, self._take(rows)) for rows in sorts if len(rows)]
+
+    def n_nodes(self) -> Array:
+        """How many values of the effects each row needs."""
+        out = np.ones(len(self.codes), int)
+        for rows, part in self._subsets:
+            if part.codes[0] >= 0 and isinstance(known := self.posterior, Atoms):
+                each = 1 if self._are_normal else len(_WITHIN_ATOM[0])
+                out[rows] = each * np.diff(known.bounds)[part.codes]
+            elif part.codes[0] >= 0 or not self._are_normal:
+                out[rows] = np.diff(part.lattice.bounds)[part.places] * part.pieces
+        return out
+
+    def mixture(self) -> tuple[Array, list[Batch], int]:
+        """The weights and components of the average, and how many places each component takes."""
+        found = [(rows, part.shifts()) for rows, part in self._subsets]
+        n_nodes = max(shifts.mass.shape[1] for _, shifts in found)
+        pi, shift, variance = out = np.zeros((3, len(self.pi), n_nodes, len(self.codes)))
+        for rows, shifts in found:
+            places = np.minimum(np.arange(n_nodes), shifts.mass.shape[1] - 1)
+            out[..., rows] = np.array(np.broadcast_arrays(*shifts))[:, :, places]
+            pi[:, shifts.mass.shape[1] :, rows] = 0.0
+        kinds, first = [], 0
+        for distribution, eta, shape in self.kinds:
+            own = slice(first, first := first + len(eta))
+            shape = tuple(np.repeat(part, n_nodes, axis=0) for part in shape)
+            if shape and variance.any():
+                shape = (np.sqrt(shape[0] ** 2 + variance[own].reshape(-1, eta.shape[-1])),)
+            eta = (eta[:, None] + shift[own]).reshape(-1, eta.shape[-1])
+            kinds.append(Batch(distribution=distribution, eta=eta, shape=shape))
+        return pi.reshape(-1, pi.shape[-1]), kinds, n_nodes
+
+    def shifts(self) -> _Shifts:
+        is_known, zero = self.codes[0] >= 0, np.zeros(())
+        if is_known and isinstance(self.posterior, Atoms):
+            return self._of_atoms(self.posterior)
+        if self._are_normal and not is_known:
+            return _Shifts(self.pi[:, None], zero, self.spread[:, None] ** 2)
+        b, mass = self._nodes()
+        if is_known:
+            return _Shifts(mass, self.posterior.scale[:, None, None] * b, zero)
+        return _Shifts(mass * self.pi[:, None], self.spread[:, None] * b, zero)
+
+    def _of_atoms(self, known: Atoms) -> _Shifts:
+        counts, scale = np.diff(known.bounds)[self.codes], known.scale[:, None, None]
+        place = np.arange(counts.max())[:, None]
+        at = known.bounds[self.codes] + np.minimum(place, counts - 1)
+        mass, z = known.mass[:, at] * (place < counts), self.z[:, None]
+        mean = scale * (known.b[..., at] * z).sum(axis=1)
+        by_column = [(known.variance[:, a][..., at] * z).sum(axis=1) for a in range(len(z))]
+        variance = scale**2 * np.maximum((np.array(by_column) * z[:, None]).sum(axis=0), 0.0)
+        if self._are_normal:
+            return _Shifts(mass, mean, variance)
+        points, weights = _WITHIN_ATOM
+        return _Shifts(
+            np.hstack([mass * weight / weights.sum() for weight in weights]),
+            np.hstack([mean + point * np.sqrt(variance) for point in points]),
+            np.zeros(()),
+        )
+
+    @cached_property
+    def places(self) -> Array:
+        """Each row's group in the `lattice`."""
+        return np.maximum(self.codes, 0)
+
+    @cached_property
+    def lattice(self) -> OnLattice:
+        """The posterior; or for new groups one group whose b is standard normal."""
+        if self.codes[0] >= 0:
+            assert isinstance(self.posterior, OnLattice)
+            return self.posterior
+        is_linear = all(kind.distribution.family.location for kind in self.fitted)
+        reach = _PRIOR_REACH + (0.0 if is_linear else np.clip(self.fitted_spread.max() - 2, 0, 10))
+        steps = round(reach / _PRIOR_SPACING)
+        b = _PRIOR_SPACING * np.arange(-steps, steps + 1)
+        mass = np.exp(-(b[None] ** 2) / 2)
+        bounds, spacing = np.array([0, len(b)]), np.array([_PRIOR_SPACING])
+        return OnLattice(
+            scale=np.ones(1), bounds=bounds, spacing=spacing, b=b, mass=mass / mass.sum()
+        )
+
+    @cached_property
+    def pieces(self) -> Array:
+        """Into how many each row cuts a node, since it may say more of b than the others did."""
+        known, at = self.lattice, self.places
+        scales = known.scale[:, None] if self.codes[0] >= 0 else self.fitted_spread
+        mean, sd = known.mean[0, at], np.sqrt(known.variance[at])
+        sharpness, first = np.zeros(len(at)), 0
         for kind in self.fitted:
-            scale = known.scale[first : (first := first + len(kind.eta)), None]
+            scale = scales[first : (first := first + len(kind.eta))]
             low, centre, high = (kind.eta + scale * (mean + z * sd) for z in _PROBES)
             # A probability says most about eta near 0, and a count where it is largest.
             for eta in (low, centre, high, np.clip(0.0, low, high)):
                 found = scale**2 * _information(kind, self.response, eta)
                 sharpness = np.fmax(sharpness, found.max(axis=0))
-        most = np.maximum(_MOST_NODES // counts, 1)
-        pieces = np.clip(spacing * np.sqrt(sharpness) / _SPACING, 1, most)
-        return spacing, counts, np.ceil(pieces).astype(int)
-
-    def n_nodes(self) -> Array:
-        """How many values of b each row needs."""
-        if self._is_closed.all():
-            return np.ones(len(self.codes), int)
-        _, counts, pieces = self._lattices
-        return np.where(self._is_closed, 1, counts * pieces)
+        most = np.maximum(_MOST_NODES // np.diff(known.bounds)[at], 1)
+        return np.ceil(np.clip(known.spacing[at] * np.sqrt(sharpness) / _SPACING, 1, most)).astype(
+            int
+        )
 
     def _nodes(self) -> tuple[Array, Array]:
         """b as nodes x rows, and the mass as components x nodes x rows."""
-        known, (spacing, counts, pieces) = self.posterior, self._lattices
-        assert isinstance(known, OnLattice)
-        prior = np.tile(np.exp(-(self._prior_nodes**2) / 2), (len(self.scale), 1))
-        first = self._by_row(known.bounds[:-1], len(known.b))
+        known, pieces = self.lattice, self.pieces
+        spacing, counts = known.spacing[self.places], np.diff(known.bounds)[self.places]
         node, piece = np.divmod(np.arange((counts * pieces).max())[:, None], pieces)
 
         def at(node: Array) -> tuple[Array, Array]:
-            place, is_known = np.clip(node, 0, counts - 1), self.codes >= 0
-            old, new = np.where(is_known, first + place, 0), np.where(is_known, 0, place)
-            b = np.where(is_known, known.b[old], self._prior_nodes[new])
-            return b, np.where(is_known, known.mass[:, old], prior[:, new] * self.pi[:, None])
+            place = known.bounds[self.places] + np.clip(node, 0, counts - 1)
+            return known.b[place], known.mass[:, place]
 
         b, mass = at(node)
         if (pieces > 1).any():
@@ -114,29 +195,6 @@ class Averaging:
             b = b + u * spacing
         mass = np.where(node < counts, mass, 0.0)
         return b, mass / mass.sum(axis=(0, 1))
-
-    def mixture(self) -> tuple[Array, list[Batch], int]:
-        """The weights and components of the average, and how many places each component takes."""
-        scales, known = self._scales, self.posterior
-        if not self._is_closed.all():
-            (b, pi), variance = self._nodes(), None
-            shift = scales[:, None] * b
-        elif isinstance(known, Normal):
-            pi = np.where(self.codes >= 0, self._by_row(known.mass, 0.0), self.pi)[:, None]
-            shift = (scales * self._by_row(known.b, 0.0))[:, None]
-            variance = scales**2 * self._by_row(known.variance, 1.0)
-        else:
-            pi, shift, variance = self.pi[:, None], 0 * scales[:, None], scales**2
-        n_nodes, kinds, first = pi.shape[1], [], 0
-        for distribution, eta, shape in self.kinds:
-            own = slice(first, first := first + len(eta))
-            if variance is None:
-                shape = tuple(np.repeat(part, n_nodes, axis=0) for part in shape)
-            else:
-                shape = (np.sqrt(shape[0] ** 2 + variance[own]),)
-            eta = (eta[:, None] + shift[own]).reshape(-1, eta.shape[-1])
-            kinds.append(Batch(distribution=distribution, eta=eta, shape=shape))
-        return pi.reshape(-1, pi.shape[-1]), kinds, n_nodes
 
 
 def _information(kind: Batch, response: Response, eta: Array) -> Array:

@@ -28,7 +28,7 @@ class Predictive:
     pi: Array  # components x rows
     batches: tuple[Batch, ...]
     response: Response  # for what goes with each row's value, such as its trials
-    # With a random intercept, a component takes so many adjacent places, one for each value of it.
+    # With random effects, a component takes so many adjacent places, one for each of their values.
     n_nodes: int = 1
 
     @property

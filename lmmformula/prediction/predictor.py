@@ -19,8 +19,8 @@ from lmmformula.likelihood.components.spec import batches, kind_of_each
 from lmmformula.likelihood.mixing.base import log_alpha_of, prior_pi
 from lmmformula.likelihood.names import component_position
 from lmmformula.likelihood.parameters import Params
-from lmmformula.likelihood.random_effects.posteriors import InterceptPosterior, OnLattice
-from lmmformula.prediction.over_effects import Averaging
+from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior, OnLattice
+from lmmformula.prediction.over_effects import OverEffects
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.rows import Rows, read_rows
 from lmmformula.records.estimates import Candidate, LocalEstimates
@@ -94,13 +94,11 @@ class MixturePredictor(ParametricPredictor):
     """For the K of `spec`. A `RandomIntercept` is the case of one component."""
 
     posterior_pi: Array | None = None  # components x groups
-    intercepts: InterceptPosterior | None = None
+    effects: EffectsPosterior | None = None
 
     @classmethod
     def of_fit(cls, spec: Specification, fit: Candidate) -> Self:
-        return cls(
-            spec=spec, vector=fit.vector, posterior_pi=fit.posterior_pi, intercepts=fit.intercepts
-        )
+        return cls(spec=spec, vector=fit.vector, posterior_pi=fit.posterior_pi, effects=fit.effects)
 
     @property
     def n_components(self) -> int:
@@ -130,21 +128,30 @@ class MixturePredictor(ParametricPredictor):
             for kind, own in batches(self.spec.components, self.n_components)
         )
 
-    def _averaging(self, rows: Rows, intercepts: InterceptPosterior) -> Averaging:
-        return Averaging(
-            posterior=intercepts,
-            scale=self._params.group[:, 0],
+    def _over_effects(self, rows: Rows, posterior: EffectsPosterior) -> OverEffects:
+        effects = self.spec.effects
+        z = rows.z.T if effects.has_factor else np.ones((1, len(rows)))
+
+        def spread(params: Params) -> Array:
+            variance = (effects.matrix(params.group) @ z * z).sum(axis=0)
+            return np.outer(effects.multipliers(params.group), np.sqrt(np.maximum(variance, 0.0)))
+
+        return OverEffects(
+            posterior=posterior,
+            z=z,
             codes=rows.codes,
             pi=self._prior_pi(rows),
             kinds=self._batches(rows, self._params),
+            spread=spread(self._params),
             fitted=self._batches(rows, self._fitted_params),
+            fitted_spread=spread(self._fitted_params),
             response=rows.response,
         )
 
     def _mixture(self, rows: Rows) -> Predictive:
         """The paper's equation (4) for rows of known groups, and its equation (3) for the rest."""
-        if self.intercepts is not None:
-            pi, kinds, n_nodes = self._averaging(rows, self.intercepts).mixture()
+        if self.effects is not None:
+            pi, kinds, n_nodes = self._over_effects(rows, self.effects).mixture()
             return Predictive(pi=pi, batches=tuple(kinds), response=rows.response, n_nodes=n_nodes)
         pi = self._prior_pi(rows)
         if self.posterior_pi is not None:
@@ -152,10 +159,13 @@ class MixturePredictor(ParametricPredictor):
         return Predictive(pi=pi, batches=self._batches(rows, self._params), response=rows.response)
 
     def _out_of_reach(self, rows: Rows) -> Array:
-        """The rows whose group's intercept is not known for the one component. It warns of any."""
-        if self.component is None or not isinstance(self.intercepts, OnLattice):
+        """The rows whose group's intercept is not known for the one component. It warns of any.
+
+        That is where the component cannot have made the group's rows, or in an older file.
+        """
+        if self.component is None or not isinstance(self.effects, OnLattice):
             return np.zeros(len(rows), bool)
-        cut_off = self.intercepts.cut_off[self.component]
+        cut_off = self.effects.cut_off[self.component]
         missed = (rows.codes >= 0) & cut_off[np.maximum(rows.codes, 0)]
         if missed.any():
             warn(
@@ -167,10 +177,10 @@ class MixturePredictor(ParametricPredictor):
         return missed
 
     def map(self, rows: Rows, function: Callable[[Rows], Array], width: int) -> Array:
-        """Rows that need about as many values of the intercept are taken together."""
-        if (intercepts := self.intercepts) is None:
+        """Rows that need about as many values of the effects are taken together."""
+        if (effects := self.effects) is None:
             return super().map(rows, function, width)
-        needs = super().map(rows, lambda part: self._averaging(part, intercepts).n_nodes(), 1)
+        needs = super().map(rows, lambda part: self._over_effects(part, effects).n_nodes(), 1)
         needs[self._out_of_reach(rows)] = np.nan
         ceilings = np.ceil(2 * np.log2(needs[:, 0]))
         out = np.full((len(rows), width), np.nan)

@@ -43,6 +43,7 @@ def _is_clipped(spec: Specification, observed: object) -> bool:
 @dataclass(frozen=True, kw_only=True)
 class Rows:
     x: Array
+    z: Array  # the terms with random slopes
     offset: Array
     codes: Array  # a known group's position, NEW, or MISSING for a missing value
     w: Array  # needed only where the group is NEW
@@ -57,7 +58,7 @@ class Rows:
     @property
     def usable(self) -> Array:
         has_pi = (self.codes >= 0) | ((self.codes == NEW) & ~np.isnan(self.w).any(axis=1))
-        needed = self.x.sum(axis=1) + self.offset + self.response.trials
+        needed = self.x.sum(axis=1) + self.z.sum(axis=1) + self.offset + self.response.trials
         return has_pi & ~np.isnan([needed, *self.response.bounds.values()]).any(axis=0)
 
     def observed(self, spec: Specification, observed: object = True) -> "Rows":
@@ -73,6 +74,7 @@ class Rows:
         codes = design.codes
         return cls(
             x=design.x,
+            z=design.z,
             offset=np.zeros(n) if design.offset is None else design.offset,
             codes=np.full(n, NEW) if codes is None else codes,
             w=design.w if codes is None else design.w[codes],
@@ -132,6 +134,7 @@ def read_rows(
     w = _mixing_covariates(spec, new, (codes == NEW) & has_weights)
     rows = Rows(
         x=x,
+        z=new.matrix("random"),
         offset=np.zeros(n) if offset is None else offset,
         codes=codes,
         response=new.response() if response else new.unseen_response(_is_clipped(spec, observed)),

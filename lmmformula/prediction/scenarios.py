@@ -21,6 +21,7 @@ from lmmformula.design import censoring, columns
 from lmmformula.design.engines import ENGINES, Coded, as_matrix, column_keys, unwrap
 from lmmformula.design.factors import Factor
 from lmmformula.design.other_rows import agree
+from lmmformula.design.recipe import MATRICES, TERMS
 from lmmformula.design.response import Response
 from lmmformula.exceptions import DataWarning
 from lmmformula.prediction import averages
@@ -81,7 +82,7 @@ class Scenarios:
         self._at = at
         self._weights = averages.row_weights(design)
         self._n_rows = len(design.response)
-        self._factors = recipe.factors_of("own", "common", "mixing")
+        self._factors = recipe.factors_of(*TERMS)
         self._reads = {factor.name: self._variables(factor) for factor in self._factors}
         self._fitted = recipe.values(self._factors, design.table, design.keep)
         self._fitted_slopes: dict[tuple[str, str], Array] = {}
@@ -194,12 +195,11 @@ class Scenarios:
     ) -> Rows:
         """Where the variables are held, but for the `changed` factors and the `moved` columns."""
         values = self._values | (changed or {})
-        blocks = (("own", "common"), ("mixing",))
-        x, w = (self._recipe.encode(values, self._n_rows, *b).values for b in blocks)
+        x, w, z = (self._recipe.encode(values, self._n_rows, *b).values for b in MATRICES)
         if self._at != "overall":
-            x, w = (np.broadcast_to(averages.mean(m, self._weights), m.shape) for m in (x, w))
+            x, w, z = (np.broadcast_to(averages.mean(m, self._weights), m.shape) for m in (x, w, z))
         response = self._response_at(moved) if moved else self._response
-        return replace(self._rows, x=x, w=w, offset=self._offset, response=response)
+        return replace(self._rows, x=x, w=w, z=z, offset=self._offset, response=response)
 
     def changes(self, blocks: Sequence[str], *, dummy: bool, log_x: bool) -> Iterator[Change]:
         """A change for each variable of these blocks of terms, or for each of its levels."""

@@ -10,7 +10,7 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._typing import Criterion, Method, Prior
 from lmmformula.likelihood.mixing import Mixing
-from lmmformula.likelihood.random_effects.posteriors import InterceptPosterior
+from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
 from lmmformula.records import criteria
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.error_clusters import Errors
@@ -48,7 +48,7 @@ class Candidate:
     log_alpha: Array | None  # components x groups
     posterior_pi: Array | None  # components x groups
     resp: Array | None  # components x rows; None once the data are removed
-    intercepts: InterceptPosterior | None = None
+    effects: EffectsPosterior | None = None
     covariance: Covariance | None = None  # None until it is needed
 
 
@@ -132,7 +132,7 @@ class InterceptEstimates:
     converged: bool
     llf_mcse: float
     errors: Errors
-    intercepts: InterceptPosterior
+    effects: EffectsPosterior
 
 
 Estimates: TypeAlias = MixtureEstimates | LocalEstimates | InterceptEstimates

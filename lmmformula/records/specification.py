@@ -9,6 +9,7 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._numerics import numerics
+from lmmformula._typing import EffectsCovariance
 from lmmformula.design import limits, weights
 from lmmformula.design.build import Design
 from lmmformula.design.recipe import Recipe
@@ -24,6 +25,7 @@ from lmmformula.likelihood.parameters import Layout, Params
 from lmmformula.likelihood.pooled import pooled
 from lmmformula.likelihood.problem import layout_of
 from lmmformula.likelihood.random_effects import RandomEffects
+from lmmformula.likelihood.random_effects.effects import INTERCEPT_ALONE
 from lmmformula.likelihood.standardise import Standardised
 from lmmformula.records.cutpoints import INTERCEPT, with_cutpoints
 from lmmformula.records.row_marks import RowMarks
@@ -40,6 +42,22 @@ def _check_response(families: tuple[Family, ...], recipe: Recipe, response: Resp
     for other in others:
         excused |= other.can_make(response)
     last.check(response, recipe.response_name, excused)
+
+
+def effects_of(recipe: Recipe, intercept: bool, covariance: EffectsCovariance) -> RandomEffects:
+    """The recipe's random terms or, without any, an `intercept` alone."""
+    if not recipe.terms["random"]:
+        return (
+            RandomEffects(columns=INTERCEPT_ALONE, covariance=covariance)
+            if intercept
+            else RandomEffects()
+        )
+    return RandomEffects(
+        columns=Columns(tuple(recipe.names["random"]), tuple(recipe.column_terms["random"])),
+        covariance=covariance,
+        has_factor=True,
+        first=int(recipe.inflate is not None),
+    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

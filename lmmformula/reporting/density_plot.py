@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from lmmformula._arrays import Array
 from lmmformula._messages import some, warn
 from lmmformula._typing import Labels
+from lmmformula.design.recipe import TERMS
 from lmmformula.design.response import Response
 from lmmformula.exceptions import DataWarning
 from lmmformula.prediction import averages
@@ -58,7 +59,7 @@ def _rows_at(spec: Specification, at: Mapping[str, Any] | None) -> Rows:
     rows = Rows.of_fit(design)
     if not at:
         return rows
-    used = [*spec.recipe.columns_of("own", "common", "mixing"), *other_columns(spec.recipe, design)]
+    used = [*spec.recipe.columns_of(*TERMS), *other_columns(spec.recipe, design)]
     if ignored := [name for name in at if name in design.table and name not in used]:
         warn(f"at: {some(ignored)} is in no term of the model, and is not held.", DataWarning)
     values = {name: value for name, value in at.items() if name not in ignored}

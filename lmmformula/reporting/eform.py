@@ -48,7 +48,7 @@ def exponentiated(
         ratios = np.column_stack(
             [np.exp(value), np.exp(value) * error, z, p, np.exp(low), np.exp(high)]
         )
-    is_coefficient = np.array([[p.role in ("own", "common", "mixing")] for p in parameters])
+    is_coefficient = np.array([[p.is_coefficient] for p in parameters])
     values = np.where(is_coefficient, ratios, frame)
     return pd.DataFrame(values, frame.index, [EXPONENTIATED, *frame.columns[1:]])
 

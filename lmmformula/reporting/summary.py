@@ -56,7 +56,8 @@ def mixture_tables(frame: pd.DataFrame, layout: Layout, shares: Array) -> list[T
     titles = [f"Component {k} ({share:.1%} of the rows)" for k, share in enumerate(shares, 1)]
     others = {
         "common": "Common to all components",
-        "group": "Random intercept",
+        "covariance": "Random effects",
+        "group": layout.effects.noun.capitalize(),
         "dirichlet": "Dirichlet parameters (log alpha)",
         "concomitant": "Mixing weights: logits against component 1",
     }
@@ -69,7 +70,7 @@ def mixture_tables(frame: pd.DataFrame, layout: Layout, shares: Array) -> list[T
     tables = []
     for title, block in blocks.items():
         names = [p.name if p.role in ("mixing", "group") else p.label for p in block.values()]
-        shapes = sum(p.role in ("shape", "group") for p in block.values())
+        shapes = sum(not p.is_coefficient for p in block.values())
         tables.append(estimates_table(frame.iloc[list(block)].set_axis(names), title, shapes))
     return tables
 

@@ -2,8 +2,12 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+import pandas as pd
+
 from lmmformula._arrays import Array
-from lmmformula.likelihood.names import Parameter
+from lmmformula.likelihood.names import Parameter, component_labels
+from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
 from lmmformula.prediction.predictor import ParametricPredictor
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.specification import Specification
@@ -29,6 +33,25 @@ class Estimated(ABC):
     @property
     def _vector(self) -> Array:
         return self._predictor.vector
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects. With multipliers, that in the first regression."""
+        spec, effects = self._spec, self._spec.effects
+        if not effects:
+            raise AttributeError("This model has no random effects. Pass re_formula.")
+        group = spec.layout(spec.candidates[0]).unpack(self._vector).group
+        matrix = effects.matrix(group) * effects.multipliers(group)[spec.n_masses] ** 2
+        return pd.DataFrame(matrix, list(effects.columns.names), list(effects.columns.names))
+
+    def _effects_by_group(self, posterior: EffectsPosterior) -> pd.Series | pd.DataFrame:
+        effects, labels = self._spec.effects, self._spec.labels
+        if effects.has_factor:
+            return pd.DataFrame(posterior.mean.T, labels, list(effects.columns.names), copy=True)
+        columns = component_labels(len(posterior.scale))
+        table = pd.DataFrame(np.outer(posterior.mean, posterior.scale), labels, columns)
+        table.iloc[:, : self._spec.n_masses] = 0.0
+        return table.iloc[:, -1].rename("intercept") if effects.is_shared else table
 
     @property
     def _names(self) -> list[str]:

@@ -61,9 +61,7 @@ class RandomInterceptResults(ParametricResults[InterceptEstimates]):
     @property
     def _predictor(self) -> MixturePredictor:
         estimates = self._estimates
-        return MixturePredictor(
-            spec=self._spec, vector=estimates.vector, intercepts=estimates.intercepts
-        )
+        return MixturePredictor(spec=self._spec, vector=estimates.vector, effects=estimates.effects)
 
     @property
     def _parameters(self) -> list[Parameter]:
@@ -94,10 +92,12 @@ class RandomInterceptResults(ParametricResults[InterceptEstimates]):
         return 1
 
     @property
-    def random_effects(self) -> pd.Series:
-        """Each group's predicted intercept: its posterior mean, as a shift from the overall one."""
-        intercepts = self._estimates.intercepts
-        return pd.Series(intercepts.scale * intercepts.mean, self._spec.labels, name="intercept")
+    def random_effects(self) -> pd.Series | pd.DataFrame:
+        """Each group's predicted intercept: its posterior mean, as a shift from the overall one.
+
+        With `re_formula` it is groups x terms.
+        """
+        return self._effects_by_group(self._estimates.effects)
 
     def _draw_anew(self, rng: np.random.Generator) -> Array:
         return simulate(

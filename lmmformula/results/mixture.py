@@ -113,14 +113,14 @@ class MixtureResults(SelectionResults):
 
     @property
     def random_effects(self) -> pd.Series | pd.DataFrame:
-        """The posterior mean of each group's intercept, on the scale of the linear predictor.
+        """The posterior mean of each group's effects, on the scale of the linear predictor.
 
-        With ``random_intercept="by_component"`` it is groups x components.
+        With `re_formula` it is groups x terms, before any ``group_scale``. With
+        ``random_intercept="by_component"`` it is groups x components.
         """
-        if (intercepts := self._candidate.intercepts) is None:
+        if self._candidate.effects is None:
             raise AttributeError("This model has no random intercept. Pass random_intercept=True.")
-        effects = self._by_group(np.outer(self._params.group[:, 0], intercepts.mean))
-        return effects.iloc[:, 0].rename("intercept") if self._spec.effects.is_shared else effects
+        return self._effects_by_group(self._candidate.effects)
 
     @property
     def responsibilities(self) -> pd.DataFrame | None:
@@ -134,7 +134,7 @@ class MixtureResults(SelectionResults):
     def apply(self, data: NewRows, **given: Column | None) -> Self:
         """These parameters on other data, with no refit.
 
-        Every cluster of `data` gets weights, and any intercept, from its own rows there. The
+        Every cluster of `data` gets weights, and any random effects, from its own rows there. The
         log-likelihood and residuals are those of `data`; the estimates and their covariance stay.
 
         Parameters

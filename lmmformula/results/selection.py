@@ -50,7 +50,7 @@ class SelectionResults(ParametricResults[MixtureEstimates]):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, with the groups' weights and any random intercept integrated out."""
+        """The log-likelihood, with the groups' weights and any random effects integrated out."""
         return self._candidate.llf
 
     @property

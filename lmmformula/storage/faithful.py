@@ -8,7 +8,7 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.design.build import Design
 from lmmformula.design.censoring import read_written
-from lmmformula.design.recipe import Recipe
+from lmmformula.design.recipe import MATRICES, Recipe
 from lmmformula.records.specification import Specification
 from lmmformula.storage import plain
 from lmmformula.storage.design_records import read_recipe, write_recipe
@@ -21,7 +21,7 @@ def _columns(recipe: Recipe, design: Design) -> Array:
     some = np.zeros(len(design.keep), bool)
     some[kept[:: len(kept) // _ROWS + 1]] = True
     where = design.table, some
-    parts = [recipe.matrix(*where, *blocks).values for blocks in (("own", "common"), ("mixing",))]
+    parts = [recipe.matrix(*where, *blocks).values for blocks in MATRICES]
     return np.column_stack([*parts, read_written(recipe, *where).y])
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.families.distribution import joint_support
 from lmmformula.likelihood import mixing
-from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.error_clusters import ErrorClusters, Errors
 from lmmformula.records.estimates import (
@@ -23,7 +22,7 @@ from lmmformula.records.estimates import (
 )
 from lmmformula.records.evidence import Evidence
 from lmmformula.records.row_marks import RowMarks
-from lmmformula.records.specification import Kind, Specification
+from lmmformula.records.specification import Kind, Specification, effects_of
 from lmmformula.storage.design_records import (
     Record,
     fields_of,
@@ -32,13 +31,13 @@ from lmmformula.storage.design_records import (
     write_design,
     write_recipe,
 )
-from lmmformula.storage.family_records import read_family, write_family
-from lmmformula.storage.intercept_records import (
-    read_intercepts,
-    read_lone_intercepts,
-    write_intercepts,
-    write_lone_intercepts,
+from lmmformula.storage.effects_records import (
+    read_effects,
+    read_lone_effects,
+    write_effects,
+    write_lone_effects,
 )
+from lmmformula.storage.family_records import read_family, write_family
 
 
 def write_specification(spec: Specification) -> Record:
@@ -57,6 +56,7 @@ def write_specification(spec: Specification) -> Record:
         "n_censored": spec.n_censored,
         "auto": spec.auto,
         "random_intercept": spec.effects.is_shared or (bool(spec.effects) and "by_component"),
+        "re_cov": spec.effects.covariance,
         "sample_size": spec.nobs,
         "mean_weight": spec.mean_weight,
         "design_effect": spec.design_effect,
@@ -91,6 +91,7 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
     )
     recipe = read_recipe(record["recipe"], supplied)
     recipe.support = joint_support(listed or (family,))
+    intercept = record["random_intercept"] or record["kind"] == "RandomIntercept"
     return Specification(
         kind=record["kind"],
         family=family,
@@ -105,7 +106,11 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
         n_rows=record["nobs"],
         n_dropped=record["n_dropped"],
         auto=record["auto"],
-        effects=RandomEffects.of(record["random_intercept"] or record["kind"] == "RandomIntercept"),
+        effects=effects_of(
+            recipe,
+            bool(intercept),
+            "by_component" if intercept == "by_component" else record["re_cov"],
+        ),
         nobs=record["sample_size"] or record["nobs"],
         mean_weight=record["mean_weight"],
         design_effect=record["design_effect"],
@@ -136,7 +141,7 @@ def _write_candidate(candidate: Candidate) -> Record:
         "log_alpha": candidate.log_alpha,
         "posterior": candidate.posterior_pi,
         "resp": candidate.resp,
-        "intercepts": candidate.intercepts and write_intercepts(candidate.intercepts),
+        "intercepts": candidate.effects and write_effects(candidate.effects),
         "covariance": candidate.covariance and fields_of(candidate.covariance),
     }
 
@@ -154,7 +159,7 @@ def _read_candidate(record: Record) -> Candidate:
         log_alpha=record["log_alpha"],
         posterior_pi=record["posterior"],
         resp=record["resp"],
-        intercepts=record["intercepts"] and read_intercepts(record["intercepts"]),
+        effects=record["intercepts"] and read_effects(record["intercepts"]),
         covariance=record["covariance"] and Covariance(**record["covariance"]),
     )
 
@@ -237,7 +242,7 @@ def write_estimates(estimates: Estimates) -> Record:
         "converged": estimates.converged,
         "llf_mcse": estimates.llf_mcse,
         **_write_errors(estimates.errors),
-        **write_lone_intercepts(estimates.intercepts),
+        **write_lone_effects(estimates.effects),
     }
 
 
@@ -256,6 +261,6 @@ def read_estimates(record: Record, kind: Kind) -> Estimates:
             converged=record["converged"],
             llf_mcse=record["llf_mcse"],
             errors=_read_errors(record),
-            intercepts=read_lone_intercepts(record),
+            effects=read_lone_effects(record),
         )
     return _read_mixture(record)

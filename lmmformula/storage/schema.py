@@ -196,8 +196,13 @@ _MIXTURE_2 = _MIXTURE_1 | {
     "error_clusters": _ERROR_CLUSTERS_2,
 }
 
-# Format 3.
-_MODEL_3 = _MODEL_2 | {"recipe": _RECIPE_2 | {"counts": Added(bool, False)}}
+# Format 3. The terms of `re_formula` are the block "random". Under "intercepts", a "b" of three
+# axes is a mixture of normals: (components or 1) x columns x atoms, with "bounds" for the groups.
+_MODEL_3 = _MODEL_2 | {
+    "recipe": _RECIPE_2 | {"counts": Added(bool, False)},
+    "design": Maybe(_DESIGN_2 | {"z": Added(Maybe(_ARRAY), None)}),  # rows x random terms
+    "re_cov": Added(str, "full"),  # of those terms
+}
 _COVARIANCE_3 = _COVARIANCE_1 | {"mended": Added(bool, False)}
 _ERROR_CLUSTERS_3 = Each({"name": str, "count": int, "codes": Maybe(_ARRAY)})  # by way
 _INTERCEPT_3 = _INTERCEPT_2 | {"covariance": _COVARIANCE_3, "error_clusters": _ERROR_CLUSTERS_3}

@@ -50,7 +50,7 @@ BAD = [
     ({}, "y ~ knid", "Did you mean 'kind'"),
     ({}, "y ~ np.abs(uper)", "Did you mean 'upper'"),
     ({}, "y ~ x | g", "groups="),
-    ({}, "y ~ x + (1|g)", "groups="),
+    ({}, "y ~ x + (1|g) + (1|kind)", "one"),
     ({}, "y ~ x^2", r"I\(x\*\*2\)"),
     ({}, "y ~ x + x**2", r"I\(x\*\*2\)"),
     ({}, "y ~ I(g^2)", r"I\(x\*\*2\)"),

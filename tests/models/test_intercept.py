@@ -15,7 +15,13 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import lmmformula
-from lmmformula import BoundaryWarning, GlobalMixture, LatentMixture, RandomIntercept
+from lmmformula import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    GlobalMixture,
+    LatentMixture,
+    RandomIntercept,
+)
 
 B = np.linspace(-9, 9, 6001)
 LOG_PRIOR = stats.norm.logpdf(B) + np.log(B[1] - B[0])
@@ -413,8 +419,8 @@ def test_effects_of_a_logit_with_a_wide_intercept_and_their_errors(spread):
     np.testing.assert_allclose(fit.predict(marginal=True), mean, atol=1e-9)
 
 
-@pytest.mark.parametrize(("size", "slope", "ruled_out"), [(6, 0.15, False), (50, 0.8, True)])
-def test_another_components_mean_for_a_known_group_is_right_or_missing(size, slope, ruled_out):
+@pytest.mark.parametrize(("size", "slope"), [(6, 0.15), (50, 0.8)])
+def test_another_components_mean_for_a_known_group_is_right(size, slope):
     rng = np.random.default_rng(1)
     g = np.repeat(np.arange(10), size)
     x, u = rng.normal(size=len(g)), 0.5 * rng.normal(size=10)
@@ -425,10 +431,29 @@ def test_another_components_mean_for_a_known_group_is_right_or_missing(size, slo
     level = fit.params["comp2.Intercept"] + fit.params["sigma_group"] * z
     logs = stats.poisson.logpmf(y[:, None], np.exp(level + fit.params["comp2.x"] * x[:, None]))
     exact = special.softmax(logs.reshape(10, size, -1).sum(axis=1) - z**2 / 2, 1) @ np.exp(level)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = fit.predict({"g": range(10), "x": np.zeros(10)}, component=2).to_numpy()
-    known = ~np.isnan(found)
-    assert known[fit.posterior_pi["comp2"] > 1e-4].all()
-    assert (not known.all()) == ruled_out == any("rule that" in str(w.message) for w in caught)
-    np.testing.assert_allclose(found[known], exact[known], rtol=1e-3)
+    found = fit.predict({"g": range(10), "x": np.zeros(10)}, component=2).to_numpy()
+    np.testing.assert_allclose(found, exact, rtol=1e-3)
+
+
+def test_so_it_is_where_a_small_alpha_all_but_rules_the_component_out():
+    rng, (g, x) = np.random.default_rng(1), np.divmod(np.arange(80), 8)
+    x = (x - 3.5) / 2
+    y = (
+        np.where(g % 2, 3 + 0.1 * x, -0.1 * x)
+        + 0.6 * rng.normal(size=10)[g]
+        + 0.3 * rng.normal(size=80)
+    )
+    y[0] += 3  # one cluster mixes, so the maximum is at no limit of alpha
+    model = LatentMixture.from_formula("y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, n_components=2)
+    alpha, b = np.exp([-8.0, -8.0]), np.linspace(-6, 6, 2401)
+    with pytest.warns((ConvergenceWarning, BoundaryWarning)):
+        fit = model.fit(start_params=[0, -0.1, 0.3, 3, 0.1, 0.3, 0.6, *np.log(alpha)], maxiter=0)
+    labels = np.indices([2] * 8).reshape(8, -1).T
+    counts = labels.sum(axis=1)
+    prior = special.betaln(alpha[0] + 8 - counts, alpha[1] + counts) + np.log(alpha[1] + counts)
+    errors = y.reshape(10, 1, 8) - np.where(labels, 3 + 0.1 * x[:8], -0.1 * x[:8])
+    squares = (errors**2).sum(-1)[..., None] - 2 * errors.sum(-1)[..., None] * b + 8 * b**2
+    logs = special.logsumexp(prior[:, None] - squares / 0.18, axis=1) - b**2 / 0.72
+    found = fit.predict({"g": range(10), "x": np.zeros(10)}, component=2)
+    assert fit.boundary is None
+    np.testing.assert_allclose(found, 3 + special.softmax(logs, axis=1) @ b, atol=2e-3)

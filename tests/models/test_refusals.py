@@ -111,6 +111,9 @@ REFUSED = [
         lambda: fitted(LOCAL).predict(component=1),
         lambda: fitted(LOCAL).summary(eform=True),
     ),
+    ("`re_formula`", "leave random_intercept", lambda: LM(re_formula="~ x", random_intercept=True)),
+    ("`re_cov`", "give those", lambda: LM(re_cov="diagonal")),
+    ("`re_formula`", "its own slopes", lambda: LOCAL(re_formula="~ x")),
     ("`random_intercept` | no", "needs groups", lambda: GM(random_intercept=True)),
     (
         "`random_intercept` | a positive",
@@ -229,9 +232,6 @@ def test_it_is_refused(case):
 @pytest.mark.parametrize(
     ("formula", "reason"),
     [
-        ("y ~ x + (x | g)", "Random slopes are not offered"),
-        ("y ~ x + (1 + np.log(n) || g)", "Random slopes are not offered"),
-        ("y ~ x + (1 | g)", "random_intercept=True"),
         ("y ~ (x + z) | g + k", "fixed effects are not absorbed"),
         ("y ~ C(row) * x", "fixed effects are not absorbed"),
     ],

@@ -14,7 +14,7 @@ import pandas as pd
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parent))
 
-from helpers import FEATURES, MODELS, clustered  # noqa: E402
+from helpers import FEATURES, MODELS, SLOPES, clustered, with_slopes  # noqa: E402
 
 from lmmformula.storage.archive import FORMAT  # noqa: E402
 
@@ -78,6 +78,16 @@ def fit_features():
     return fits, data.iloc[rows].assign(g=lambda d: [*d.g[:-1], 99])
 
 
+def fit_slopes():
+    data = with_slopes(m=30, sizes=(4, 7))
+    data["visits"] = np.random.default_rng(1).poisson(np.exp(data.y / 2))
+    fits = {
+        name: model.from_formula(formula, data, **options).fit(n_jobs=1)
+        for name, (model, formula, options) in SLOPES.items()
+    }
+    return fits, data.iloc[[0, 40, 100]].assign(g=[0, 2, 99])
+
+
 def write(index, fit_all):
     """The files of one set of fits, and their numbers in `index`, unless that is there."""
     if index.exists():
@@ -97,3 +107,4 @@ def write(index, fit_all):
 
 write(HERE / f"expected-{FORMAT}.json", fit_models)
 write(HERE / f"expected-{FORMAT}-features.json", fit_features)
+write(HERE / f"expected-{FORMAT}-slopes.json", fit_slopes)

@@ -10,7 +10,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FEATURES, MODELS, ROOT, Logistic, clustered
+from helpers import FEATURES, MODELS, ROOT, SLOPES, Logistic, clustered
 from numpy.testing import assert_allclose
 
 import lmmformula
@@ -103,15 +103,23 @@ def test_each_format_opens_whole(name, version):
     )
 
 
-@pytest.mark.parametrize("name", FEATURES)
-@pytest.mark.parametrize("version", range(2, storage.FORMAT + 1))
+WITH_FEATURES = [
+    (name, version)
+    for first, names in ((2, FEATURES), (3, SLOPES))
+    for name in names
+    for version in range(first, storage.FORMAT + 1)
+]
+
+
+@pytest.mark.parametrize(("name", "version"), WITH_FEATURES)
 def test_the_added_keys_open_whole(name, version):
-    expected = json.loads((SAVED / f"expected-{version}-features.json").read_text(encoding="utf-8"))
+    index = SAVED / f"expected-{version}-{'slopes' if name in SLOPES else 'features'}.json"
+    expected = json.loads(index.read_text(encoding="utf-8"))
     new, expected = pd.DataFrame(expected["newdata"]), expected[name]
     whole = lmmformula.load(SAVED / f"{name}-{version}.lmm")
     slim = pickle.loads((SAVED / f"{name}-{version}-without-data.pickle").read_bytes())
     for results in (whole, slim):
-        if "groups" in FEATURES[name][2]:
+        if name in FEATURES and "groups" in FEATURES[name][2]:
             assert results.n_clusters == (8 if version == 2 or name == "survey" else (8, 2))
         assert results.llf == expected["llf"] and results.bic == pytest.approx(expected["bic"])
         assert results.nobs == expected["nobs"] and results.cov_type == expected["cov_type"]
@@ -128,8 +136,7 @@ def test_the_added_keys_open_whole(name, version):
     assert llf == pytest.approx(expected["llf"], rel=1e-5)
 
 
-@pytest.mark.parametrize("name", FEATURES)
-@pytest.mark.parametrize("version", range(2, storage.FORMAT + 1))
+@pytest.mark.parametrize(("name", "version"), WITH_FEATURES)
 def test_those_files_hold_no_code_and_no_path(name, version):
     slim = (SAVED / f"{name}-{version}-without-data.pickle").read_bytes()
     arguments = [argument for _, argument, _ in pickletools.genops(slim)]

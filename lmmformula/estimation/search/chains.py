@@ -74,6 +74,7 @@ class Chains:
     run: Callable[..., None]
     weights: Array | None  # of the loop's clusters
     constant: float  # what the loop's log-likelihood leaves out
+    rank: Callable[[Array, Schedule], Array] | None = None  # gives `parts`, if the loop does not
 
     def __call__(self, theta: Array, schedule: Schedule, jitter: Array | None = None) -> Fits:
         """Run each start, disturbed at first by its `jitter`, and score where it ends."""
@@ -148,7 +149,8 @@ class Chains:
         """The starts are on the first axis here, and on the last in each batch."""
         by_field = zip(*self._batches(theta, schedule, jitter), strict=True)
         joined = (np.concatenate(batches, -1) for batches in by_field)
-        return _Ends(*(np.moveaxis(field, -1, 0)[: len(theta)] for field in joined))
+        ends = _Ends(*(np.moveaxis(field, -1, 0)[: len(theta)] for field in joined))
+        return ends._replace(parts=self.rank(ends.theta, schedule)) if self.rank else ends
 
     def _batches(self, theta: Array, schedule: Schedule, jitter: Array | None) -> Iterator[_Ends]:
         work, theta = self.work, self.coordinates.tidied(theta)

@@ -1,7 +1,7 @@
 """The coordinates in which the search works, which suit single precision.
 
-A start, `theta`, is components x (own and shared coefficients, log shapes, the log multiplier of
-any random intercept, gammas).
+A start, `theta`, is components x (own and shared coefficients, log shapes, `Params.group`,
+gammas).
 """
 
 from dataclasses import dataclass
@@ -10,11 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.design.rank import qr_triangle
 from lmmformula.estimation.search.forms import Form, form_of
 from lmmformula.likelihood.components.regression import Regression, typical_size
 from lmmformula.likelihood.components.spec import kind_of_each
 from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.pooled import rough_effects
 from lmmformula.likelihood.problem import Problem
+from lmmformula.likelihood.random_effects.problem import EffectsProblem
 
 _MOST_MISFIT = 50  # times the median row's, so that a few outliers do not draw every new start
 
@@ -55,8 +58,17 @@ class Coordinates:
 
     @cached_property
     def groups(self) -> slice:
-        """Empty without a random intercept."""
+        """Empty without random effects."""
         return slice(self.shapes.stop, self.shapes.stop + self.pooled.group.shape[1])
+
+    @cached_property
+    def entries(self) -> slice:
+        """Those of the random effects' factor."""
+        return slice(self.groups.start, self.groups.start + len(self.problem.effects.entries[0]))
+
+    @cached_property
+    def multipliers(self) -> slice:
+        return slice(self.entries.stop, self.groups.stop)
 
     @cached_property
     def gammas(self) -> slice:
@@ -72,6 +84,7 @@ class Coordinates:
         problem = self.problem
         free = side_by_side(problem.layout(len(problem.components.kinds)).positions) >= 0
         free[:, self.gammas] = True
+        free[-1, self.multipliers] |= not problem.effects.is_shared
         return free
 
     def tidied(self, theta: Array) -> Array:
@@ -81,8 +94,8 @@ class Coordinates:
         theta = np.where(self.free[kinds], theta, self.pooled_theta[kinds])
         shared = slice(self.n_own, self.n_coef)
         theta[:, 1:, shared] = theta[:, :1, shared]
-        if self.problem.effects.is_shared:
-            theta[:, 1:, self.groups] = theta[:, :1, self.groups]
+        shared = self.groups if self.problem.effects.is_shared else self.entries
+        theta[:, 1:, shared] = theta[:, :1, shared]
         if components.common_shape:
             shapes, sharing = theta[..., self.shapes], components.has_shape(k)
             shapes[:, sharing] = shapes[:, sharing].mean(axis=1, keepdims=True)
@@ -135,28 +148,34 @@ class Coordinates:
     def factor(self) -> Array:
         """The problem's parameters are this times `theta`, plus a shift."""
         factor = np.ones(self.size)
-        factor[: self.n_coef] = self.unit
+        factor[: self.n_coef] = factor[self.entries] = self.unit
         return factor
 
     @cached_property
     def _shift(self) -> Array:
         shift = np.zeros(self.size)
         shift[: self.n_coef] = self.anchor
-        shift[self.groups] = np.log(self.unit)
+        shift[self.groups] = 0.0 if self.problem.effects.has_factor else np.log(self.unit)
         if self.is_rescaled:
             shift[self.shapes.start] = np.log(self.unit)
         return shift
 
     def to_theta(self, params: Params) -> Array:
-        return (side_by_side(params) - self._shift) / self.factor
+        values, effects = side_by_side(params), self.problem.effects
+        if effects.has_factor:  # the loop's factor is triangular, which halves its work
+            values[:, self.entries] = qr_triangle(effects.factor(params.group)).T[effects.entries]
+        return (values - self._shift) / self.factor
 
     def to_params(self, theta: Array) -> Params:
         values = theta * self.factor + self._shift
+        effects, group = self.problem.effects, values[..., self.groups]
+        if effects.has_factor:
+            group = effects.normalised(effects.with_root(group, np.tril(effects.factor(group))))
         return Params(
             coef=values[..., : self.n_own],
             shape=values[..., self.shapes],
             common=values[..., 0, self.n_own : self.n_coef],
-            group=values[..., self.groups],
+            group=group,
             gamma=values[..., self.gammas],
         )
 
@@ -184,11 +203,12 @@ class Coordinates:
 
     @cached_property
     def absorbed(self) -> Array:
-        """The part of each row's `working` value that a random intercept accounts for."""
-        if not self.problem.effects:
+        """The part of each row's `working` value that random effects account for."""
+        if not isinstance(self.problem, EffectsProblem):
             return np.zeros(self.problem.n_rows)
-        clusters = self.problem.clusters
-        residual = self.working - self._pooled_eta()
+        clusters, residual = self.problem.clusters, self.working - self._pooled_eta()
+        if self.problem.effects.has_factor:
+            return rough_effects(self.problem, residual)[2]
         between = (np.exp(self.pooled.group[-1, 0]) / self.unit) ** 2
         means = clusters.sum(residual) / clusters.sizes
         within = (residual - means[clusters.of_row]).var() / clusters.sizes

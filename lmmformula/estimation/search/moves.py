@@ -147,10 +147,13 @@ class Moves:
         for place in self._listed[:-1]:
             moved = self._placed(theta[:, place], place) - pooled[place]
             theta[:, place] += part[:, 0] * moved
-        # Components may take over some of what a random intercept explains on its own.
-        groups = theta[:, :1, self.coordinates.groups]
-        lowered = np.minimum(self.rng.uniform(-1.5, 1.5, groups.shape), 0.0)
-        theta[..., self.coordinates.groups] += lowered
+        # Components may take over some of what random effects explain on their own.
+        size = theta[:, :1, self.coordinates.multipliers].shape
+        lowered = np.minimum(self.rng.uniform(-1.5, 1.5, size), 0.0)
+        if self.coordinates.problem.effects.has_factor:
+            theta[..., self.coordinates.entries] *= np.exp(lowered)
+        else:
+            theta[..., self.coordinates.multipliers] += lowered
         log_alpha = np.log(self._log_uniform(0.1, 1.0, n))
         theta[..., self.coordinates.gammas] = log_alpha[:, None, None] * self._level
         return theta
@@ -252,8 +255,8 @@ class Moves:
         return theta
 
     def revived(self, theta: Array) -> Array:
-        """With no multiplier of a random intercept so small that MCEM could not raise it."""
-        groups = self.coordinates.groups
+        """With no multiplier of the random effects so small that MCEM could not raise it."""
+        groups = self.coordinates.multipliers
         least = self.coordinates.pooled_theta[-1, groups] + np.log(SETTINGS.least_share)
         theta[..., groups] = np.maximum(theta[..., groups], least)
         return theta

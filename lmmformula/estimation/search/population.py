@@ -207,12 +207,13 @@ class Population:
         return self._distinct(longer.take(~longer.suspect), self.settings.same)
 
     def conclude(self, maxiter: int) -> Outcome:
-        """Settle, and climb from the best one or two members."""
+        """Settle, and climb from the best few members."""
         # Those that the longer run left sound come first: the others may be nearing a spike.
         candidates = Fits.join([self.settle(), self._members])
         ends, last_resort = list[Fits](), candidates.take(slice(0))
+        most = self.settings.climbed
         for at, value in enumerate(candidates.value[: self.settings.members]):
-            if len(ends) == 2 or (ends and value < ends[0].value[0] - 2 * self.settings.gain):
+            if len(ends) == most or (ends and value < ends[0].value[0] - most * self.settings.gain):
                 break
             start = candidates.take(slice(at, at + 1))
             end = self._climbed(start, maxiter)

@@ -20,7 +20,7 @@ from lmmformula.estimation.search.mcem import Engine
 from lmmformula.estimation.search.moves import Moves
 from lmmformula.estimation.search.population import Outcome, Population
 from lmmformula.estimation.search.settings import SETTINGS
-from lmmformula.estimation.search.with_effects.mcem import EffectsEngine
+from lmmformula.estimation.search.with_effects.mcem import engine_for
 from lmmformula.estimation.solution import Solution
 from lmmformula.likelihood import limits
 from lmmformula.likelihood.mixing.common import Clusters
@@ -98,7 +98,7 @@ class Search:
     @cached_property
     def engine(self) -> Engine:
         sample = _subsample(self.problem, stream(self.seed, "sample"))
-        return (EffectsEngine if sample.effects else Engine)(problem=sample, pooled=self.pooled)
+        return engine_for(sample)(problem=sample, pooled=self.pooled)
 
     def rng(self, purpose: str, *numbers: int) -> np.random.Generator:
         return stream(self.seed, f"{purpose} {self.problem.mixing.name}", *numbers)

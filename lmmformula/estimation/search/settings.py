@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from lmmformula.likelihood.mixing.plan import TRYING
+
 
 class Scan(NamedTuple):
     """A walk along a cluster's random intercept."""
@@ -51,6 +53,7 @@ class Settings:
     gain: float = 1.0  # a smaller one is within the noise, and is no reason to go on
     patience: float = 1.5  # it stops after so many batches of 16 with no gain, for each component
     least_patience: int = 3  # also where random starts agree, which saves a tenth to a quarter
+    climbed: int = 2  # members at the end, at most; and they are within so many `gain` of the best
     generations: int = 100  # at most
 
     # The evidence.
@@ -91,6 +94,23 @@ THROUGH_NUMPY = Settings(
 WITH_INTERCEPT = Settings(
     jitter=(0.5, 2.5), cells=2000, patience=1.0, least_patience=2, long_iterations=40
 )
+
+# Most of a start's cost is its ranking, which is noisy, so a gain must be larger to count.
+WITH_SLOPES = replace(
+    WITH_INTERCEPT,
+    cells=0,
+    patience=0.7,
+    gain=2.0,
+    close=2.0,
+    agreeing=2,
+    searches=4,
+    rival_searches=2,
+)
+# Where a cluster has one label, classes overlap and EM creeps, so only a climb tells maxima apart.
+GROWTH_MIXTURE = replace(WITH_INTERCEPT, cells=0, patience=0.7, apart=1.0, climbed=5)
+# The efforts with which random slopes are ranked: new starts, and then the best few.
+QUICK_ESTIMATE = TRYING._replace(states=12, points=32)
+FINER_ESTIMATE = TRYING._replace(states=64, points=128)
 
 
 def without_noise(settings: Settings) -> Settings:

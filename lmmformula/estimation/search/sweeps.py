@@ -31,7 +31,7 @@ from lmmformula.estimation.search.lanes import (
 
 # Added to alpha when rows are first seated. Without it a large cluster may begin without one of its
 # components, and the M-step then loses that component before the sweeps can bring it in.
-_SEATING = 0.3
+SEATING = 0.3
 LOG_ALPHA_RANGE = 12.0  # beyond it a total is as good as at its limit, in single precision
 
 
@@ -74,7 +74,7 @@ def relative(logh: Lanes, j: int, h: Lanes) -> Lanes:
 
 
 @helper
-def _draw(running: Lanes, u: Lanes) -> Lanes:
+def draw_label(running: Lanes, u: Lanes) -> Lanes:
     """A component, given the running totals of the odds."""
     target, label = u * running[len(running) - 1], 0.0
     for k in range(len(running) - 1):
@@ -96,6 +96,26 @@ def log_rising(alpha: Lanes, count: Lanes) -> Lanes:
     low, high = alpha + 1.0, alpha + count
     main = (high - 0.5) * log1p((count - 1.0) / low) + (count - 1.0) * (log(low) - 1.0)
     return log(alpha) + main + (1.0 / high - 1.0 / low) / 12
+
+
+@helper
+def count_moments(alpha: Lanes, total: Lanes, counts: Lanes, n: int, i: int, out: Lanes) -> None:
+    """Cluster i's `moments`, from the Dirichlet-multinomial likelihood of its counts.
+
+    Each component takes the step of Minka's fixed point, and all of them the rest of Newton's step
+    in the total.
+    """
+    expected, variance, shared = 0.0, 0.0, 0.0
+    for j in range(n):
+        fresh = total / (total + j)
+        expected += fresh
+        variance += fresh * (1.0 - fresh)
+    for k in range(len(alpha)):
+        out[1, k, i] = alpha[k] * (expected / total)
+        out[0, k, i] = _tables(alpha[k], counts[k]) - out[1, k, i]
+        shared += out[0, k, i]
+    out[0, len(alpha), i] = shared
+    out[1, len(alpha), i] = expected * variance / (expected - variance)
 
 
 @helper
@@ -121,7 +141,7 @@ def _move_block(
     softmax(odds)
     for k in range(1, len(logh)):
         odds[k] += odds[k - 1]
-    new = _draw(odds, u)
+    new = draw_label(odds, u)
     for k in range(len(logh)):
         counts[k] += moved * ((new == k) - (old == k))
     return new
@@ -148,13 +168,13 @@ def dirichlet(
             relative(logh, j, resp)
         if plain(labels_)[first, 0] < 0:  # the first sweep seats the rows one by one
             for k in range(k_max):
-                counts[k] = _SEATING
+                counts[k] = SEATING
             for j in range(first, last):
                 running, random = 0.0, advance(random)
                 for k in range(k_max):
                     running += resp[k, j] * (alpha[k] + counts[k])
                     odds[k] = running
-                labels[j] = _draw(odds, uniform(random))
+                labels[j] = draw_label(odds, uniform(random))
                 for k in range(k_max):
                     counts[k] += labels[j] == k
 
@@ -164,7 +184,7 @@ def dirichlet(
         random = advance(random)
         new = _move_block(logh, labels, first, last, old, uniform(random), lanes(scratch))
 
-        expected, variance, seated = 0.0, 0.0, 0.0 * total - 1.0  # no row yet, in any lane
+        seated = 0.0 * total - 1.0  # no row yet, in any lane
         for j in range(first, last):
             leaving, running = where(labels[j] == old, new, labels[j]), 0.0
             for k in range(k_max):
@@ -177,19 +197,9 @@ def dirichlet(
                 seated += odds[k] < target
                 resp[k, j], below = (odds[k] - below) * scale, odds[k]
             labels[j] = seated
-            fresh = total / (total + (j - first))
-            expected += fresh
-            variance += fresh * (1.0 - fresh)
-
-        # The likelihood of the counts is Dirichlet-multinomial. Each component takes the step of
-        # Minka's fixed point, and all of them the rest of Newton's step in the total.
-        shared = 0.0
         for k in range(k_max):
-            moments[1, k, i] = alpha[k] * (expected / total)
-            moments[0, k, i] = _tables(alpha[k], counts[k] + (seated == k)) - moments[1, k, i]
-            shared += moments[0, k, i]
-        moments[0, k_max, i] = shared
-        moments[1, k_max, i] = expected * variance / (expected - variance)
+            counts[k] += seated == k
+        count_moments(alpha, total, counts, last - first, i, moments)
     lanes(state)[0] = random
 
 

@@ -108,6 +108,12 @@ class Regression:
         return None if response is None else Gram(np.vstack([self.x, self.less_offset(response)]))
 
     @cached_property
+    def is_normal(self) -> bool:
+        """Whether the `working` response of its usable rows follows a normal linear regression."""
+        response = self.distribution.with_possible_values(self.response)
+        return self.distribution.alone().normal_response(response) is not None
+
+    @cached_property
     def working(self) -> Array:
         """The response on the scale of the linear predictor."""
         return self.distribution.working(self.response)

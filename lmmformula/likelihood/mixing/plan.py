@@ -28,24 +28,42 @@ class Effort(NamedTuple):
     exact: float  # transitions a row, up to which the E-step is exact
     nodes: int  # of a quadrature rule
     tolerance: float  # between two orders of it, in the log-likelihood of one of 100 clusters
-    states: int  # of a thinned lattice
+    states: int  # of a thinned lattice, or labelings under random effects
     draws: int  # of the weights
     keep: int  # of those draws
     integral: float = 1e-5  # the relative error of a cluster's integral over a random intercept
+    points: int = 128  # of a cluster's integral over random slopes
     rounds: int = 5  # of a climb whose gains are only noise, over which it averages
 
 
 TRACING = Effort(exact=60, nodes=0, tolerance=0.0, states=12, draws=64, keep=64)
 TRYING = Effort(
-    exact=150, nodes=700, tolerance=0.1, states=28, draws=384, keep=96, integral=1e-2, rounds=2
+    exact=150,
+    nodes=700,
+    tolerance=0.1,
+    states=28,
+    draws=384,
+    keep=96,
+    integral=1e-2,
+    points=32,
+    rounds=2,
 )
 CLIMBING = Effort(
     exact=700, nodes=17_000, tolerance=0.02, states=96, draws=1024, keep=256, integral=4e-4
 )
 CURVATURE = Effort(
-    exact=2500, nodes=40_000, tolerance=0.01, states=384, draws=3072, keep=768, integral=1e-6
+    exact=2500,
+    nodes=40_000,
+    tolerance=0.01,
+    states=384,
+    draws=3072,
+    keep=768,
+    integral=1e-6,
+    points=256,
 )
-MEASURING = Effort(exact=10_000, nodes=100_000, tolerance=0.003, states=96, draws=512, keep=512)
+MEASURING = Effort(
+    exact=10_000, nodes=100_000, tolerance=0.003, states=96, draws=512, keep=512, points=512
+)
 
 
 def _by_quadrature(

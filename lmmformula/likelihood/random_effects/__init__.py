@@ -1,10 +1,12 @@
-"""Each cluster's normal random effects b, integrated out around any mixing's E-step.
+"""Each cluster's normal random effects, integrated out around any mixing's E-step.
 
-Component k's linear predictor gains ``scale[k] * b``, with b standard normal.
+Component k's linear predictor gains ``scale[k] * z' factor u``, with u standard normal. A random
+intercept is the case in which z and the factor are 1.
 
-`effects` says what they are, and `problem` gives the likelihood with them. `integrand` is a
-cluster's likelihood at given values of b, `nodes` chooses those values, and `integral` adds them
-up. `normal` is the closed form. `posteriors` is what a fit keeps of b.
+`effects` says what they are, and `problem` gives the likelihood with them, in one of two ways.
+For normal components, `labelings` integrates u out given the labels, and sums over those.
+Otherwise `integral` sums the `integrand` over values of u: a `lattice` of them for an intercept,
+and a `scatter` for slopes. `posteriors` is what a fit keeps of the effects.
 """
 
 from lmmformula.likelihood.random_effects.effects import RandomEffects

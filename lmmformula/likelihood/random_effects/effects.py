@@ -1,14 +1,28 @@
-"""What a model's random effects are: their columns, and the form of their covariance."""
+"""What a model's random effects are: their columns, and their covariance as parameters.
+
+A row of `Params.group` holds the lower triangle of the covariance's symmetric square root, the
+factor, which components share; and then the log of that component's multiplier. On the user's
+scale it holds the standard deviations, the correlations and the multiplier. An intercept alone has
+only the multiplier.
+
+The factor's entries are free. So a variance of 0 or a correlation of 1 is an ordinary maximum,
+at which the factor is singular. Cholesky's factor would have a curved, flat ridge near there.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
+from itertools import combinations
 
-from lmmformula._messages import quoted
-from lmmformula._typing import Intercepts
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._typing import EffectsCovariance
 from lmmformula.likelihood.names import Columns, Own, Parameter
 
-_NONE, _INTERCEPT = Columns(), Columns(names=("Intercept",), terms=("Intercept",))
+LOG_ZERO = -200.0  # stands for the log of a multiplier that is on its boundary, 0
+_SINGULAR = 1e-13  # a correlation matrix with a smaller eigenvalue is singular but for rounding
+_NONE, INTERCEPT_ALONE = Columns(), Columns(names=("Intercept",), terms=("Intercept",))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,19 +30,9 @@ class RandomEffects:
     """A model without any has no columns, and the value is then false."""
 
     columns: Columns = _NONE
-    covariance: Literal["full", "by_component"] = "full"
-
-    @classmethod
-    def of(cls, random_intercept: Intercepts) -> "RandomEffects":
-        """From the argument of that name."""
-        if isinstance(random_intercept, bool):
-            return cls(columns=_INTERCEPT) if random_intercept else cls()
-        if random_intercept != "by_component":
-            raise ValueError(
-                "random_intercept must be False, True or 'by_component', not "
-                f"{quoted(random_intercept)}."
-            )
-        return cls(columns=_INTERCEPT, covariance="by_component")
+    covariance: EffectsCovariance = "full"
+    has_factor: bool = False  # the columns come from `re_formula`, and are no bare intercept
+    first: int = 0  # the first regression's place; with a factor, its multiplier is 1
 
     def __len__(self) -> int:
         return len(self.columns.names)
@@ -39,14 +43,179 @@ class RandomEffects:
         return bool(self) and self.covariance != "by_component"
 
     @property
+    def noun(self) -> str:
+        return "random effects" if self.has_factor else "random intercept"
+
+    @cached_property
+    def entries(self) -> tuple[Array, Array]:
+        """The rows and the columns of the factor's free entries."""
+        q = len(self) * self.has_factor
+        return (np.arange(q), np.arange(q)) if self.covariance == "diagonal" else np.tril_indices(q)
+
+    @property
     def width(self) -> int:
         """Of `Params.group`."""
-        return len(self)
+        return len(self.entries[0]) + bool(self)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        """Those that have a correlation."""
+        return np.triu_indices(0 if self.covariance == "diagonal" else len(self), 1)
 
     def parameters(self, components: Sequence[Own]) -> list[Parameter]:
+        def named(name: str, component: int | None = None, is_log: bool = True) -> Parameter:
+            return Parameter("group" if is_log else "covariance", "", component, name, name)
+
         owners = [k for k, own in enumerate(components, 1) if self and not own.is_mass]
-        name = "sigma_group"
-        return [
-            Parameter(role="group", prefix="", component=k, label=name, term=name)
-            for k in ([None] if self.is_shared else owners)
-        ]
+        if not self.has_factor:
+            return [named("sigma_group", k) for k in ([None] if self.is_shared else owners)]
+        terms = self.columns.names
+        names = ["sigma_group" + f".{t}" * (t not in ("Intercept", "const")) for t in terms]
+        if self.covariance != "diagonal":
+            names += [f"corr_group.{a}.{b}" for a, b in combinations(terms, 2)]
+        scales = [] if self.is_shared else [named("group_scale", k) for k in owners[1:]]
+        return [named(name, is_log=False) for name in names] + scales
+
+    # As they are estimated.
+
+    @cached_property
+    def directions(self) -> Array:
+        """The change in the factor for a unit of each free entry."""
+        a, b = self.entries
+        out = np.zeros((len(a), len(self), len(self)))
+        out[np.arange(len(a)), a, b] = out[np.arange(len(a)), b, a] = 1.0
+        return out
+
+    def factor(self, group: Array) -> Array:
+        """Leading axes of `group` run over several."""
+        return np.tensordot(group[..., 0, :-1], self.directions, 1) + (not self.has_factor)
+
+    def with_root(self, group: Array, root: Array, least: float = 0.0) -> Array:
+        """`group` with the covariance root @ root.T, and no principal spread below `least`."""
+        if self.covariance == "diagonal":
+            entries = np.maximum(np.linalg.norm(root, axis=-1), least)
+        else:
+            vectors, values, _ = np.linalg.svd(np.nan_to_num(root, posinf=0.0, neginf=0.0))
+            factor = vectors * np.maximum(values, least)[..., None, :] @ vectors.swapaxes(-1, -2)
+            entries = factor[(..., *self.entries)]
+        out = group.copy()
+        out[..., :-1] = entries[..., None, :]
+        return out
+
+    def spread(self, group: Array) -> Array:
+        """By component: the root mean square of what the effects add to the linear predictor."""
+        if not self:
+            return np.zeros(len(group))
+        return np.exp(group[:, -1]) * np.linalg.norm(self.factor(group))
+
+    def normalised(self, group: Array) -> Array:
+        """The same model, with the first regression's multiplier moved into the factor."""
+        if not self.has_factor:
+            return group
+        level = group[..., self.first, None, -1:]
+        moved = np.concatenate([group[..., :-1], group[..., -1:] - level], -1)
+        return self.with_root(moved, self.factor(group) * np.exp(level))
+
+    def lowered(self, group: Array, j: int) -> Array:
+        """With variance j at 0 or, for a full covariance, its j + 1 least principal spreads."""
+        if self.covariance == "diagonal":
+            return np.where(np.arange(self.width) == j, 0.0, group)
+        values, vectors = np.linalg.eigh(self.factor(group))
+        values[np.argsort(np.abs(values))[: j + 1]] = 0.0
+        out = group.copy()
+        out[:, :-1] = (vectors * values @ vectors.T)[self.entries]
+        return out
+
+    def log_prior(self, group: Array, log_unit: float) -> tuple[Array, Array]:
+        """Minus half the squared logs of the covariance's principal spreads; and its gradient.
+
+        Each multiplier has that term once. No recoding of z changes it.
+        """
+        left, values, right = np.linalg.svd(np.nan_to_num(self.factor(group)))
+        has_term = np.arange(group.shape[-2]) >= self.first
+        share = has_term / (has_term.sum() if self.is_shared else 1)
+        values = np.maximum(values, 1e-100)
+        logs = np.log(values)[..., None, :] + group[..., -1:] - log_unit
+        pull = -share[:, None] * logs
+        gradient = np.zeros(group.shape)
+        in_factor = left * (pull.sum(axis=-2) / values)[..., None, :] @ right
+        gradient[..., 0, :-1], gradient[..., -1] = (
+            np.tensordot(in_factor, self.directions.T, 2),
+            pull.sum(-1),
+        )
+        return (pull * logs).sum(axis=(-1, -2)) / 2, gradient
+
+    # On the user's scale. `basis` takes effects on the standardised columns to the user's.
+
+    def multipliers(self, user: Array) -> Array:
+        is_free = (np.arange(len(user)) > self.first) & (not self.is_shared)
+        return np.where(is_free | (not self.has_factor), user[:, -1], 1.0)
+
+    def _correlations(self, user: Array) -> Array:
+        out = np.eye(len(self))
+        out[self._pairs] = out.T[self._pairs] = user[0, len(self) : -1]
+        return out
+
+    def matrix(self, user: Array) -> Array:
+        """The covariance of the effects, before any multiplier."""
+        if not self.has_factor:
+            return np.ones((1, 1))
+        return np.outer(user[0, : len(self)], user[0, : len(self)]) * self._correlations(user)
+
+    def is_singular(self, user: Array) -> bool:
+        return self.has_factor and np.linalg.eigvalsh(self._correlations(user))[0] < _SINGULAR
+
+    def on_boundary(self, user: Array) -> Array:
+        """Which entries are a spread of 0, a correlation with one, or a correlation of 1 or -1."""
+        if not self.has_factor:
+            return user == 0
+        is_zero, (a, b) = user[0, : len(self)] == 0, self._pairs
+        is_end = is_zero[a] | is_zero[b] | (np.abs(user[0, len(self) : -1]) == 1)
+        return np.broadcast_to(np.r_[is_zero, is_end, False], user.shape)
+
+    def to_user(self, group: Array, basis: Array) -> Array:
+        group = self.normalised(group)
+        scale = np.where(group[:, -1:] < LOG_ZERO / 2, 0.0, np.exp(group[:, -1:]))
+        if not self.has_factor:
+            return scale
+        root = basis @ self.factor(group)
+        sd = np.linalg.norm(root, axis=1)
+        directions = root / np.where(sd > 0, sd, 1.0)[:, None]
+        correlations = (directions @ directions.T)[self._pairs]
+        is_one = np.abs(correlations) > 1 - _SINGULAR
+        correlations[is_one] = np.sign(correlations[is_one])
+        return np.column_stack([np.tile(np.r_[sd, correlations], (len(group), 1)), scale])
+
+    def from_user(self, user: Array, basis: Array) -> Array:
+        if not self:
+            return user
+        log_scale = np.log(np.maximum(self.multipliers(user), np.exp(LOG_ZERO)))[:, None]
+        if not self.has_factor:
+            return log_scale
+        values, vectors = np.linalg.eigh(self._correlations(user))
+        root = user[0, : len(self), None] * vectors * np.sqrt(values * (values > _SINGULAR))
+        return self.with_root(np.tile(log_scale, self.width), np.linalg.solve(basis, root))
+
+    def moves_to_user(self, moves: Array, user: Array, basis: Array) -> Array:
+        """Small changes of `Params.group` about `user`, on the user's scale."""
+        out = moves * user
+        if self.has_factor:
+            q, (a, b) = len(self), self._pairs
+            inverse = np.divide(1.0, user[0, :q], np.zeros(q), where=user[0, :q] > 0)[:, None]
+            root = inverse * basis @ self.factor(self.from_user(user, basis))
+            half = inverse * basis @ self.factor(moves) @ root.T  # of the change, over sd x sd
+            relative = np.diagonal(half, axis1=-2, axis2=-1)
+            turn = half[..., a, b] + half[..., b, a]
+            turn -= user[0, q:-1] * (relative[..., a] + relative[..., b])
+            out[..., :-1] = np.concatenate([relative * user[0, :q], turn], -1)[..., None, :]
+        return np.where(self.on_boundary(user), 0.0, out)
+
+    def check(self, user: Array, argument: str) -> None:
+        """Refuse a user's values that are no covariance."""
+        if (user[0, : len(self)] < 0).any():
+            raise ValueError(f"{argument}: each sigma_group must not be negative.")
+        if self.has_factor and np.linalg.eigvalsh(self._correlations(user))[0] < -1e-8:
+            raise ValueError(
+                f"{argument}: the corr_group must lie between -1 and 1, and together form a "
+                "positive semi-definite matrix."
+            )

@@ -1,4 +1,4 @@
-"""The clusters' likelihoods at given intercepts. Each pair of a cluster and a b is a "node"."""
+"""The clusters' likelihoods at given effects. Each pair of a cluster and a u is a "node"."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,26 +10,54 @@ import numpy as np
 
 from lmmformula._arrays import Array, kernel
 from lmmformula._runner import checkpoint
-from lmmformula.likelihood.components.regression import Regression
 from lmmformula.likelihood.components.stack import Components
 from lmmformula.likelihood.mixing.base import Mixing
 from lmmformula.likelihood.mixing.common import Clusters
 from lmmformula.likelihood.parameters import Params
-from lmmformula.likelihood.random_effects.posteriors import InterceptPosterior
+from lmmformula.likelihood.random_effects.effects import RandomEffects
+from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
 
 _CELLS = 150_000  # components x rows that are taken at once, and so stay near the processor
 IMPOSSIBLE = -1e100  # stands for the log of a likelihood that has overflowed
 
 
 class Integrated(NamedTuple):
-    """One E-step. The first three are as in `Posterior`, and all are averaged over b."""
+    """One E-step. The first three are as in `Posterior`, and all are averaged over u."""
 
     loglike: Array
     resp: Array
     score: Array
     slopes: list[Array]  # as `Components.slopes`
-    group_score: Array  # components x clusters: d loglike / d log scale
-    intercepts: InterceptPosterior
+    group_score: Array  # `Params.group` x clusters
+    mean: Array  # of u: columns x clusters
+    effects: EffectsPosterior | None = None  # once it has been measured
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nodes:
+    """A rule for each cluster's integral over u. The nodes are in order of cluster."""
+
+    owners: Array  # each node's cluster
+    u: Array  # columns x nodes
+    log_weights: Array  # of the volume that each stands for
+    shares: Array  # roughly, each node's of its cluster, where they were placed
+    labels: Array | None = None  # the one component that each stands for, if it does
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Each cluster's first node, then the number of nodes."""
+        return np.searchsorted(self.owners, np.arange(self.owners[-1] + 2))
+
+    def sum(self, values: Array) -> Array:
+        """Add up the last axis within clusters."""
+        return np.add.reduceat(values, self.bounds[:-1], axis=-1)
+
+    def normalise(self, values: Array) -> tuple[Array, Array]:
+        """Each node's share, and each cluster's log integral, from the nodes' log terms."""
+        top = np.maximum.reduceat(values, self.bounds[:-1])
+        weights = np.exp(values - top[self.owners])
+        total = self.sum(weights)
+        return weights / total[self.owners], top + np.log(total)
 
 
 class Part(NamedTuple):
@@ -39,15 +67,53 @@ class Part(NamedTuple):
     first_rows: Array  # where each one's rows begin in the data
     clusters: Clusters
     components: Components
+    labels: Array | None  # as in `Nodes`
+
+
+def log_normal(u: Array) -> Array:
+    """The standard normal log density, of the first axis."""
+    return -0.5 * ((u**2).sum(axis=0) + len(u) * np.log(2 * np.pi))
+
+
+def variance_of(information: Array) -> Array:
+    """Of each cluster's u, given what `Integrand.information` gives."""
+    total, identity = information.sum(axis=0), np.eye(information.shape[-1])
+    return np.linalg.inv(total * (1 + 1e-13 * identity) + identity)  # never singular by rounding
 
 
 @kernel
-def _copies(eta: Array, scale: Array, b: Array, first: Array, bounds: Array, out: Array) -> None:
-    for k in range(len(eta)):
-        for q in range(len(b)):
-            source, target = eta[k, first[q] :], out[k, bounds[q] : bounds[q + 1]]
-            for j in range(len(target)):
-                target[j] = source[j] + scale[k] * b[q]
+def _copies(
+    eta: Array, scale: Array, loading: Array, u: Array, first: Array, bounds: Array, out: Array
+) -> None:
+    shift = np.empty(np.diff(bounds).max())
+    for node in range(len(first)):
+        n = bounds[node + 1] - bounds[node]
+        for a in range(len(u)):
+            source = loading[a, first[node] :]
+            for j in range(n):
+                shift[j] = (shift[j] if a else 0.0) + source[j] * u[a, node]
+        for k in range(len(eta)):
+            source, target = eta[k, first[node] :], out[k, bounds[node] :]
+            for j in range(n):
+                target[j] = source[j] + scale[k] * shift[j]
+
+
+@kernel
+def _node_sums(values: Array, columns: Array, first: Array, bounds: Array, out: Array) -> None:
+    for node in range(len(first)):
+        own = values[bounds[node] : bounds[node + 1]]
+        for a in range(len(columns)):
+            source, total = columns[a, first[node] :], 0.0
+            for j in range(len(own)):
+                total += own[j] * source[j]
+            out[a, node] = total
+
+
+def node_sums(part: Part, values: Array, columns: Array) -> Array:
+    """Over each node's copy of the rows, its `values` times each of the data's `columns`."""
+    out = np.empty((len(columns), len(part.first_rows)))
+    _node_sums(values, columns, part.first_rows, part.clusters.bounds, out)
+    return out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,37 +123,54 @@ class Integrand:
     components: Components
     mixing: Mixing
     clusters: Clusters
+    effects: RandomEffects
+    z: Array  # columns x rows
     params: Params
     log_alpha: Array
 
     @cached_property
     def scale(self) -> Array:
-        return np.exp(self.params.group[:, 0])
+        return np.exp(self.params.group[:, -1])
+
+    @cached_property
+    def factor(self) -> Array:
+        return self.effects.factor(self.params.group)
+
+    @cached_property
+    def loading(self) -> Array:
+        """Columns x rows: what each entry of u adds to a row, before its multiplier."""
+        return self.factor.T @ self.z
+
+    @cached_property
+    def products(self) -> Array:
+        """Of each two loadings: columns squared x rows."""
+        return (self.loading[:, None] * self.loading).reshape(-1, self.z.shape[1])
 
     @cached_property
     def eta(self) -> Array:
-        """Without the intercept."""
+        """Without the effects."""
         return self.components.eta(self.params)
 
-    def eta_given(self, b: Array) -> Array:
-        """With one intercept for each cluster."""
-        return self.eta + np.outer(self.scale, b[self.clusters.of_row])
+    def eta_given(self, u: Array) -> Array:
+        """With one u for each cluster."""
+        return self.eta + np.outer(self.scale, (self.loading * u[:, self.clusters.of_row]).sum(0))
 
-    @cached_property
-    def precision(self) -> Array:
-        """For each cluster, the most that its log integrand can curve about a peak.
+    def grams(self, weight: Array) -> Array:
+        """Each component's sums of `weight` z z': components x clusters x columns x columns."""
+        sums = [self.clusters.sum(weight[:, None] * (column * self.z)) for column in self.z]
+        return np.transpose(sums, (1, 3, 0, 2))
 
-        That is when each row lies at the centre of the component that fixes b best.
-        """
+    def information(self, grams: Array) -> Array:
+        """What each component's rows say about u, where `grams` are of their curvatures."""
+        return self.scale[:, None, None, None] ** 2 * (self.factor.T @ grams @ self.factor)
 
-        def centres(kind: Regression, eta: Array) -> Array:
-            return np.broadcast_to(kind.working, eta.shape)
+    def group_score(self, in_scale: Array, in_factor: Array) -> Array:
+        """From the clusters' slopes in each log multiplier, and in the whole square factor."""
+        out = np.zeros((*self.params.group.shape, in_scale.shape[-1]))
+        out[0, :-1], out[:, -1] = np.tensordot(self.effects.directions, in_factor, 2), in_scale
+        return out
 
-        at_centre = self.components.curvature(self.params, self.components.each(centres, self.eta))
-        most = self.clusters.sum((self.scale[:, None] ** 2 * at_centre).max(axis=0))
-        return 1 + np.nan_to_num(most, posinf=0.0)
-
-    def parts(self, owners: Array) -> Iterator[Part]:
+    def parts(self, owners: Array, labels: Array | None = None) -> Iterator[Part]:
         """`owners` is each node's cluster."""
         clusters, kinds = self.clusters, self.components.kinds
         bare = Components(tuple(replace(kind, x=kind.x[:0], offset=None) for kind in kinds))
@@ -100,18 +183,24 @@ class Integrand:
                 first_rows=clusters.bounds[which],
                 clusters=Clusters.of_sizes(clusters.sizes[which], clusters.pattern[which]),
                 components=bare.take(clusters.rows(which)),
+                labels=None if labels is None else labels[first:last],
             )
 
-    def at(self, part: Part, b: Array) -> tuple[Array, Array]:
-        """The linear predictors and the log densities of a part. `b` is for all the nodes."""
-        eta = np.empty((len(self.scale), part.clusters.bounds[-1]))
-        _copies(self.eta, self.scale, b[part.nodes], part.first_rows, part.clusters.bounds, eta)
-        return eta, part.components.logh(self.params, eta)
+    def at(self, part: Part, u: Array) -> tuple[Array, Array]:
+        """The linear predictors and the log densities of a part. `u` is for all the nodes."""
+        bounds, own = part.clusters.bounds, np.ascontiguousarray(u[:, part.nodes])
+        eta = np.empty((len(self.scale), bounds[-1]))
+        _copies(self.eta, self.scale, self.loading, own, part.first_rows, bounds, eta)
+        logh = part.components.logh(self.params, eta)
+        if part.labels is not None:
+            is_own = np.arange(len(eta))[:, None] == part.labels[part.clusters.of_row]
+            logh = np.where(is_own, logh, IMPOSSIBLE)
+        return eta, logh
 
-    def screen(self, owners: Array, b: Array) -> Array:
+    def screen(self, owners: Array, u: Array, labels: Array | None = None) -> Array:
         """A quick estimate of each node's log integrand."""
-        values = -0.5 * b**2
-        for part in self.parts(owners):
-            logh = self.at(part, b)[1]
+        values = log_normal(u)
+        for part in self.parts(owners, labels):
+            logh = self.at(part, u)[1]
             values[part.nodes] += self.mixing.screen(logh, self.log_alpha, part.clusters)
         return np.fmax(values, IMPOSSIBLE)

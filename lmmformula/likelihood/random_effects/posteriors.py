@@ -1,6 +1,6 @@
-"""What a fit keeps of each group's intercept and weights."""
+"""What a fit keeps of each group's random effects and weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -10,31 +10,46 @@ from lmmformula._arrays import Array
 
 _RULED_OUT = 1e-4  # the nodes cover a component with more of a group's weight than this
 _AT_EDGES = 1e-3  # of a component's mass, on the outermost nodes, that shows more to lie beyond
+LEAST_WEIGHT = 1e-90  # of a component that is ruled out, so that b given it is still known
 _LOST = 1e-100  # a weight so near the E-step's floor that its masses have lost their shape
 
 
+def _places(bounds: Array, groups: Array) -> tuple[Array, Array]:
+    """The bounds of these groups alone, and where their entries are now."""
+    counts = np.diff(bounds)[groups]
+    taken = np.append(0, np.cumsum(counts))
+    return taken, np.repeat(bounds[groups] - taken[:-1], counts) + np.arange(taken[-1])
+
+
 @dataclass(frozen=True, kw_only=True)
-class Normal:
-    """Given its component, a group's b is normal. The arrays are components x groups."""
+class Atoms:
+    """Each group's effects b as a mixture of a few normals, which components may share."""
 
     scale: Array  # components: the multipliers at the fit
-    b: Array
-    variance: Array
-    mass: Array  # of each component
+    bounds: Array  # each group's first atom, then the number of atoms
+    b: Array  # (components, or 1) x columns x atoms
+    variance: Array  # (components, or 1) x columns x columns x atoms
+    mass: Array  # components x atoms: P(atom) E[pi | atom]
 
-    @property
+    @cached_property
     def mean(self) -> Array:
-        """Of each group's b."""
-        return (self.mass * self.b).sum(axis=0)
+        """Columns x groups."""
+        return np.add.reduceat((self.mass[:, None] * self.b).sum(axis=0), self.bounds[:-1], axis=1)
 
-    def take(self, groups: Array) -> "Normal":
-        b, variance, mass = (part[:, groups] for part in (self.b, self.variance, self.mass))
-        return Normal(scale=self.scale, b=b, variance=variance, mass=mass)
+    def take(self, groups: Array) -> "Atoms":
+        bounds, at = _places(self.bounds, groups)
+        b, variance, mass = (part[..., at] for part in (self.b, self.variance, self.mass))
+        return Atoms(scale=self.scale, bounds=bounds, b=b, variance=variance, mass=mass)
+
+    def times(self, matrix: Array) -> "Atoms":
+        """The posterior of matrix @ b."""
+        variance = np.einsum("ac,kcdn,bd->kabn", matrix, self.variance, matrix, optimize=True)
+        return replace(self, b=matrix @ self.b, variance=variance)
 
 
 @dataclass(frozen=True, kw_only=True)
 class OnLattice:
-    """Each group's b on its own evenly spaced nodes, with gaps where there is no mass."""
+    """Each group's intercept b on its own evenly spaced nodes, with gaps where there is no mass."""
 
     scale: Array  # components: the multipliers at the fit
     bounds: Array  # each group's first node, then the number of nodes
@@ -47,18 +62,18 @@ class OnLattice:
 
     @cached_property
     def mean(self) -> Array:
-        """Of each group's b."""
-        return self._average(self.b)
+        """1 x groups."""
+        return self._average(self.b)[None]
 
     @cached_property
     def variance(self) -> Array:
-        return self._average((self.b - np.repeat(self.mean, np.diff(self.bounds))) ** 2)
+        return self._average((self.b - np.repeat(self.mean[0], np.diff(self.bounds))) ** 2)
 
     @cached_property
     def cut_off(self) -> Array:
         """Components x groups: whether the nodes miss some of b's posterior given that component.
 
-        They follow the whole posterior, to which a component that is ruled out adds nothing.
+        They may follow only the whole posterior, to which such a component adds nothing.
         """
         steps = np.diff(self.b) / np.repeat(self.spacing, np.diff(self.bounds))[1:]
         is_gap = np.concatenate([[True], np.abs(steps - 1) > 0.5, [True]])
@@ -70,9 +85,7 @@ class OnLattice:
         return (total < _LOST) | ((total < _RULED_OUT) & (at_edges > _AT_EDGES * total))
 
     def take(self, groups: Array) -> "OnLattice":
-        counts = np.diff(self.bounds)[groups]
-        bounds = np.append(0, np.cumsum(counts))
-        nodes = np.repeat(self.bounds[groups] - bounds[:-1], counts) + np.arange(bounds[-1])
+        bounds, nodes = _places(self.bounds, groups)
         return OnLattice(
             scale=self.scale,
             bounds=bounds,
@@ -82,4 +95,4 @@ class OnLattice:
         )
 
 
-InterceptPosterior: TypeAlias = Normal | OnLattice
+EffectsPosterior: TypeAlias = Atoms | OnLattice

@@ -1,40 +1,41 @@
-"""The likelihood of one data set, with a random intercept."""
+"""The likelihood of one data set, with random effects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.likelihood.mixing.plan import CLIMBING, Effort
+from lmmformula.likelihood.mixing import intervals
+from lmmformula.likelihood.mixing.common import Clusters
+from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE, Effort
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Expected, Problem, Step
-from lmmformula.likelihood.random_effects import integral, normal, quantiles
-from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated
+from lmmformula.likelihood.random_effects import labelings, measuring
+from lmmformula.likelihood.random_effects.integral import Integral
+from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated, variance_of
+from lmmformula.likelihood.random_effects.labelings import Labelings
+from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior, OnLattice
+from lmmformula.likelihood.random_effects.scatter import Proposal
 
 # Of the typical component's width. Rows of one cluster that tie can make a spike of any number of
-# rows, since the intercept takes up their level; and the nodes needed grow as it narrows.
+# rows, since the effects take up their level; and the nodes needed grow as it narrows.
 _NARROWEST = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Step:
     integrand: Callable[[Params], Integrand]
-    rule: integral.Integral | None  # None where the closed form applies
-
-    @property
-    def exact(self) -> bool:
-        return self.rule is None
-
-    @property
-    def random(self) -> bool:
-        return self.rule is not None and self.rule.random
+    rule: Integral | Labelings
+    exact: bool
+    random: bool
 
     def holds(self, params: Params) -> bool:
-        return self.rule is None or self.rule.holds(params)
+        return self.rule.holds(self.integrand(params))
 
     def __call__(self, params: Params, eta: Array | None = None) -> Integrated:
-        return (self.rule or normal.e_step)(self.integrand(params))
+        return self.rule(self.integrand(params))
 
 
 def _integrated(posterior: Expected) -> Integrated:
@@ -44,53 +45,87 @@ def _integrated(posterior: Expected) -> Integrated:
 
 @dataclass(frozen=True, kw_only=True)
 class EffectsProblem(Problem):
-    """Its E-steps are `Integrated`: averaged over each cluster's intercept."""
+    """Its E-steps are `Integrated`: averaged over each cluster's random effects."""
 
-    def _integrand(self, params: Params) -> Integrand:
+    z: Array  # their columns x rows; orthonormal, unless their covariance is diagonal
+
+    def integrand(self, params: Params) -> Integrand:
         return Integrand(
             components=self.components,
             mixing=self.mixing,
             clusters=self.clusters,
+            effects=self.effects,
+            z=self.z,
             params=params,
             log_alpha=self.log_alpha(params),
         )
+
+    def take(self, rows: Array, clusters: Clusters) -> Self:
+        return replace(super().take(rows, clusters), z=np.ascontiguousarray(self.z[:, rows]))
 
     @property
     def is_light(self) -> bool:
         return False
 
+    def _sums_labelings(self, n_components: int) -> bool:
+        """For an intercept where labels mix, a lattice has the smaller error for its work."""
+        is_suited = self.effects.has_factor or self.mixing.shares_label or n_components == 1
+        return is_suited and labelings.applies(self.components)
+
     def is_exact(self, n_components: int, effort: Effort = CLIMBING) -> bool:
-        return normal.applies(self.components, self.mixing, n_components)
+        is_summed = self._sums_labelings(n_components)
+        return is_summed and labelings.is_exact(n_components, self.mixing, self.clusters, effort)
+
+    def _rule(
+        self, params: Params, effort: Effort, rng: np.random.Generator
+    ) -> Integral | Labelings:
+        kind = Labelings if self._sums_labelings(params.n_components) else Integral
+        return kind.of(self.integrand(params), effort, rng)
 
     def e_step(self, params: Params, effort: Effort, rng: np.random.Generator) -> Step:
-        if self.is_exact(params.n_components):
-            return _Step(integrand=self._integrand, rule=None)
-        rule = integral.Integral.of(self._integrand(params), effort, rng)
-        return _Step(integrand=self._integrand, rule=rule)
+        rule = self._rule(params, effort, rng)
+        return _Step(integrand=self.integrand, rule=rule, exact=rule.exact, random=rule.random)
 
     def _measure(
         self, params: Params, rng: np.random.Generator, roughly: bool
     ) -> tuple[Expected, float]:
-        if self.is_exact(params.n_components):
-            return normal.e_step(self._integrand(params)), 0.0
-        return integral.measure(self._integrand(params), rng, roughly)
+        way = labelings if self._sums_labelings(params.n_components) else measuring
+        return way.measure(self.integrand(params), rng, roughly)
+
+    def estimate(self, params: Params, effort: Effort, rng: np.random.Generator) -> Array:
+        """Each cluster's log-likelihood with random slopes, quickly, to rank starts by."""
+        integrand = self.integrand(params)
+        if self._sums_labelings(params.n_components):
+            return labelings.estimate(integrand, effort, rng)
+        nodes = Proposal(integrand, rng, fittings=0).nodes(effort.points)
+        values = integrand.screen(nodes.owners, nodes.u, nodes.labels) + nodes.log_weights
+        return nodes.normalise(values)[1]
+
+    def effects_posterior(
+        self, params: Params, posterior: Expected, rng: np.random.Generator
+    ) -> EffectsPosterior | None:
+        found = _integrated(posterior).effects
+        if isinstance(found, OnLattice) and found.cut_off.any():
+            return measuring.for_each_component(self.integrand(params), found, rng)
+        return found
 
     def eta(self, params: Params, posterior: Expected) -> Array:
-        return self._integrand(params).eta_given(_integrated(posterior).intercepts.mean)
+        return self.integrand(params).eta_given(_integrated(posterior).mean)
 
     def slopes(self, params: Params, posterior: Expected, eta: Array | None = None) -> list[Array]:
         return [self.weighted_rows(slope) for slope in _integrated(posterior).slopes]
 
     def _group_scores(self, posterior: Expected) -> Array:
-        return self.weighted(_integrated(posterior).group_score)[:, None]
+        return self.weighted(_integrated(posterior).group_score)
 
     def _spare_rows(self, params: Params, resp: Array, eta: Array) -> Array:
         if self.components.repeated.distribution.family.discrete:
             return resp.sum(axis=1)
-        information = self.clusters.sum(resp * self.components.curvature(params, eta))
-        information *= np.exp(2 * params.group)
-        spare = self.clusters.sum(resp) - information / (1 + information.sum(axis=0))
-        return np.maximum(spare, 0.0).sum(axis=1)
+        integrand = self.integrand(params)
+        weight = np.nan_to_num(resp * self.components.curvature(params, eta))
+        information = integrand.information(integrand.grams(weight))
+        used = np.einsum("kiab,iba->ki", information, variance_of(information))
+        return np.maximum(self.clusters.sum(resp) - used, 0.0).sum(axis=1)
 
     def has_spike(self, rows: Array, widths: Array, tied: Array, open_rows: Array) -> Array:
         failed = super().has_spike(rows, widths, tied, open_rows)
@@ -102,7 +137,10 @@ class EffectsProblem(Problem):
 
     def pi_quantiles(self, params: Params, levels: list[float], rng: np.random.Generator) -> Array:
         if self.mixing.boundary is None and params.n_components > 1:
-            return quantiles.of_weights(self._integrand(params), levels, rng)
+            # Given its label counts, pi does not depend on the effects.
+            effort = CURVATURE if self._sums_labelings(params.n_components) else CLIMBING
+            mass = self._rule(params, effort, rng).count_distribution(self.integrand(params), rng)
+            return intervals.weight_quantiles(mass, self.log_alpha(params), self.clusters, levels)
         # At a limit a cluster's label is all there is to know, and one row can stand for it.
         label = self.clusters.sum(self.measure(params, rng)[0].resp) / self.clusters.sizes
         log_alpha = self.log_alpha(params)
@@ -110,4 +148,5 @@ class EffectsProblem(Problem):
         return self.mixing.pi_quantiles(logh, log_alpha, self.clusters.one_row_each(), levels, rng)
 
     def _draw_eta(self, params: Params, rng: np.random.Generator) -> Array:
-        return self._integrand(params).eta_given(rng.standard_normal(len(self.clusters.sizes)))
+        u = rng.standard_normal((len(self.z), len(self.clusters.sizes)))
+        return self.integrand(params).eta_given(u)

@@ -12,7 +12,6 @@ from lmmformula.design import censoring, weights
 from lmmformula.design.censoring import EVENT
 from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning
 from lmmformula.likelihood.names import Parameter, distinct_names
-from lmmformula.likelihood.random_effects.posteriors import Normal
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.error_clusters import Errors
 from lmmformula.records.estimates import (
@@ -91,7 +90,7 @@ def size_of(error: float) -> str:
 
 def on_quadrature(spec: Specification, error: float) -> Note:
     text = (
-        "The log-likelihood integrates over the random intercept numerically. Its error is "
+        f"The log-likelihood integrates over the {spec.effects.noun} numerically. Its error is "
         f"{size_of(error)}."
     )
     if spec.effective(error) > _LARGE_ERROR:
@@ -109,9 +108,21 @@ def on_parameters(
 ) -> Iterator[Note]:
     """On those without a standard error, or with a value that changes the model's meaning."""
     values = dict(zip(parameters, vector, strict=True))
-    zero = [p for p in parameters if p.role == "group" and values[p] == 0]
+    layout = spec.layout(spec.candidates[0])
+    zero = [parameters[at] for at in layout.on_boundary(vector)]
     flat = [p for p in compress(parameters, np.isnan(errors)) if p not in zero]
-    if zero:
+    if spec.effects.has_factor and (zero or spec.effects.is_singular(layout.unpack(vector).group)):
+        which = f" On that boundary, and so without standard errors: {_listed(zero)}." * bool(zero)
+        cure_effects = "a term of re_formula" + ", or use re_cov='diagonal'" * (
+            spec.effects.covariance == "full"
+        )
+        yield Note(
+            "The covariance of the random effects is singular: a variance is 0, or some effects "
+            f"move together exactly.{which} The other standard errors remain valid. For a simpler "
+            f"model, drop {cure_effects}.",
+            BoundaryWarning,
+        )
+    elif zero:
         yield Note(
             f"Estimated at 0, and so without a standard error: {_listed(zero)}. The data show no "
             "need for that random intercept. The other standard errors remain valid.",
@@ -211,6 +222,10 @@ def on_regression(
     notes += on_parameters(spec, parameters, estimates.vector, errors, cure="Try fewer terms.")
     if estimates.llf_mcse:
         notes.append(on_quadrature(spec, estimates.llf_mcse))
-    information = "Fisher" if isinstance(estimates.intercepts, Normal) else "observed"
+    information = (
+        "Fisher"
+        if spec.family.name in ("gaussian", "lognormal") and not estimates.llf_mcse
+        else "observed"
+    )
     notes += on_errors(spec, estimates.errors, estimates.covariance, information=information)
     return notes

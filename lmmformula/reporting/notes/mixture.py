@@ -122,7 +122,10 @@ class MixtureNotes:
         is_mixing = np.array([parameter.role == "mixing" for parameter in self._parameters])
         if (limit := candidate.mixing.boundary) and candidate.mixing != self.spec.mixing:
             meaning, groups = _AT_LIMIT[limit]
-            also = " and a random intercept" if self.spec.effects else ""
+            also = (
+                " and random effects" if self.spec.effects.has_factor else " and a random intercept"
+            )
+            also *= bool(self.spec.effects)
             yield Note(
                 f"{meaning}: the total of alpha goes to {limit}. The model is then GlobalMixture "
                 f"{groups}{also}. The Dirichlet parameters have no standard errors, and only "

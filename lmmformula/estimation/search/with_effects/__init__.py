@@ -1,1 +1,5 @@
-"""What random effects add to the search's `mcem` and `loop`. `scan` walks along an intercept."""
+"""What random effects add to the search's `mcem` and `loop`.
+
+`loop` is for an intercept alone, along which `scan` walks. `slope_loop` and `slope_sweeps` are for
+a vector of effects.
+"""

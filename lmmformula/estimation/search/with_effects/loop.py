@@ -8,7 +8,7 @@ one system.
 
 from typing import NamedTuple
 
-from lmmformula._arrays import kernel
+from lmmformula._arrays import Array, kernel
 from lmmformula.estimation.search.densities import CURVATURE, LOGH, SLOPE
 from lmmformula.estimation.search.lanes import (
     advance,
@@ -133,13 +133,15 @@ def absorb(data: Data, work: Work, effects: EffectsWork, cluster: int, m: int, r
                 joint[a, c] -= share * lever[c]
 
 
-def solve(data: Data, work: Work, effects: EffectsWork, decay: float) -> None:
-    """As `search.loop.solve`, for all the coefficients and the multipliers together."""
-    theta, totals = lanes(work.theta), lanes(work.totals)
-    system, joint = lanes(work.system), lanes(effects.joint)
-    places, prior, size = plain(effects.places), plain(data.prior), len(lanes(effects.lever))
-    p, noise = len(places[0]) - 1, decay * lanes(work.jitter)[0]
-    column = p + data.n_shapes
+def solve(data: Data, work: Work, places_: Array, joint_: Array, decay: float) -> None:
+    """As `search.loop.solve`, for all the coefficients and `Params.group` together.
+
+    `places` is components x (columns, then the entries of `group`), in the joint system.
+    """
+    theta, totals, system = lanes(work.theta), lanes(work.totals), lanes(work.system)
+    places, joint, prior = plain(places_), lanes(joint_), plain(data.prior)
+    p, last, size = len(system[0]) - 1, len(places[0]) - 1, len(joint) - 1
+    column, noise = last + data.n_shapes, decay * lanes(work.jitter)[0]
     for k in range(len(theta)):
         for a in range(p):
             for c in range(a + 1):
@@ -147,16 +149,18 @@ def solve(data: Data, work: Work, effects: EffectsWork, decay: float) -> None:
             joint[size, places[k, a]] += system[k, p, a] - prior[0, a] * (theta[k, a] - prior[1, a])
             damping = DAMPING * totals[k, INFORMATION] / (totals[k, ROWS] + 1e-9)
             joint[places[k, a], places[k, a]] += prior[0, a] + damping
-        if k == 0 or not effects.is_shared:
-            at = places[k, p]
+        if k == 0 or places[k, last] != places[0, last]:
+            at = places[k, last]
             joint[size, at] -= prior[0, column] * (theta[k, column] - prior[1, column])
             joint[at, at] += 4.0 + prior[0, column] + maximum(-1.0 * joint[size, at], 0.0)
     limit = data.max_step * len(theta) ** 0.5
     newton_step(joint, 0, size, 0.0 * noise + 1e-20, limit, noise, lanes(work.state))
     for k in range(len(theta)):
-        for a in range(p):
-            lanes(work.step)[k, a] = joint[size, places[k, a]]
-        lanes(work.step)[k, column] = log1p(minimum(maximum(joint[size, places[k, p]], -0.4), 0.7))
+        for a in range(last):
+            lanes(work.step)[k, a if a < p else a + data.n_shapes] = joint[size, places[k, a]]
+        lanes(work.step)[k, column] = log1p(
+            minimum(maximum(joint[size, places[k, last]], -0.4), 0.7)
+        )
     clear(joint)
 
 
@@ -235,5 +239,5 @@ def run(
         call(steps.gather, block_of)
         if block == n_blocks - 1:
             push, decay, share, is_last = shares(iteration, iterations, averaged, momentum)
-            call(steps.solve, (data, work, effects, decay))
+            call(steps.solve, (data, work, effects.places, effects.joint, decay))
             call(steps.m_step, (data, work, push, share, is_last))

@@ -50,7 +50,6 @@ WALK_ROWS = 13
 class EffectsWork(NamedTuple):
     """What a random intercept adds to `Work`. The first few hold no lanes."""
 
-    is_shared: bool  # the components have one multiplier
     is_discrete: bool
     keeps_labels: bool  # the sweep leaves its labels in `Work.labels`
     shares_label: bool

@@ -1,4 +1,4 @@
-"""The closed form, for normal components where all of a cluster's rows come from one."""
+"""One normal regression with a random intercept, whose likelihood can be profiled."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,41 +8,10 @@ from scipy.optimize import minimize_scalar
 
 from lmmformula._arrays import Array
 from lmmformula.design.rank import qr_triangle
-from lmmformula.likelihood.components.stack import Components
-from lmmformula.likelihood.mixing import Grouped, Mixing
 from lmmformula.likelihood.mixing.common import Clusters
-from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated
-from lmmformula.likelihood.random_effects.posteriors import Normal
 
 # log(sigma_group**2 / sigma**2). There can be several local maxima, so all of this is scanned.
 _LOG_RATIOS = np.arange(-25.0, 60.0, 0.5)
-
-
-def applies(components: Components, mixing: Mixing, n_components: int) -> bool:
-    is_normal = all(kind.normal_gram is not None for kind in components.kinds)
-    return is_normal and (mixing.shares_label or n_components == 1)
-
-
-def e_step(integrand: Integrand) -> Integrated:
-    """Given its component, a cluster's log integrand is a parabola in b."""
-    components, params, clusters = integrand.components, integrand.params, integrand.clusters
-    scale, everywhere = integrand.scale[:, None], np.ones(integrand.eta.shape)
-    ratio = scale**2 * np.exp(-2 * params.shape)
-    precision = 1 + ratio * clusters.sizes
-    b = scale * clusters.sum(components.slopes(params, everywhere, integrand.eta)[0]) / precision
-    eta = integrand.eta + scale * b[:, clusters.of_row]
-    logh = clusters.sum(components.logh(params, eta)) - (b**2 + np.log(precision)) / 2
-    loglike, label, score = Grouped().posterior(logh, integrand.log_alpha, clusters.one_row_each())
-    resp = label[:, clusters.of_row]
-    in_eta, in_sigma = components.slopes(params, resp, eta)
-    return Integrated(
-        loglike=loglike,
-        resp=resp,
-        score=score,
-        slopes=[in_eta, in_sigma + resp * (ratio / precision)[:, clusters.of_row]],
-        group_score=label * (b**2 - ratio * clusters.sizes / precision),
-        intercepts=Normal(scale=integrand.scale, b=b, variance=1 / precision, mass=label),
-    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,18 +1,18 @@
-"""Where each cluster's integral over b is evaluated.
+"""Where each cluster's integral over a random intercept b is evaluated.
 
 The posterior of b may be far narrower than its prior, and have a mode for each component. So the
 rule is the trapezoid's, on an evenly spaced lattice of which only the nodes with weight are kept.
 On a peak of standard deviation w, a spacing h has the relative error 2 exp(-2 pi^2 w^2 / h^2).
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.likelihood.random_effects.integrand import IMPOSSIBLE, Integrand
+from lmmformula.likelihood.components.regression import Regression
+from lmmformula.likelihood.random_effects.integrand import IMPOSSIBLE, Integrand, Nodes
 
 _EDGES = np.array([-8.0, -4.0, -1.5, 1.5, 4.0, 8.0])  # of the first stretches
 _FURTHEST = 1e6  # they are extended to here where the data overrule the prior
@@ -21,40 +21,24 @@ _STRIDES = (2, 3, 4, 6, 8, 12)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Nodes:
-    """In order of cluster, and then of b. Every cluster has one at least."""
+class Lattice(Nodes):
+    """Within a cluster, the nodes are in order of u."""
 
-    owners: Array  # each node's cluster
-    steps: Array  # whole numbers: b is this times its cluster's spacing
+    steps: Array  # whole numbers: u is this times its cluster's spacing
     spacing: Array  # clusters
-    shares: Array  # roughly, each node's of its cluster, where they were placed
 
-    @cached_property
-    def b(self) -> Array:
-        return self.steps * self.spacing[self.owners]
-
-    @cached_property
-    def bounds(self) -> Array:
-        """Each cluster's first node, then the number of nodes."""
-        return np.searchsorted(self.owners, np.arange(len(self.spacing) + 1))
-
-    def sum(self, values: Array) -> Array:
-        """Add up the last axis within clusters."""
-        return np.add.reduceat(values, self.bounds[:-1], axis=-1)
-
-    def normalise(self, values: Array) -> tuple[Array, Array]:
-        """Each node's share, and each cluster's log integral, from the nodes' log integrands."""
-        top = np.maximum.reduceat(values, self.bounds[:-1])
-        weights = np.exp(values - top[self.owners])
-        total = self.sum(weights)
-        return weights / total[self.owners], top + np.log(total * self.spacing / np.sqrt(2 * np.pi))
-
-    def take(self, which: Array) -> "Nodes":
-        return replace(
-            self, owners=self.owners[which], steps=self.steps[which], shares=self.shares[which]
+    @classmethod
+    def of(cls, owners: Array, steps: Array, spacing: Array, shares: Array) -> "Lattice":
+        return cls(
+            owners=owners,
+            u=(steps * spacing[owners])[None],
+            log_weights=np.log(spacing)[owners],
+            shares=shares,
+            steps=steps,
+            spacing=spacing,
         )
 
-    def halved(self, clusters: Array) -> "Nodes":
+    def halved(self, clusters: Array) -> "Lattice":
         """With half the spacing where `clusters` is True."""
         copies = 1 + clusters[self.owners]
         steps = np.repeat(self.steps * copies, copies)
@@ -62,7 +46,7 @@ class Nodes:
         # A new node lies between an old one and the next, and may be as heavy as either.
         shares = np.repeat(np.maximum(self.shares, np.append(self.shares[1:], 0.0)), copies)
         owners, spacing = np.repeat(self.owners, copies), self.spacing / (1 + clusters)
-        return Nodes(owners=owners, steps=steps, spacing=spacing, shares=shares)
+        return Lattice.of(owners, steps, spacing, shares)
 
     def disagreement(self, shares: Array, stride: int) -> Array:
         """For each cluster, the largest relative error of a rule with every `stride`-th node."""
@@ -94,11 +78,26 @@ class _Stretches(NamedTuple):
         return np.maximum(self.at_low, self.at_high) + np.maximum(bow - rise, 0) ** 2 / (4 * bow)
 
 
+def _precision(integrand: Integrand) -> Array:
+    """For each cluster, the most that its log integrand can curve about a peak.
+
+    That is when each row lies at the centre of the component that fixes b best.
+    """
+
+    def centres(kind: Regression, eta: Array) -> Array:
+        return np.broadcast_to(kind.working, eta.shape)
+
+    components = integrand.components
+    at_centre = components.curvature(integrand.params, components.each(centres, integrand.eta))
+    most = integrand.clusters.sum((integrand.scale[:, None] ** 2 * at_centre).max(axis=0))
+    return 1 + np.nan_to_num(most, posinf=0.0)
+
+
 def _first_stretches(integrand: Integrand, depth: Array) -> tuple[_Stretches, Array]:
     """They reach to where the integrand has fallen by `depth`. Also its highest values so far."""
     m = len(depth)
     owners, b = np.repeat(np.arange(m), len(_EDGES)), np.tile(_EDGES, m)
-    values = integrand.screen(owners, b)
+    values = integrand.screen(owners, b[None])
     inner, best = np.flatnonzero(b < _EDGES[-1]), values.reshape(m, -1).max(axis=1)
     found = [
         _Stretches(
@@ -114,7 +113,7 @@ def _first_stretches(integrand: Integrand, depth: Array) -> tuple[_Stretches, Ar
         while (going := here > np.maximum(best - depth, IMPOSSIBLE)[which]).any():
             which, here = which[going], here[going]
             near, far = np.full(len(which), end), np.full(len(which), 2 * end)
-            there = integrand.screen(which, far)
+            there = integrand.screen(which, far[None])
             ends = (near, far, here, there) if side else (far, near, there, here)
             found.append(_Stretches(which, *ends))
             best[which] = np.maximum(best[which], there)
@@ -122,9 +121,9 @@ def _first_stretches(integrand: Integrand, depth: Array) -> tuple[_Stretches, Ar
     return _Stretches.join(*found), best
 
 
-def _stretches(integrand: Integrand, depth: Array) -> _Stretches:
+def _stretches(integrand: Integrand, depth: Array, precision: Array) -> _Stretches:
     """By branch and bound, those in which the log integrand may come within `depth` of its top."""
-    (live, best), precision = _first_stretches(integrand, depth), integrand.precision
+    live, best = _first_stretches(integrand, depth)
     while True:
         floor = np.maximum(best - depth, IMPOSSIBLE)
         live = live.take(live.ceiling(precision) > floor[live.owners])
@@ -134,7 +133,7 @@ def _stretches(integrand: Integrand, depth: Array) -> _Stretches:
             return live.take(np.lexsort([live.low, live.owners]))
         wide = live.take(is_wide)
         middle = (wide.low + wide.high) / 2
-        values = integrand.screen(wide.owners, middle)
+        values = integrand.screen(wide.owners, middle[None])
         np.maximum.at(best, wide.owners, values)
         halves = (
             wide._replace(high=middle, at_high=values),
@@ -143,7 +142,7 @@ def _stretches(integrand: Integrand, depth: Array) -> _Stretches:
         live = _Stretches.join(live.take(~is_wide), *halves)
 
 
-def _lattice(live: _Stretches, spacing: Array) -> Nodes:
+def _lattice(live: _Stretches, spacing: Array) -> Lattice:
     """The nodes within the stretches; b = 0 for a cluster that has none."""
     length = np.bincount(live.owners, live.high - live.low, len(spacing))
     spacing = np.maximum(spacing, length / (4 * _MOST_STRETCHES))
@@ -154,12 +153,12 @@ def _lattice(live: _Stretches, spacing: Array) -> Nodes:
     empty = np.flatnonzero(np.bincount(owners, minlength=len(spacing)) == 0)
     at = np.searchsorted(owners, empty)
     owners, steps = np.insert(owners, at, empty), np.insert(steps, at, 0)
-    return Nodes(owners=owners, steps=steps, spacing=spacing, shares=np.empty(len(owners)))
+    return Lattice.of(owners, steps, spacing, np.empty(len(owners)))
 
 
 def place(
     integrand: Integrand, tolerance: float, deeper: Array | float = 0.0
-) -> tuple[Nodes, Array]:
+) -> tuple[Lattice, Array]:
     """Nodes for this relative error in each cluster, and the quick estimate of its log integral.
 
     They are placed by the mixing's quick estimate of the integrand, with room for its error, and
@@ -167,11 +166,12 @@ def place(
     """
     margin = integrand.mixing.screen_error(len(integrand.scale), integrand.clusters)
     depth = margin + deeper - np.log(tolerance)
-    spacing = np.pi * np.sqrt(2 / np.log(2 / tolerance) / integrand.precision)
+    precision = _precision(integrand)
+    spacing = np.pi * np.sqrt(2 / np.log(2 / tolerance) / precision)
     if any(kind.normal_gram is None for kind in integrand.components.kinds):
         spacing /= 2  # other peaks are skewed or sharp, so the test below must decide
-    fine = _lattice(_stretches(integrand, depth), spacing)
-    shares, estimate = fine.normalise(integrand.screen(fine.owners, fine.b))
+    fine = _lattice(_stretches(integrand, depth, precision), spacing)
+    shares, estimate = fine.normalise(integrand.screen(fine.owners, fine.u) + fine.log_weights)
 
     # Most clusters' peaks are wider than the narrowest possible, and need only some of the nodes.
     stride, is_fine = np.ones(len(depth), int), np.ones(len(depth), bool)
@@ -181,7 +181,5 @@ def place(
     each = stride[fine.owners]
     floor = np.maximum.reduceat(shares, fine.bounds[:-1]) * np.exp(-depth)
     kept = (fine.steps % each == 0) & (shares >= floor[fine.owners])
-    wide = replace(
-        fine, steps=fine.steps // each, spacing=fine.spacing * stride, shares=shares * each
-    )
-    return wide.take(kept), estimate
+    steps, shares = (fine.steps // each)[kept], (shares * each)[kept]
+    return Lattice.of(fine.owners[kept], steps, fine.spacing * stride, shares), estimate

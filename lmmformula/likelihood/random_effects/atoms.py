@@ -1,0 +1,107 @@
+"""A posterior of many weighted points or normals, merged into a few normals for each cluster."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array, kernel
+from lmmformula.likelihood.mixing.lattice import thin
+from lmmformula.likelihood.random_effects.integrand import Integrand
+from lmmformula.likelihood.random_effects.posteriors import LEAST_WEIGHT, Atoms
+
+_MOST, _FEWEST = 32, 4  # for each cluster
+_IN_ALL = 400_000  # between those limits
+
+
+class Merged(NamedTuple):
+    """The last two axes are clusters x atoms. An unused place has no weight."""
+
+    weight: Array
+    counts: Array  # components: the expected rows
+    mean: Array  # columns, of the effects before their multiplier
+    variance: Array  # columns x columns
+
+
+@kernel
+def _nearest(bounds: Array, weight: Array, mean: Array, most: int, out: Array) -> None:
+    """Choose up to `most` centres in each cluster, the heavy surely; and each point's nearest."""
+    for i in range(len(bounds) - 1):
+        first, n = bounds[i], bounds[i + 1] - bounds[i]
+        boost, least, distance = np.empty(n), np.full(n, np.inf), np.empty(n)
+        # The root of the weight spreads the centres into the tails and the lesser modes.
+        thin(np.sqrt(weight[first : first + n]), n, most, 1e-9, 0.5, boost)
+        atom, own = i * most, out[first:]
+        for centre in np.flatnonzero(boost):
+            distance[:] = 0.0
+            for a in range(len(mean)):
+                values = mean[a, first:]
+                for s in range(n):
+                    distance[s] += (values[s] - values[centre]) ** 2
+            for s in range(n):
+                if distance[s] < least[s] or s == centre:
+                    least[s], own[s] = distance[s], atom
+            atom += 1
+
+
+def merge(
+    integrand: Integrand,
+    bounds: Array,
+    weight: Array,
+    counts: Array,
+    u: Array,
+    variance: Array | None = None,
+) -> Merged:
+    """Each cluster's mean and variance are kept. `bounds` divide the last axes among clusters."""
+    factor, (q, m) = integrand.factor, (len(u), len(bounds) - 1)
+    most = int(np.clip(_IN_ALL // len(integrand.clusters.sizes), _FEWEST, _MOST))
+    most = 1 if len(weight) == m else most
+    b, weight = factor @ u, np.nan_to_num(weight)
+    atom = np.repeat(most * np.arange(m), np.diff(bounds))
+    _nearest(bounds, weight, b, most, atom)
+    total = np.bincount(atom, weight, m * most)
+    share = weight / np.maximum(total, 1e-300)[atom]
+
+    def average(rows: Array) -> Array:
+        sums = [np.bincount(atom, np.where(share > 0, share * row, 0.0), m * most) for row in rows]
+        return np.reshape(sums, (len(rows), m, most))
+
+    mean = average(b)
+    away = b - mean.reshape(q, -1)[:, atom]
+    spread = np.array([average(each * away) for each in away])
+    if variance is not None:
+        within = np.array([average(each) for each in variance])
+        spread += np.einsum("ac,cdij,bd->abij", factor, within, factor, optimize=True)
+    return Merged(total.reshape(m, most), average(counts), mean, spread)
+
+
+def shared(integrand: Integrand, which: Array, parts: list[Merged]) -> Atoms:
+    """The same atoms for every component. The `parts` run through the clusters `which`."""
+    used = [part.weight > 0 for part in parts]
+    for each in used:
+        each[:, 0] = True
+    weight, counts, mean, variance = (
+        np.concatenate([block[..., kept] for block, kept in zip(blocks, used, strict=True)], -1)
+        for blocks in zip(*parts, strict=True)
+    )
+    sizes = np.concatenate([each.sum(axis=1) for each in used])
+    log_alpha = integrand.log_alpha[:, np.repeat(integrand.clusters.pattern[which], sizes)]
+    return Atoms(
+        scale=integrand.scale,
+        bounds=np.append(0, np.cumsum(sizes)),
+        b=mean[None],
+        variance=variance[None],
+        mass=weight * integrand.mixing.posterior_pi(log_alpha, counts + 1e-300),
+    ).take(np.argsort(which))
+
+
+def by_component(integrand: Integrand, given: list[Merged], label: Array) -> Atoms:
+    """From the posterior `given` each component, and P(label), components x clusters."""
+    weight, _, mean, variance = map(np.array, zip(*given, strict=True))
+    mass = weight * np.maximum(label, LEAST_WEIGHT)[..., None]
+    return Atoms(
+        scale=integrand.scale,
+        bounds=weight.shape[2] * np.arange(weight.shape[1] + 1),
+        b=mean.reshape(*mean.shape[:2], -1),
+        variance=variance.reshape(*variance.shape[:3], -1),
+        mass=mass.reshape(len(mass), -1),
+    )

@@ -1,0 +1,148 @@
+"""The integral over nodes that is reported, refined until its error is small; and its posterior."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.likelihood.mixing.common import Clusters, bounded_alpha, softmax
+from lmmformula.likelihood.mixing.plan import CLIMBING, MEASURING, Effort
+from lmmformula.likelihood.random_effects import atoms, lattice
+from lmmformula.likelihood.random_effects.integral import Summed, is_exact_inside, once
+from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated
+from lmmformula.likelihood.random_effects.posteriors import LEAST_WEIGHT, OnLattice
+from lmmformula.likelihood.random_effects.scatter import Proposal, in_runs
+
+_TAILS = 6.0  # further into them when measuring: their loss has one sign, and is not in the error
+_ENOUGH = (0.08, 0.25)  # errors of the log-likelihood that suffice after each round of measuring
+_EXACTLY_ENOUGH = 1e-3  # instead, where the only error is the quadrature's
+_RUNS = 4  # each seeks the peaks anew, so that their spread shows a peak that one has missed
+_BARRED = -1e20  # the log integral of a component that cannot have made some row
+
+
+def _doubled(effort: Effort) -> Effort:
+    return effort._replace(states=2 * effort.states, keep=2 * effort.keep, draws=2 * effort.draws)
+
+
+def _on_lattice(
+    integrand: Integrand, rng: np.random.Generator, roughly: bool, deeper: Array | float = 0.0
+) -> tuple[Integrated, float]:
+    """The mean of two rules whose nodes lie between each other's.
+
+    Half their difference bounds the error of the quadrature, and estimates that of any Monte
+    Carlo within the nodes.
+    """
+    effort, clusters = CLIMBING if roughly else MEASURING, integrand.clusters
+    everyone, deeper = np.ones(len(clusters.sizes), bool), deeper + (0.0 if roughly else _TAILS)
+    nodes, estimate = lattice.place(integrand, effort.integral, deeper)
+    summed = once(integrand, nodes := nodes.halved(everyone), effort, rng)
+    # Where the quick estimate was much too high, it may have hidden another mode.
+    excess = np.nan_to_num(estimate - summed.found.loglike, posinf=0.0)
+    if (excess > 1 + integrand.mixing.screen_error(len(integrand.scale), clusters)).any():
+        nodes = lattice.place(integrand, effort.integral, deeper + np.maximum(excess, 0.0))[0]
+        summed = once(integrand, nodes := nodes.halved(everyone), effort, rng)
+    is_exact, variance = (
+        is_exact_inside(integrand, effort),
+        nodes.disagreement(summed.shares, 2) ** 2,
+    )
+    for enough in () if roughly else _ENOUGH:
+        if not variance.sum() > (_EXACTLY_ENOUGH if is_exact else enough) ** 2:
+            break
+        nodes, effort = nodes.halved(variance > variance.mean() / 2), _doubled(effort)
+        summed = once(integrand, nodes, effort, rng)
+        variance = nodes.disagreement(summed.shares, 2) ** 2
+    log_alpha = integrand.log_alpha[:, clusters.pattern[nodes.owners]]
+    pi = integrand.mixing.posterior_pi(log_alpha, summed.counts)
+    posterior = OnLattice(
+        scale=integrand.scale,
+        bounds=nodes.bounds,
+        spacing=nodes.spacing,
+        b=nodes.u[0],
+        mass=np.where(summed.shares > 0, summed.shares * pi, 0.0),
+    )
+    return summed.found._replace(effects=posterior), float(np.sqrt(variance.sum()))
+
+
+def for_each_component(
+    integrand: Integrand, posterior: OnLattice, rng: np.random.Generator
+) -> OnLattice:
+    """`posterior`, with nodes also where b would lie if a component that is ruled out were true."""
+    clusters, k = integrand.clusters, len(integrand.scale)
+    if not integrand.mixing.shares_label:
+        alpha = bounded_alpha(integrand.log_alpha)[:, clusters.pattern]
+        least = np.where(posterior.cut_off, alpha / (alpha.sum(axis=0) + clusters.sizes), 1.0)
+        found = _on_lattice(integrand, rng, True, _TAILS - np.log(least.min(axis=0)))[0].effects
+        assert isinstance(found, OnLattice)
+        return found
+    # Under a prior that makes the components equally likely, the nodes cover them all.
+    alone = [
+        replace(integrand, log_alpha=_BARRED * (1 - one[:, None]) + 0 * integrand.log_alpha)
+        for one in np.eye(k)
+    ]
+    logs = np.array([lattice.place(each, 1e-2)[1] for each in alone])
+    own = Clusters(bounds=clusters.bounds, pattern=np.arange(len(clusters.sizes)))
+    even = replace(
+        integrand, clusters=own, log_alpha=np.where(logs > _BARRED / 2, -logs, -logs.max(axis=0))
+    )
+    found = _on_lattice(even, rng, True, _TAILS)[0].effects
+    assert isinstance(found, OnLattice)
+    wanted, has = (np.add.reduceat(each.mass, each.bounds[:-1], 1) for each in (posterior, found))
+    ratio = np.where(logs > _BARRED / 2, np.maximum(wanted, LEAST_WEIGHT) / has, 0.0)
+    return replace(found, mass=found.mass * np.repeat(ratio, np.diff(found.bounds), axis=1))
+
+
+def _scattered(
+    integrand: Integrand, rng: np.random.Generator, roughly: bool
+) -> tuple[Integrated, float]:
+    """The error is the spread of several runs, or else the change from a smaller rule."""
+    proposal, effort = Proposal(integrand, rng), CLIMBING if roughly else MEASURING
+    runs, points = _RUNS if proposal.is_random else 1, effort.points
+    proposals = [proposal, *(Proposal(integrand, rng) for _ in range(runs - 1))]
+    before = (
+        0.0
+        if proposal.is_random
+        else once(
+            integrand, proposal.nodes(min(points, proposal.most) // 3), effort, rng
+        ).found.loglike
+    )
+    for enough in (np.inf,) if roughly else (*_ENOUGH, np.inf):
+        summed = once(integrand, nodes := in_runs(proposals, points * runs), effort, rng)
+        if proposal.is_random:
+            by_run = summed.shares.reshape(len(nodes.bounds) - 1, runs, -1).sum(axis=2) * runs
+            error = np.sqrt(by_run.var(axis=1, ddof=1).sum() / runs)
+        else:
+            change, before = summed.found.loglike - before, summed.found.loglike
+            error, enough = np.hypot(change.sum(), np.linalg.norm(change)), _EXACTLY_ENOUGH
+        if roughly or not error > enough or 2 * points * runs > proposal.most:
+            break
+        points *= 4
+    return summed.found._replace(
+        effects=_as_atoms(integrand, nodes.u, summed, nodes.labels)
+    ), float(error)
+
+
+def _as_atoms(integrand: Integrand, u: Array, summed: Summed, labels: Array | None) -> atoms.Atoms:
+    k, m = len(integrand.scale), len(integrand.clusters.sizes)
+    if labels is None:
+        bounds = np.arange(m + 1) * (u.shape[1] // m)
+        return atoms.shared(
+            integrand,
+            np.arange(m),
+            [atoms.merge(integrand, bounds, summed.shares, summed.counts, u)],
+        )
+    given, merged = softmax(summed.values.reshape(m * k, -1).T)[0].T.reshape(m, k, -1), []
+    for own in range(k):
+        bounds, nodes = np.arange(m + 1) * given.shape[2], labels == own
+        merged.append(
+            atoms.merge(
+                integrand, bounds, given[:, own].ravel(), summed.counts[:0, nodes], u[:, nodes]
+            )
+        )
+    return atoms.by_component(integrand, merged, summed.shares.reshape(m, k, -1).sum(axis=2).T)
+
+
+def measure(
+    integrand: Integrand, rng: np.random.Generator, roughly: bool = False
+) -> tuple[Integrated, float]:
+    """The E-step to report, and the error of its total log-likelihood."""
+    return (_scattered if integrand.effects.has_factor else _on_lattice)(integrand, rng, roughly)

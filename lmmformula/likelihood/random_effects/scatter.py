@@ -1,0 +1,235 @@
+"""Where each cluster's integral over random slopes is evaluated, for any family.
+
+Where a cluster has one label, each component's integrand has one peak, and gets a Gauss-Hermite
+rule there. Otherwise any plane through some of the rows may be a peak. The nodes are then
+quasi-random draws from a mixture of normals, begun at the peaks and fitted to the posterior.
+"""
+
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from lmmformula._arrays import Array
+from lmmformula.likelihood.mixing.base import prior_pi
+from lmmformula.likelihood.mixing.common import softmax
+from lmmformula.likelihood.random_effects.integrand import Integrand, Nodes, log_normal, node_sums
+
+_COPIED_ROWS = 20_000_000  # in all the nodes together, which bounds the memory
+_HIGHEST_ORDER = 64
+_NEWTON_STEPS = 40
+_FOUND = 1e-3  # the gain in a log integrand below which its peak is near enough
+_ELSEWHERE = -1e9  # the log weight of the other components, while one's peak is sought
+_FITTING_DRAWS = 12  # for each normal of the mixture, and each column
+_WIDER = 1.3  # than the posterior, in variance: too narrow a proposal costs far more than too wide
+_SAFETY_SHARE, _SAFETY_WIDTH = 0.1, 3.0  # of a further normal that covers the tails
+_BITS = 30
+_STARTS = 12  # random ones for each column; without them large counts lost 13 in 50 clusters
+_SAME_PEAK = 2.0  # a squared distance, in the peak's own standard deviations
+
+
+def _root(variance: Array) -> Array:
+    """Cholesky's, kept from a failure by rounding."""
+    return np.linalg.cholesky(variance * (1 + 1e-9 * np.eye(variance.shape[-1])))
+
+
+class _Mixture(NamedTuple):
+    """Of normals, for each cluster. The arrays begin clusters x normals."""
+
+    weight: Array
+    mean: Array
+    variance: Array
+
+    def log_terms(self, u: Array) -> Array:
+        """Each normal's weighted density at u, clusters x nodes x columns, on a middle axis."""
+        whiten = np.linalg.inv(_root(self.variance))
+        level = np.log(self.weight) + np.linalg.slogdet(whiten)[1]
+        terms = [
+            log_normal(((u - self.mean[:, c, None]) @ whiten[:, c].swapaxes(1, 2)).T).T
+            for c in range(self.weight.shape[1])
+        ]
+        return np.stack(terms, axis=1) + level[..., None]
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Sobol's points, shifted bit by bit for each cluster. The first picks a normal."""
+        m, _, q = self.mean.shape
+        points = qmc.Sobol(q + 1, bits=_BITS, seed=rng).random_base2(int(np.log2(count)))
+        bits = (points * 2**_BITS).astype(int) ^ rng.integers(2**_BITS, size=(m, 1, q + 1))
+        uniform = (bits + 0.5) / 2**_BITS
+        which = (uniform[..., :1] > self.weight.cumsum(axis=1)[:, None, :-1]).sum(axis=-1)
+        normal, root = special.ndtri(uniform[..., 1:]), _root(self.variance)
+        u = np.empty(normal.shape)
+        for c in range(self.weight.shape[1]):
+            drawn = self.mean[:, c, None] + normal @ root[:, c].swapaxes(1, 2)
+            np.copyto(u, drawn, where=(which == c)[..., None])
+        return u
+
+    def with_safety(self) -> "_Mixture":
+        mean = (self.weight[..., None] * self.mean).sum(axis=1, keepdims=True)
+        away = self.mean - mean
+        squares = self.variance + away[..., None] * away[..., None, :]
+        variance = (self.weight[..., None, None] * squares).sum(axis=1, keepdims=True)
+        weight = np.pad(self.weight * (1 - _SAFETY_SHARE), [(0, 0), (0, 1)])
+        weight[:, -1] = _SAFETY_SHARE
+        return _Mixture(
+            weight=weight,
+            mean=np.concatenate([self.mean, mean], axis=1),
+            variance=np.concatenate([_WIDER * self.variance, _SAFETY_WIDTH * variance], axis=1),
+        )
+
+
+def _peaks(integrand: Integrand, log_pi: Array, u: Array) -> tuple[Array, Array]:
+    """The maxima near u, and the inverse curvatures there, by damped Fisher scoring.
+
+    Each node draws its rows' labels by its own `log_pi`: components x nodes, cluster by cluster.
+    """
+    params, scale, (q, n) = integrand.params, integrand.scale, u.shape
+    m, u = len(integrand.clusters.sizes), u.copy()
+    best, step, stride = np.full(n, -np.inf), np.zeros((q, n)), np.ones(n)
+    precision, live = np.tile(np.eye(q), (n, 1, 1)), np.arange(n)
+    is_linear = all(kind.distribution.family.location for kind in integrand.components.regressions)
+    longest = np.inf if is_linear else 2 / (integrand.effects.spread(params.group).max() + 1e-300)
+    for _ in range(_NEWTON_STEPS):
+        tried = u[:, live] + stride[live] * step[:, live]
+        value, slope, bend = log_normal(tried), -tried, np.empty((q * q, len(live)))
+        for part in integrand.parts(live // (n // m)):
+            eta, logh = integrand.at(part, tried)
+            resp, level = softmax(logh + log_pi[:, live[part.nodes]][:, part.clusters.of_row])
+            value[part.nodes] += part.clusters.sum(level)
+            in_eta = scale @ part.components.slopes(params, resp, eta)[0]
+            slope[:, part.nodes] += node_sums(part, in_eta, integrand.loading)
+            weight = scale**2 @ (resp * part.components.curvature(params, eta))
+            bend[:, part.nodes] = node_sums(part, weight, integrand.products)
+        rose = (value > best[live]) & np.isfinite(slope.sum(axis=0) + bend.sum(axis=0))
+        at, slope = live[rose], slope[:, rose]
+        u[:, at], best[at] = tried[:, rose], value[rose]
+        precision[at] = bend[:, rose].T.reshape(-1, q, q) * (1 + 1e-12 * np.eye(q)) + np.eye(q)
+        step[:, at] = np.linalg.solve(precision[at], slope.T[..., None])[..., 0].T
+        stride[live] /= 3
+        stride[at] = np.minimum(longest / (np.linalg.norm(step[:, at], axis=0) + 1e-300), 1.0)
+        gain = np.einsum("an,nab,bn->n", step[:, live], precision[live], step[:, live])
+        if not len(live := live[gain * stride[live] > _FOUND]):
+            break
+    return u + stride * step, np.linalg.inv(precision)
+
+
+def _pure_peaks(integrand: Integrand) -> tuple[Array, Array]:
+    """Those of each cluster with all its rows in each component."""
+    k, m = len(integrand.scale), len(integrand.clusters.sizes)
+    log_pi = np.tile(_ELSEWHERE * (1 - np.eye(k)), m)
+    return _peaks(integrand, log_pi, np.zeros((len(integrand.z), m * k)))
+
+
+def _heaviest(integrand: Integrand, u: Array, variance: Array, count: int) -> tuple[Array, Array]:
+    """Each cluster's `count` heaviest peaks, with repeats only where it has no others."""
+    m, q = len(integrand.clusters.sizes), len(u)
+    mass = integrand.screen(np.repeat(np.arange(m), u.shape[1] // m), u)
+    mass = np.nan_to_num(mass + np.linalg.slogdet(variance)[1] / 2, nan=-np.inf).reshape(m, -1)
+    mean, variance = u.T.reshape(m, -1, q), variance.reshape(m, -1, q, q)
+    each, kept = np.arange(m), []
+    for _ in range(count):
+        kept.append(best := mass.argmax(axis=1))
+        away = mean - mean[each, best, None]
+        distance = (away @ np.linalg.inv(variance[each, best]) * away).sum(axis=2)
+        mass = mass - 1e6 * (distance < _SAME_PEAK)
+    at = each[:, None], np.transpose(kept)
+    return mean[at].reshape(-1, q).T, variance[at].reshape(-1, q, q)
+
+
+@cache
+def _hermite_rule(q: int, order: int) -> tuple[Array, Array]:
+    """Points as rows, and their log volumes. The corners have no weight, and are left out."""
+    x, weights = special.roots_hermitenorm(order)
+    points = np.array(list(product(x, repeat=q)))
+    logs = np.log(list(product(weights / weights.sum(), repeat=q))).sum(axis=1)
+    kept = logs > logs.max() - 2.5 * order
+    return points[kept], logs[kept] - log_normal(points[kept].T)
+
+
+class Proposal:
+    """Where the posterior lies at the parameters of `integrand`. It gives rules of any size."""
+
+    def __init__(self, integrand: Integrand, rng: np.random.Generator, fittings: int = 2) -> None:
+        self._integrand, self._rng = integrand, rng
+        (q, n_rows), k, m = integrand.z.shape, len(integrand.scale), len(integrand.clusters.sizes)
+        self.is_random = k > 1 and not integrand.mixing.shares_label
+        self.most = max(_COPIED_ROWS // (n_rows * (1 if self.is_random else k)), 16)
+        u, variance = _pure_peaks(integrand)
+        if self.is_random:  # from each of those, and from the middle, let the rows choose
+            pi = prior_pi(integrand.log_alpha)[:, integrand.clusters.pattern, None]
+            pi = np.concatenate([(pi + np.eye(k)[:, None]) / 2, pi], axis=2)
+            u = u.reshape(q, m, k)
+            u = np.concatenate([u, (pi[..., -1].T * u).sum(axis=2, keepdims=True)], axis=2)
+            more = _STARTS * q if fittings else 0
+            u = np.concatenate([u, _WIDER * rng.standard_normal((q, m, more))], axis=2)
+            pi = np.concatenate([pi, np.repeat(pi[..., -1:], more, axis=2)], axis=2)
+            u, variance = _peaks(integrand, np.log(pi).reshape(k, -1), u.reshape(q, -1))
+            if more:
+                u, variance = _heaviest(integrand, u, variance, k + 1 + 2 * q)
+        mean = u.T.reshape(m, -1, q)
+        weight = np.full(mean.shape[:2], 1 / mean.shape[1])
+        self._mixture = _Mixture(weight, mean, variance.reshape(*mean.shape, q))
+        for _ in range(fittings if self.is_random else 0):
+            self._mixture = self._fitted(self._mixture)
+
+    def _fitted(self, old: _Mixture) -> _Mixture:
+        """One step of EM on weighted draws, held near `old` where a normal has few of them."""
+        _, size, q = old.mean.shape
+        count = 2 ** round(np.log2(min(_FITTING_DRAWS * size * q, self.most)))
+        nodes = self._drawn(old._replace(weight=(old.weight + 1 / size) / 2), count)
+        values = self._integrand.screen(nodes.owners, nodes.u) + nodes.log_weights
+        u = nodes.u.T.reshape(-1, count, q)
+        claims = softmax(old.log_terms(u))[0] * nodes.normalise(values)[0].reshape(-1, 1, count)
+        weight = claims.sum(axis=2) + 1e-100
+        draws = weight**2 / ((claims**2).sum(axis=2) + 1e-100)  # their effective number
+        trust = (draws / (draws + q + 1))[..., None]
+        claims *= trust / weight[..., None]
+        mean = claims @ u + (1 - trust) * old.mean
+        variance = (1 - trust)[..., None] * old.variance
+        for c in range(size):
+            away = u - mean[:, c, None]
+            variance[:, c] += (claims[:, c, :, None] * away).swapaxes(1, 2) @ away
+        return _Mixture(weight, mean, variance)
+
+    def _drawn(self, mixture: _Mixture, count: int) -> Nodes:
+        mixture = mixture.with_safety()
+        u = mixture.draw(count, self._rng)
+        return _nodes(u, -softmax(mixture.log_terms(u))[1] - np.log(count))
+
+    def nodes(self, count: int) -> Nodes:
+        """About `count` for each cluster, or each peak."""
+        count = min(count, self.most)
+        if self.is_random:
+            return self._drawn(self._mixture, 2 ** int(np.log2(count)))
+        m, k, q = self._mixture.mean.shape
+        points, log_weights = _hermite_rule(q, min(round(count ** (1 / q)), _HIGHEST_ORDER))
+        root = _root(self._mixture.variance)
+        u = self._mixture.mean[:, :, None] + points @ root.swapaxes(2, 3)
+        labels = np.tile(np.repeat(np.arange(k), len(points)), m) if k > 1 else None
+        return _nodes(
+            u.reshape(m, -1, q), log_weights + np.linalg.slogdet(root)[1][..., None], labels
+        )
+
+
+def in_runs(proposals: list[Proposal], count: int) -> Nodes:
+    """`count` nodes for each cluster, in equal runs from `proposals`."""
+    if len(proposals) == 1:
+        return proposals[0].nodes(count)
+    runs = [each.nodes(min(count, each.most) // len(proposals)) for each in proposals]
+    m, q = len(runs[0].bounds) - 1, len(runs[0].u)
+    log_weights = np.hstack([run.log_weights.reshape(m, -1) for run in runs]) - np.log(len(runs))
+    return _nodes(np.hstack([run.u.T.reshape(m, -1, q) for run in runs]), log_weights)
+
+
+def _nodes(u: Array, log_weights: Array, labels: Array | None = None) -> Nodes:
+    """From clusters x nodes x columns."""
+    return Nodes(
+        owners=np.repeat(np.arange(len(u)), u.shape[1]),
+        u=np.ascontiguousarray(u.reshape(-1, u.shape[2]).T),
+        log_weights=log_weights.ravel(),
+        shares=np.zeros(log_weights.size),
+        labels=labels,
+    )

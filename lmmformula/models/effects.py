@@ -1,0 +1,125 @@
+"""The arguments that ask for random effects, and what a model must have to take them."""
+
+import re
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+
+from lmmformula._messages import check_choice, quoted, some
+from lmmformula._typing import EffectsCovariance, Intercepts
+from lmmformula.design.syntax import split_random
+from lmmformula.families.distribution import Distribution
+from lmmformula.families.links import PositiveMean
+from lmmformula.models.checks import refuse_single_rows
+from lmmformula.records.specification import Specification
+
+_MOST_NORMAL_TERMS = 6  # where the effects integrate out given the labels
+_MOST_TERMS = 3  # where they are integrated numerically
+
+
+class EffectsOptions(NamedTuple):
+    intercept: bool  # there are effects: those of `terms`, or else an intercept alone
+    terms: Any  # a formula, or columns; None for an intercept alone
+    covariance: EffectsCovariance
+
+    @classmethod
+    def of(
+        cls, random_intercept: Intercepts, terms: Any, re_cov: EffectsCovariance, argument: str
+    ) -> "EffectsOptions":
+        """`terms` were given as that `argument`."""
+        check_choice("re_cov", re_cov, get_args(EffectsCovariance))
+        if not (isinstance(random_intercept, bool) or str(random_intercept) == "by_component"):
+            raise ValueError(
+                "random_intercept must be False, True or 'by_component', not "
+                f"{quoted(random_intercept)}."
+            )
+        if terms is None:
+            if re_cov != "full":
+                raise ValueError(
+                    f"re_cov={re_cov!r} is the covariance of the terms in {argument}, so give "
+                    "those. For an intercept alone, use random_intercept=True or 'by_component'."
+                )
+            covariance = "by_component" if random_intercept == "by_component" else re_cov
+            return cls(intercept=bool(random_intercept), terms=None, covariance=covariance)
+        if random_intercept:
+            raise ValueError(
+                f"{argument} says whether there is a random intercept, so leave random_intercept "
+                "out. For a multiplier in each component, use re_cov='by_component'."
+            )
+        if _is_intercept(terms) and re_cov != "by_component":
+            return cls(intercept=True, terms=None, covariance="full")
+        return cls(intercept=True, terms=terms, covariance=re_cov)
+
+
+def _is_intercept(terms: Any) -> bool:
+    if isinstance(terms, str):
+        return bool(re.fullmatch(r"\s*~?\s*1\s*", terms))
+    return np.shape(terms)[1:] in ((), (1,)) and bool(np.all(np.asarray(terms) == 1))
+
+
+def with_random_term(formula: str, given: dict[str, Any], model: str) -> dict[str, Any]:
+    """`given`, with the arguments that a term in lme4's spelling stands for."""
+    if (term := split_random(formula)[1]) is None:
+        return given
+    if "re_formula" not in given:
+        raise ValueError(f"formula={formula!r}: {model} has no random effects. Use LatentMixture.")
+    if given["re_formula"] is not None or given.get("random_intercept"):
+        raise ValueError(
+            f"formula={formula!r} has its random effects, so leave re_formula and "
+            "random_intercept out."
+        )
+    groups = term.groups[0] if len(term.groups) == 1 else term.groups
+    is_named = isinstance(given["groups"], str | list) and given["groups"] in (groups, term.groups)
+    if given["groups"] is not None and not is_named:
+        raise ValueError(
+            f"formula={formula!r} names the groups, {some(term.groups)}, so leave groups= out. "
+            "The random effects and the mixing weights belong to the same clusters."
+        )
+    if term.is_diagonal and given["re_cov"] == "by_component":
+        raise ValueError("re_cov='by_component' has a full covariance, so write | and not ||.")
+    re_cov = "diagonal" if term.is_diagonal else given["re_cov"]
+    return given | {"groups": groups, "re_formula": term.formula, "re_cov": re_cov}
+
+
+def _check_row_effects(spec: Specification) -> None:
+    """An effect for each row shows only as more spread than the family allows by itself."""
+    trials = spec.require_data("This").response.trials
+    is_binary = spec.distribution.takes_trials and trials.max() <= 1
+    if is_binary or spec.recipe.levels is not None:
+        refuse_single_rows(spec, "a random intercept would only rescale the coefficients")
+    for family in spec.families:
+        if family.shape_names:
+            refuse_single_rows(
+                spec,
+                f"a random intercept would measure the same spread as {family.shape_names[0]!r} "
+                f"of family={family.name!r}",
+            )
+
+
+def check_effects(spec: Specification) -> None:
+    """Refuse random effects that these data, or this family, cannot have."""
+    effects, argument = spec.effects, "re_formula" if spec.recipe.formulas else "exog_re"
+    if spec.labels is None:
+        raise ValueError(
+            f"{argument if effects.has_factor else 'random_intercept'} needs groups=, the column "
+            "that names each row's cluster."
+        )
+    _check_row_effects(spec)
+    for kind in spec.components:
+        if isinstance(family := kind.distribution.base, PositiveMean) and family.link != "log":
+            raise ValueError(
+                f"A normal random intercept can make the mean of {kind.distribution.description} "
+                "negative. Use that family's log link."
+            )
+    none = spec.require_data("This").response[:0]
+    is_normal = all(
+        each.base is each.family and each.normal_response(none) is not None
+        for each in map(Distribution, spec.families)
+    )
+    if len(effects) > (_MOST_NORMAL_TERMS if is_normal else _MOST_TERMS):
+        raise ValueError(
+            f"{argument} makes {len(effects)} columns ({some(effects.columns.names, 8)}). The "
+            f"limit is {_MOST_NORMAL_TERMS} for Gaussian and lognormal components without "
+            f"censoring or truncation, and {_MOST_TERMS} for any other, whose effects are "
+            "integrated numerically. Keep the slopes that vary most."
+        )
