@@ -17,6 +17,7 @@ import after_fit
 import intercept
 import scale
 import seeds
+import slopes
 import speed
 import study
 import survey
@@ -68,6 +69,12 @@ def main() -> None:
         "intercept-scale": partial(scale.fits, scale.WITH_INTERCEPT),
         "intercept-coverage": intercept.coverage,
         "intercept-choice": intercept.choice,
+        "slopes-held-out": partial(slopes.held_out, arguments.data),
+        "slopes-flexmix": partial(slopes.against_flexmix, arguments.data),
+        "slopes-growth": partial(slopes.growth, arguments.data),
+        "slopes-scale": partial(scale.fits, scale.WITH_SLOPES),
+        "slopes-coverage": slopes.coverage,
+        "slopes-choice": slopes.choice,
         "classic": partial(speed.against_classic, arguments.data),
         "study-mise": partial(study.table, "mise"),
         "study-covariate": partial(study.table, "covariate"),

@@ -22,11 +22,12 @@ PLAIN = [
     [(20, 5000, 3, 3), (20, 50_000, 3, 3)],
     [(2000, 10, 6, 50)],
 ]
-WITH_INTERCEPT = [[(10_000, 10, 3, 3, True), (100_000, 10, 3, 3, True)]]
+WITH_INTERCEPT = [[(10_000, 10, 3, 3, 1), (100_000, 10, 3, 3, 1)]]
+WITH_SLOPES = [[(10_000, 10, 3, 3, 3), (100_000, 10, 3, 3, 3)]]
 
 
 def simulated(
-    m: int, n: int, k: int, columns: int, intercept: bool = False
+    m: int, n: int, k: int, columns: int, effects: int = 0
 ) -> tuple[LatentMixture, pd.DataFrame]:
     rng = np.random.default_rng(0)
     g, x = np.repeat(np.arange(m), n), rng.standard_normal((m * n, columns - 1))
@@ -39,8 +40,11 @@ def simulated(
     data = data.assign(
         y=rng.normal(2 * label + (x * slopes[label]).sum(axis=1), 0.5 + 0.1 * label), g=g
     )
-    data["y"] += intercept * rng.normal(size=m)[g]
-    options = {"groups": "g", "n_components": k, "random_intercept": intercept}
+    options = {"groups": "g", "n_components": k}
+    if effects:  # an intercept, and slopes in the first columns
+        data["y"] += rng.normal(size=m)[g]
+        data["y"] += 0.3 * (rng.normal(size=(m, effects - 1))[g] * x[:, : effects - 1]).sum(axis=1)
+        options["re_formula"] = "~ " + " + ".join(["1", *data.columns[: effects - 1]])
     return LatentMixture.from_formula(formula, data, **options), data
 
 

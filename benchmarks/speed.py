@@ -26,6 +26,12 @@ def timed(model, seeds: int, **options) -> tuple[float, object]:
     return (time.perf_counter() - start) / seeds, fits[0]
 
 
+def timed_llf(model, seed: int) -> tuple[float, float]:
+    start = time.perf_counter()
+    llf = model.fit(rng=seed, progress=False).llf
+    return time.perf_counter() - start, llf
+
+
 def warm(case: Case, data: pd.DataFrame) -> None:
     """Compilation is measured on its own."""
     case.latent(data, n_components=[3, 7]).fit(n_starts=1, maxiter=1, progress=False)
