@@ -1,7 +1,5 @@
 """Random slopes: predictions, maxima and speed; in simulations, intervals and the choice of K."""
 
-import shutil
-import subprocess
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -17,7 +15,6 @@ from lmmformula import GlobalMixture, LatentMixture, RandomIntercept
 
 SEEDS = 5
 CHOICES = 10  # draws on which K is chosen
-PATIENCE = 90  # seconds that R is given for a growth mixture
 # Every term that varies within clusters.
 TERMS = {
     "Sacramento": "np.log(sqft)",
@@ -27,8 +24,8 @@ TERMS = {
     "cigarettes": "np.log(price/cpi) + np.log(ndi/cpi)",
     "PSID": "experience + I(experience**2) + union",
 }
-# The best of ten starts of lcmm 1.8.1.1's hlme, by K and re_cov.
-HLME = {(2, "full"): -2143.411, (3, "by_component"): -2132.323}
+# The best of ten starts of lcmm 1.8.1.1's hlme, and their seconds on one core, by K and re_cov.
+HLME = {(2, "full"): (-2143.411, 11.7), (3, "by_component"): (-2132.323, 59.0)}
 TRUTH = pd.Series(
     {
         "comp1.Intercept": 0.5,
@@ -81,24 +78,10 @@ def against_flexmix(folder: Path) -> Iterator[dict]:
             }
 
 
-def _lmer_seconds(path: Path, k: int) -> tuple[float, str]:
-    """FLXMRlmer's time or, if it was stopped, a lower bound; and the sign that goes before it."""
-    command = ["Rscript", Path(__file__).with_name("growth.R"), path, str(k)]
-    try:
-        if shutil.which("Rscript"):
-            done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
-            if done.returncode == 0:
-                return float(done.stdout.split(",")[-1]), ""
-    except subprocess.TimeoutExpired:
-        return PATIENCE, "over "
-    print("R with flexmix and lme4 did not run, so it is left out.")
-    return np.nan, ""
-
-
 def growth(folder: Path) -> Iterator[dict]:
     if "wages" not in (found := available(folder)):
         return
-    for (k, re_cov), floor in HLME.items():
+    for (k, re_cov), (floor, theirs) in HLME.items():
         model = GlobalMixture.from_formula(
             "log_wage ~ exper + (exper | person)",
             found["wages"][1],
@@ -108,7 +91,6 @@ def growth(folder: Path) -> Iterator[dict]:
             re_cov=re_cov,
         )
         model.fit(n_starts=1, maxiter=1, progress=False)
-        theirs, sign = _lmer_seconds(folder / "wages.csv", k)
         seconds, llfs = zip(*(speed.timed_llf(model, seed) for seed in range(SEEDS)), strict=True)
         yield {
             "K": k,
@@ -116,8 +98,8 @@ def growth(folder: Path) -> Iterator[dict]:
             "hlme": f"{floor:.3f}",
             "lowest of 5 seeds": f"{min(llfs):.3f}",
             "seconds": f"{np.mean(seconds):.1f}",
-            "FLXMRlmer": f"{sign}{theirs:.0f} s",
-            "ratio": f"{'under ' * bool(sign)}{np.mean(seconds) / theirs:.3f}",
+            "hlme's seconds": theirs,
+            "ratio": f"{np.mean(seconds) / theirs:.3f}",
         }
 
 

@@ -289,7 +289,7 @@ def average(
     loglike: Array,  # out: clusters
     score: Array,  # out: components x clusters
     centre: Array,  # out: the mean of u, columns x clusters
-    moments: Array,  # out: 3 x components x rows, E[label (1, error, error squared)]
+    moments: Array,  # out, unless empty: 3 x components x rows, E[label (1, error, error squared)]
     in_loading: Array,  # out: columns x rows, the slope of the log-likelihood
     each: Array,  # out, unless empty: (probability, counts, mean, variance) x labelings
 ) -> None:
@@ -374,7 +374,7 @@ def average(
             for s in range(width):
                 centre[a, i] += weight[s] * mean[a, s]
 
-        for j in range(first, first + n):
+        for j in range(first, first + n * (moments.size > 0)):
             own = labels[place + (j - first) * width :]
             _errors(rows, j, own, mean, width, row)
             row[5, :width] = 0.0

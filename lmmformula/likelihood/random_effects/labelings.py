@@ -128,14 +128,15 @@ def _pooled(runs: list[_Chosen], sizes: Array) -> _Chosen:
 class _Sums:
     """The output of `kalman.average`, as it is filled in."""
 
-    def __init__(self, integrand: Integrand) -> None:
+    def __init__(self, integrand: Integrand, by_row: bool = True) -> None:
         (k, n), m, q = integrand.eta.shape, len(integrand.clusters.sizes), len(integrand.z)
         self._integrand, self.rows = integrand, _normals(integrand)
+        self.loglike = np.empty(m)
         self._out = (
-            np.empty(m),
+            self.loglike,
             np.empty((k, m)),
             np.empty((q, m)),
-            np.empty((3, k, n)),
+            np.empty((3, k, n * by_row)),
             np.empty((q, n)),
         )
 
@@ -214,9 +215,13 @@ def estimate(integrand: Integrand, effort: Effort, rng: np.random.Generator) -> 
     """Each cluster's log-likelihood alone."""
     clusters = integrand.clusters
     caps = _plan(len(integrand.scale), integrand.mixing, clusters, effort._replace(exact=0))[0]
-    if integrand.mixing.shares_label:
-        return Labelings.of(integrand, effort, rng)(integrand).loglike
-    return _runs(_normals(integrand), _chunks(clusters, np.arange(len(caps)), caps), caps, rng)
+    parts = _chunks(clusters, np.arange(len(caps)), caps)
+    if not integrand.mixing.shares_label:
+        return _runs(_normals(integrand), parts, caps, rng)
+    sums = _Sums(integrand, by_row=False)
+    for which in parts:
+        sums.add(_listed(integrand, which, caps[which]))
+    return sums.loglike
 
 
 def _caps_by_need(
