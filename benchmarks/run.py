@@ -72,6 +72,7 @@ def main() -> None:
         "slopes-held-out": partial(slopes.held_out, arguments.data),
         "slopes-flexmix": partial(slopes.against_flexmix, arguments.data),
         "slopes-growth": partial(slopes.growth, arguments.data),
+        "slopes-intercept": partial(slopes.intercept_alone, arguments.data),
         "slopes-scale": partial(scale.fits, scale.WITH_SLOPES),
         "slopes-coverage": slopes.coverage,
         "slopes-choice": slopes.choice,
