@@ -222,10 +222,8 @@ def on_regression(
     notes += on_parameters(spec, parameters, estimates.vector, errors, cure="Try fewer terms.")
     if estimates.llf_mcse:
         notes.append(on_quadrature(spec, estimates.llf_mcse))
-    information = (
-        "Fisher"
-        if spec.family.name in ("gaussian", "lognormal") and not estimates.llf_mcse
-        else "observed"
-    )
+    is_plain = spec.distribution.base is spec.family and not estimates.llf_mcse
+    is_linear = is_plain and spec.family.name in ("gaussian", "lognormal")
+    information = "Fisher" if is_linear else "observed"
     notes += on_errors(spec, estimates.errors, estimates.covariance, information=information)
     return notes
