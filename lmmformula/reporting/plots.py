@@ -1,4 +1,4 @@
-"""The plots of weights, selection, convergence and residuals."""
+"""The plots of weights, selection, convergence, residuals and calibration."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from lmmformula._arrays import Array
 from lmmformula._messages import suggest
 from lmmformula._typing import Labels
 from lmmformula.records.specification import Specification
@@ -197,4 +198,22 @@ def diagnostics(
             xlabel="rank of the fitted value",
             ylabel="residual, with 10th, 50th\nand 90th percentiles",
         )
+    return fig
+
+
+def calibration(levels: Array, *, ax: AxesLike | None, fig: Figure | None) -> Figure:
+    fig, axes = panels(2, ax, fig, (4.0, 3.3))
+    n, ends = len(levels), np.array([[0.025], [0.975]])
+    bins, band = int(np.clip(n // 20, 5, 20)), {"color": colour(1), "alpha": 0.2, "linewidth": 0}
+    axes[0].hist(levels, np.linspace(0, 1, bins + 1), density=True, color="0.8", edgecolor="white")
+    axes[0].axhspan(*stats.binom.ppf(ends[:, 0], n, 1 / bins) * bins / n, **band)
+    axes[0].axhline(1, color=colour(1), linewidth=1)
+    axes[0].set(xlabel="cdf at the response", ylabel="density", xlim=(0, 1))
+    for axis in axes[1:2]:
+        nominal = np.linspace(0, 1, 101)
+        held = np.searchsorted(np.sort(np.abs(2 * levels - 1)), nominal, side="right") / n
+        axis.fill_between(nominal, *stats.binom.ppf(ends, n, nominal) / n, **band)
+        axis.plot([0, 1], [0, 1], color=colour(1), linewidth=1)
+        axis.plot(nominal, held, color=colour(0))
+        axis.set(xlabel="level of the prediction interval", ylabel="share of rows inside it")
     return fig

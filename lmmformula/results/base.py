@@ -17,6 +17,7 @@ from lmmformula.reporting.notes.fit import Note, on_data
 from lmmformula.reporting.summary import Pairs, header_table
 from lmmformula.reporting.tables import Summary, Table
 from lmmformula.results import loading
+from lmmformula.results.calibration import Calibration
 from lmmformula.results.diagnostics import Diagnostics
 from lmmformula.storage import archive, faithful
 
@@ -27,7 +28,7 @@ E = TypeVar("E", bound=Estimates)
 MakeModel = Callable[[Specification, Any], Any]  # the model whose latest fit is those results
 
 
-class Results(Diagnostics, Generic[E]):
+class Results(Diagnostics, Calibration, Generic[E]):
     """The methods that the results of every model have."""
 
     _title: ClassVar[str]
