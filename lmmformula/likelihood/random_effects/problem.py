@@ -90,7 +90,10 @@ class EffectsProblem(Problem):
         self, params: Params, rng: np.random.Generator, roughly: bool
     ) -> tuple[Expected, float]:
         way = labelings if self._sums_labelings(params.n_components) else measuring
-        return way.measure(self.integrand(params), rng, roughly)
+        found, error = way.measure(self.integrand(params), rng, roughly)
+        if self.effects.has_factor:  # the log of an unbiased estimate is low by half its variance
+            error = float(np.hypot(error, error**2 / 2))
+        return found, error
 
     def estimate(self, params: Params, effort: Effort, rng: np.random.Generator) -> Array:
         """Each cluster's log-likelihood with random slopes, quickly, to rank starts by."""
