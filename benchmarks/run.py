@@ -14,6 +14,7 @@ from pathlib import Path
 
 import accuracy
 import after_fit
+import groups
 import intercept
 import scale
 import seeds
@@ -76,6 +77,9 @@ def main() -> None:
         "slopes-scale": partial(scale.fits, scale.WITH_SLOPES),
         "slopes-coverage": slopes.coverage,
         "slopes-choice": slopes.choice,
+        "groups-coverage": groups.coverage,
+        "groups-census": partial(groups.census, arguments.data),
+        "groups-speed": partial(groups.speed, arguments.data),
         "classic": partial(speed.against_classic, arguments.data),
         "study-mise": partial(study.table, "mise"),
         "study-covariate": partial(study.table, "covariate"),

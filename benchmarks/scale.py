@@ -48,7 +48,7 @@ def simulated(
     return LatentMixture.from_formula(formula, data, **options), data
 
 
-def _peak_gib() -> float:
+def peak_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
         30 if sys.platform == "darwin" else 20
     )
@@ -58,14 +58,14 @@ def _fit(*size: int) -> tuple[float, float, bool]:
     simulated(12, 100, 4, 3, *size[4:])[0].fit(n_starts=2, progress=False)
     model, start = simulated(*size)[0], time.perf_counter()
     fit = model.fit(progress=False)
-    return time.perf_counter() - start, _peak_gib(), fit.converged and fit.bse.notna().all()
+    return time.perf_counter() - start, peak_gib(), fit.converged and fit.bse.notna().all()
 
 
 def _predict(method: str, *arguments: float) -> tuple[float, float]:
     fit, rows = simulated(2000, 10, 3, 3)[0].fit(progress=False), simulated(100_000, 10, 3, 3)[1]
     start = time.perf_counter()
     getattr(fit, method)(*arguments, rows)
-    return time.perf_counter() - start, _peak_gib()
+    return time.perf_counter() - start, peak_gib()
 
 
 def _compile() -> float:

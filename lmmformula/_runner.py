@@ -123,6 +123,11 @@ class Runner:
             self._shown = time.monotonic()
             self._bar.update(0)
 
+    def expect(self, count: int) -> None:
+        """Tell the bar of so many more tasks."""
+        if self._bar is not None:
+            self._bar.total = max(self._bar.total, self._bar.n + count)
+
     def map(
         self,
         function: Callable[..., Outcome],
@@ -135,8 +140,7 @@ class Runner:
         are many. `light` tasks hold the GIL so much that threads would slow them down.
         """
         tasks = list(tasks)
-        if self._bar is not None:
-            self._bar.total = max(self._bar.total, self._bar.n + len(tasks))
+        self.expect(len(tasks))
         results = []
         guarded = partial(_guarded, _current.get(), os.getpid(), function)
         for outcome in self._outcomes(guarded, tasks, light):

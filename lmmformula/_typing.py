@@ -1,7 +1,7 @@
 """The types of the public API's arguments."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import IO, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -71,5 +71,8 @@ Intercepts: TypeAlias = bool | Literal["by_component"]
 EffectsCovariance: TypeAlias = Literal["full", "diagonal", "by_component"]
 ComponentLabel: TypeAlias = int | str  # a number from 1, or a label such as "comp2"
 BootstrapKind: TypeAlias = Literal["cluster", "parametric"]
+Indicator: TypeAlias = str | Mapping[str, str | Callable[[Array, Array], float]]
+Indicators: TypeAlias = Indicator | Iterable[Indicator]
+Uncertainty: TypeAlias = Literal["parameters", "group"]
 Boundary: TypeAlias = Literal["zero", "infinity"]
 Progress: TypeAlias = bool | Literal["auto"]

@@ -55,6 +55,10 @@ class Factor:
     def is_bare(self) -> bool:
         return self.code in self.columns
 
+    @property
+    def reads_other_rows(self) -> bool:
+        return self.pooled or bool(self.lagged)
+
     def stateful(self, at: int, function: Any, *args: Any, **kwargs: Any) -> Any:
         return call_stateful(function, self.states[at], *args, **kwargs)
 

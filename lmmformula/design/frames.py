@@ -1,7 +1,9 @@
 """Read any table a column at a time, so that only the columns that are used are converted."""
 
+import copy
 import statistics
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,15 @@ from lmmformula.design.columns import library_of, normalise
 
 Parts = tuple[pd.Index, list[tuple[Any, Any]]]  # the index, and each column's name and values
 
+_LIBRARIES = "pandas", "polars", "pyarrow", "numpy"
+
+
+def _pick(values: Any, rows: slice | Array) -> Any:
+    if isinstance(values, pd.Series):
+        return values.array[rows]
+    is_arrow = library_of(values) == "pyarrow" and not isinstance(rows, slice)
+    return values.take(rows) if is_arrow else values[rows]
+
 
 class Frame:
     """The index and the columns of a user's table, which is never written to."""
@@ -23,6 +34,15 @@ class Frame:
         self.parts = [(str(name), values) for name, values in parts]
         self._levels = {str(n): at for at, n in enumerate(self.index.names) if n is not None}
         self.names = [*(name for name, _ in self.parts), *self._levels]
+        self._whole = self.index
+        self._columns: dict[str, Any] = {}  # whole, in a form from which rows can be picked
+        self._taken: tuple[slice | Array, ...] = ()  # the rows of `parts`, then of those, and so on
+
+    def take(self, rows: slice | Array) -> "Frame":
+        """The rows at these positions. A column's are picked out only when it is read."""
+        part = copy.copy(self)
+        vars(part).update(index=self.index[rows], _taken=(*self._taken, rows))
+        return part
 
     def column(self, name: str, argument: str = "data") -> pd.Series:
         """A column or index level, normalised, and indexed by position."""
@@ -36,6 +56,12 @@ class Frame:
                 f"There is no column {name!r} in {argument}.{suggest(name, self.names)}"
             )
         values = found[0] if found else self.index.get_level_values(self._levels[name])
+        if found and self._taken and not types.is_scalar(values):
+            if name not in self._columns:
+                shape = getattr(values, "shape", None) or (len(values),)
+                is_ready = library_of(values) in _LIBRARIES and shape == self._whole.shape
+                self._columns[name] = values if is_ready else aligned(values, self._whole, name)
+            values = reduce(_pick, self._taken, self._columns[name])
         values = [values] * len(self.index) if types.is_scalar(values) else values
         return aligned(values, self.index, name)
 

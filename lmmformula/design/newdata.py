@@ -1,5 +1,6 @@
 """New rows, read by the recipe of a fit. They keep their number and order, missing or not."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -18,8 +19,10 @@ from lmmformula.design.response import Response
 class NewData:
     """Reads each column only when it is asked for, so that only what is needed must be there."""
 
-    def __init__(self, recipe: Recipe, data: Any, given: Mapping[str, Any]) -> None:
-        self._recipe = recipe
+    def __init__(
+        self, recipe: Recipe, data: Any, given: Mapping[str, Any], called: str = "newdata"
+    ) -> None:
+        self._recipe, self._called = recipe, called
         self._columns: dict[str, pd.Series] = {}
         arrays = {"endog": "response", "exog_common": "common", recipe.mixing_argument: "mixing"}
         arrays["exog_re"] = "random"
@@ -27,8 +30,8 @@ class NewData:
         known += censoring.ARGUMENTS
         known += [] if recipe.formulas else arrays
         if not recipe.formulas and isinstance(data, np.ndarray | list):
-            data = self._named(data, "own", "newdata")
-        self._frame = frames.Frame(data, "newdata")
+            data = self._named(data, "own", called)
+        self._frame = frames.Frame(data, called)
         self.index = self._frame.index
         for argument, value in sorted(given.items(), key=lambda item: item[0] != "groups"):
             if argument not in known:
@@ -49,6 +52,17 @@ class NewData:
                     self._columns[name] = part
             else:
                 self._take(argument, value)
+
+    def take(self, rows: slice | Array) -> "NewData":
+        """Those at these positions, of which no column has yet been converted."""
+        part = copy.copy(self)
+        frame = self._frame.take(rows)
+        read = {name: c.iloc[rows].reset_index(drop=True) for name, c in self._columns.items()}
+        vars(part).update(_frame=frame, _columns=read, index=frame.index)
+        return part
+
+    def column(self, name: str) -> pd.Series:
+        return self._frame.column(name)
 
     def _check_same(self, name: str, part: pd.Series) -> None:
         if name not in self._frame.names:
@@ -100,7 +114,7 @@ class NewData:
         if names is None:
             raise ValueError(f"The model was fitted without {argument}=, so it takes none here.")
         if isinstance(value, str):
-            vectors = [self._frame.column(value, "newdata")]
+            vectors = [self._frame.column(value, self._called)]
         else:
             vectors = [v for v, _ in vectors_of(argument, value, self.index).values()]
         if len(vectors) != len(names):
@@ -129,7 +143,7 @@ class NewData:
         names = recipe.columns_of(*blocks)
         for name in names:
             if name not in self._columns:
-                self._columns[name] = self._frame.column(name, "newdata")
+                self._columns[name] = self._frame.column(name, self._called)
         table = pd.DataFrame(
             {name: self._columns[name] for name in names}, pd.RangeIndex(len(self.index))
         )
@@ -216,14 +230,17 @@ class NewData:
             return self._spread(trials, keep)
         return np.ones(len(self.index))
 
-    def codes(self, labels: pd.Index) -> Array:
+    def group_table(self) -> pd.DataFrame:
         if (absent := self.absent("groups")) and not absent[0].startswith("<"):
             raise ValueError(
-                f"newdata has no column {absent[0]!r} for the groups."
-                f"{suggest(absent[0], self._frame.names)} Add it, pass groups=, or pass "
-                "marginal=True to predict for an unknown group."
+                f"{self._called} has no column {absent[0]!r} for the groups."
+                f"{suggest(absent[0], self._frame.names)} Add it, pass groups=, or in a prediction "
+                "pass marginal=True for an unknown group."
             )
-        table = self.table("groups")
+        return self.table("groups")
+
+    def codes(self, labels: pd.Index) -> Array:
+        table = self.group_table()
         return groups.match([table[name] for name in table], labels)
 
     def design(self) -> build.Design:

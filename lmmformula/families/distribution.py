@@ -20,6 +20,7 @@ from lmmformula.families.wrappers import Interval, layers
 
 Shape = tuple[Array, ...]  # the value of each shape parameter; they broadcast against eta
 
+_TRIES = 12  # draws that may miss a range
 _LEAST_CURVATURE = 0.1  # the share of a row's curvature that truncation is taken to leave
 
 
@@ -308,7 +309,7 @@ class Distribution:
         terms = [np.where(p == 0, 0.0, p * value) for p, value in zip(shares, values, strict=True)]
         return np.sum(terms, axis=0)
 
-    def quantile(self, q: float, response: Response, eta: Array, shape: Shape) -> Array:
+    def quantile(self, q: float | Array, response: Response, eta: Array, shape: Shape) -> Array:
         level = np.array(q)
         parameters = self._parameters(response, eta, shape)
         if response.truncated_lower is not None:
@@ -322,6 +323,24 @@ class Distribution:
         if response.truncated_lower is not None:
             return self._sampled(response, eta, shape).quantile(rng.random(eta.shape))
         return self.base.rvs(rng, *self._parameters(response, eta, shape))
+
+    def draw_within(
+        self, rng: np.random.Generator, response: Response, eta: Array, shape: Shape
+    ) -> Array:
+        """As `draw`, and inside a censored row's range. A few tries save most of the quantiles."""
+        y, left = self.base.rvs(rng, *self._parameters(response, eta, shape)), np.arange(len(eta))
+        for tries_left in range(_TRIES, -1, -1) if response.bounds else ():
+            part, own = response[left], tuple(values[left] for values in shape)
+            ends = np.where(part.is_censored, part.ends, [[-np.inf], [np.inf]])
+            known = self._sampled(part, eta[left], own).holding(*ends)
+            if not tries_left:
+                y[left] = known.quantile(rng.random(len(left)))
+                break
+            is_out = (y[left] <= known.low) | (y[left] > known.high)
+            if not len(left := left[is_out]):
+                break
+            y[left] = self.base.rvs(rng, *(values[is_out] for values in known.parameters))
+        return y
 
 
 def joint_support(families: Sequence[Family]) -> Support:

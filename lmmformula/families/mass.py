@@ -77,11 +77,13 @@ class PointMass(Distribution):
     def observed_mean(self, response: Response, eta: Array, shape: Shape) -> Array:
         return response.clipped(self.family.mean(eta))
 
-    def quantile(self, q: float, response: Response, eta: Array, shape: Shape) -> Array:
-        return self.family.mean(eta)
+    def quantile(self, q: float | Array, response: Response, eta: Array, shape: Shape) -> Array:
+        return self.family.mean(eta + np.zeros(np.shape(q)))
 
     def draw(self, rng: np.random.Generator, response: Response, eta: Array, shape: Shape) -> Array:
         return self.family.mean(eta)
+
+    draw_within = draw
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ class Params:
         coef, shape, common, gamma, group = blocks
         return cls(coef=coef, shape=shape, common=common, gamma=gamma, group=group)
 
-    def __getitem__(self, index: int | Array | None) -> "Params":
+    def __getitem__(self, index: int | slice | Array | None) -> "Params":
         return Params.from_blocks([block[index] for block in self.blocks()])
 
     def reorder(self, order: Array) -> "Params":

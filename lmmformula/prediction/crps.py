@@ -13,9 +13,9 @@ from lmmformula._arrays import Array
 from lmmformula._runner import checkpoint
 from lmmformula.families.ordered import Ordered
 from lmmformula.prediction.predictive import Predictive
+from lmmformula.prediction.rows import NUMBERS_AT_ONCE
 
 _ROWS_AT_ONCE = 5000
-_NUMBERS_AT_ONCE = 400_000
 _TOLERANCE = 1e-6  # of a row's score, in each panel
 _TAIL = 1e-12  # of it too; far less, since a rare component may lie further out
 _MOST_DOUBLINGS = 480  # of the distance; a tail that outlasts them has an infinite score
@@ -90,7 +90,7 @@ def _of_part(predictive: Predictive) -> Array:
     def side(tail: Callable[[Predictive, Array], Array], origin: Array, sign: int) -> Falling:
         def squared(distance: Array, rows: Array) -> Array:
             checkpoint()
-            at, span = origin[rows] + sign * distance, _NUMBERS_AT_ONCE // len(predictive.pi) + 1
+            at, span = origin[rows] + sign * distance, NUMBERS_AT_ONCE // len(predictive.pi) + 1
             parts = (slice(first, first + span) for first in range(0, len(rows), span))
             return np.concatenate([tail(predictive.take(rows[p]), at[p]) for p in parts]) ** 2
 

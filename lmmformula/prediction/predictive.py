@@ -1,6 +1,6 @@
 """The predictive distribution of each of a set of rows: a mixture."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
@@ -9,7 +9,7 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula._random import draw_category
-from lmmformula._roots import first_root
+from lmmformula._roots import OfProblems, first_root
 from lmmformula.design.response import Response
 from lmmformula.families import scales
 from lmmformula.families.distribution import Batch, Distribution
@@ -49,6 +49,26 @@ class Predictive:
             response=self.response[rows],
         )
 
+    def shifted(self, shift: Array) -> "Predictive":
+        """With this added to the linear predictors: components x rows."""
+        parts = np.split(
+            shift, np.cumsum([len(batch.eta) for batch in self.batches[:-1]], dtype=int)
+        )
+        pairs = zip(self.batches, parts, strict=True)
+        return replace(self, batches=tuple(one._replace(eta=one.eta + by) for one, by in pairs))
+
+    def labelled(self, labels: Array) -> Iterator[tuple[Array | slice, Response, Batch]]:
+        """By kind: the rows with a label of that kind, their responses, and their components."""
+        if len(self.batches) == 1:
+            yield slice(None), self.response, self.batches[0].take(labels, np.arange(len(labels)))
+            return
+        labels = labels.astype(int)
+        for batch in self.batches:
+            rows = np.flatnonzero((labels >= 0) & (labels < len(batch.eta)))
+            if len(rows):
+                yield rows, self.response[rows], batch.take(labels[rows], rows)
+            labels = labels - len(batch.eta)
+
     def alone(self, component: int) -> "Predictive":
         """The distribution of rows that come from this component, numbered from 0."""
         first = component * self.n_nodes
@@ -70,7 +90,7 @@ class Predictive:
 
     def responsibilities(self) -> Array:
         """P(a row came from each component | its own response): components x rows."""
-        logh = self._each(attrgetter("logpdf"))
+        logh = self.log_densities()
         joint = np.log(self.pi) + logh
         return self._by_component(np.exp(joint - log_mixture_density(self.pi, logh)))
 
@@ -149,7 +169,19 @@ class Predictive:
 
     def log_likelihood(self) -> Array:
         """Of each row's own response: its density, or the probability of its censored range."""
-        return log_mixture_density(self.pi, self._each(attrgetter("logpdf")))
+        return log_mixture_density(self.pi, self.log_densities())
+
+    def log_densities(self) -> Array:
+        """The same under each component."""
+        return self._each(attrgetter("logpdf"))
+
+    def density(self, y: Array) -> Array:
+        """Of the underlying variable."""
+        return self._mix(np.exp(self._each(attrgetter("logpdf"), y)))
+
+    def own_quantiles(self, q: float | Array) -> Array:
+        """Each component's: (levels x) components x rows."""
+        return self._each(lambda distribution: partial(distribution.quantile, q))
 
     def uniform_residuals(self, rng: np.random.Generator) -> Array:
         """The cdf at each row's own response; where that has a mass, at random within it."""
@@ -170,40 +202,60 @@ class Predictive:
         if self.response.observed:
             underlying = replace(self, response=replace(self.response, observed=False))
             return self.response.clipped(underlying.quantile(q))
-        own = self._each(lambda distribution: partial(distribution.quantile, q))
+        own = self.own_quantiles(q)
         low, high = own.min(axis=0), own.max(axis=0)
         if q in (0.0, 1.0):
             return high if q else low
+        return self.solve_quantile(
+            q,
+            low,
+            high,
+            cdf=lambda y, rows: self.take(rows).cdf(y),
+            density=lambda y, rows: np.exp(self.take(rows).logpdf(y)),
+            start=self._mix(own),
+            first_share=self.shares()[0],
+            tolerance=1e-12,
+        )
+
+    def solve_quantile(
+        self,
+        q: float,
+        low: Array,
+        high: Array,
+        *,
+        cdf: OfProblems,
+        density: OfProblems,
+        start: Array,
+        first_share: Array,
+        tolerance: float,
+    ) -> Array:
+        """Of any mixtures of these components, given their first component's share."""
         # A sum of masses may round to just below q.
         level = q - min(1e-14 * q, 1e-3 * (1 - q)) if self.discrete else q
+        every = np.arange(len(low))
 
-        def miss(y: Array, rows: Array) -> Array:
-            return self.take(rows).cdf(y) - level
+        def miss(y: Array, which: Array) -> Array:
+            return cdf(y, which) - level
 
         if isinstance(family := self.batches[-1].distribution.base, Ordered):
             values = np.sort(family.levels)
-            return values[(self.cdf(values[:-1, None]) < level).sum(axis=0)]
+            return values[sum(miss(np.full(len(low), y), every) < 0 for y in values[:-1])]
         if self.discrete:
             return first_root(miss, low, high, whole=True)
         if (value := self._mass) is not None:  # the cdf jumps there, perhaps over q
-            reached = self.cdf(np.full(len(low), value))
-            low = np.where(reached - self.shares()[0] < q, np.maximum(low, value), low)
+            reached = cdf(np.full(len(low), value), every)
+            low = np.where(reached - first_share < q, np.maximum(low, value), low)
             high = np.where(reached >= q, np.minimum(high, value), high)
-        return first_root(
-            miss,
-            low,
-            high,
-            slope=lambda y, rows: np.exp(self.take(rows).logpdf(y)),
-            start=self._mix(own),
-            tolerance=1e-12 * min(q, 1 - q) + 2e-16 * q,
-        )
+        tolerance = tolerance * min(q, 1 - q) + 2e-16 * q
+        return first_root(miss, low, high, slope=density, start=start, tolerance=tolerance)
 
-    def draw(self, rng: np.random.Generator) -> Array:
-        labels = draw_category(self.pi, rng)
-        y = np.empty(len(labels))
-        for batch in self.batches:
-            rows = np.flatnonzero((labels >= 0) & (labels < len(batch.eta)))
-            distribution, eta, shape = batch.take(labels[rows], rows)
-            y[rows] = distribution.draw(rng, self.response[rows], eta, shape)
-            labels = labels - len(batch.eta)
+    def draw(self, rng: np.random.Generator, within: bool = False) -> Array:
+        """If `within`, a censored row's value is drawn from inside its own range."""
+        pi, y = self.pi, np.empty(self.pi.shape[1])
+        if within and len(censored := np.flatnonzero(self.response.is_censored)):
+            pi = pi.copy()
+            pi[:, censored] = self.take(censored).responsibilities()
+        for rows, response, (distribution, eta, shape) in self.labelled(draw_category(pi, rng)):
+            method = distribution.draw_within if within else distribution.draw
+            y[rows] = method(rng, response, eta, shape)
         return self.response.clipped(y) if self.response.observed else y

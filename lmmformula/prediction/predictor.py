@@ -1,7 +1,7 @@
 """From each model's estimates to the predictive distribution of any rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -15,7 +15,7 @@ from lmmformula._typing import ComponentLabel, Given, NewRows
 from lmmformula.exceptions import BoundaryWarning
 from lmmformula.families.distribution import Batch
 from lmmformula.families.scales import Scale, link_scale
-from lmmformula.likelihood.components.spec import batches, kind_of_each
+from lmmformula.likelihood.components.spec import ComponentSpec, batches, kind_of_each
 from lmmformula.likelihood.mixing.base import log_alpha_of, prior_pi
 from lmmformula.likelihood.names import component_position
 from lmmformula.likelihood.parameters import Params
@@ -27,6 +27,21 @@ from lmmformula.records.estimates import Candidate, LocalEstimates
 from lmmformula.records.specification import Specification
 
 Summarise = Callable[[Predictive], Array]  # gives rows, or values x rows
+
+
+def batches_at(
+    kinds: Sequence[ComponentSpec], params: Params, rows: Rows, added: Array | None = None
+) -> tuple[Batch, ...]:
+    """Leading axes of `params`, and of what is `added` to the linear predictors, run over draws."""
+    common = rows.x[:, rows.x.shape[1] - params.common.shape[-1] :]
+    shared = (params.common @ common.T + rows.offset)[..., None, :]
+    found = []
+    for kind, own in batches(kinds, params.n_components):
+        eta = params.coef[..., own, : len(kind.positions)] @ rows.x.T[[*kind.positions]] + shared
+        shape = tuple(params.shape[..., own, at, None] for at in range(len(kind.own.shapes)))
+        eta = eta if added is None else eta + added[..., own, :]
+        found.append(Batch(distribution=kind.distribution, eta=eta, shape=shape))
+    return tuple(found)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,27 +120,16 @@ class MixturePredictor(ParametricPredictor):
         return self.spec.candidates[0]
 
     @cached_property
-    def _params(self) -> Params:
+    def params(self) -> Params:
         return self.spec.layout(self.n_components).unpack(self.vector)
 
     def _prior_pi(self, rows: Rows) -> Array:
-        return prior_pi(log_alpha_of(self._params.gamma, np.nan_to_num(rows.w).T))
+        return prior_pi(log_alpha_of(self.params.gamma, np.nan_to_num(rows.w).T))
 
     @cached_property
     def _fitted_params(self) -> Params:
         return self.spec.layout(self.n_components).unpack(
             self.vector if self.fitted is None else self.fitted
-        )
-
-    def _batches(self, rows: Rows, params: Params) -> tuple[Batch, ...]:
-        shared = rows.x[:, rows.x.shape[1] - len(params.common) :] @ params.common + rows.offset
-        return tuple(
-            Batch(
-                distribution=kind.distribution,
-                eta=params.coef[own, : len(kind.positions)] @ rows.x.T[[*kind.positions]] + shared,
-                shape=tuple(params.shape[own].T[: len(kind.own.shapes), :, None]),
-            )
-            for kind, own in batches(self.spec.components, self.n_components)
         )
 
     def _over_effects(self, rows: Rows, posterior: EffectsPosterior) -> OverEffects:
@@ -141,9 +145,9 @@ class MixturePredictor(ParametricPredictor):
             z=z,
             codes=rows.codes,
             pi=self._prior_pi(rows),
-            kinds=self._batches(rows, self._params),
-            spread=spread(self._params),
-            fitted=self._batches(rows, self._fitted_params),
+            kinds=batches_at(self.spec.components, self.params, rows),
+            spread=spread(self.params),
+            fitted=batches_at(self.spec.components, self._fitted_params, rows),
             fitted_spread=spread(self._fitted_params),
             response=rows.response,
         )
@@ -156,7 +160,11 @@ class MixturePredictor(ParametricPredictor):
         pi = self._prior_pi(rows)
         if self.posterior_pi is not None:
             pi = np.where(rows.codes >= 0, self.posterior_pi[:, rows.codes], pi)
-        return Predictive(pi=pi, batches=self._batches(rows, self._params), response=rows.response)
+        return Predictive(
+            pi=pi,
+            batches=batches_at(self.spec.components, self.params, rows),
+            response=rows.response,
+        )
 
     def _out_of_reach(self, rows: Rows) -> Array:
         """The rows whose group's intercept is not known for the one component. It warns of any.

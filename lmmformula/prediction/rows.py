@@ -15,7 +15,7 @@ from lmmformula.design.newdata import NewData
 from lmmformula.design.response import Response
 from lmmformula.records.specification import Specification
 
-_NUMBERS_AT_ONCE = 400_000  # in each working array of a prediction, which bounds the memory
+NUMBERS_AT_ONCE = 400_000  # in each working array of a prediction, which bounds the memory
 
 
 def _is_clipped(spec: Specification, observed: object) -> bool:
@@ -49,7 +49,7 @@ class Rows:
     w: Array  # needed only where the group is NEW
     response: Response  # its values are NaN unless they were asked for
 
-    def __getitem__(self, which: Array) -> "Rows":
+    def __getitem__(self, which: Array | slice) -> "Rows":
         return Rows(**{name: part[which] for name, part in vars(self).items()})
 
     def __len__(self) -> int:
@@ -88,7 +88,7 @@ class Rows:
         """
         out = np.full((len(self), width), np.nan)
         usable = np.flatnonzero(self.usable)
-        span = max(_NUMBERS_AT_ONCE // max(width * cost, 1), 1)
+        span = max(NUMBERS_AT_ONCE // max(width * cost, 1), 1)
         with np.errstate(all="ignore"):
             for first in range(0, len(usable), span):
                 part = usable[first : first + span]
@@ -123,13 +123,30 @@ def read_rows(
         rows = Rows.of_fit(design).observed(spec, observed)
         return rows.marginal() if marginal else rows, design.index
     new = NewData(spec.recipe, newdata, given)
+    rows = rows_of(
+        spec, new, marginal=marginal, observed=observed, response=response, component=component
+    )
+    return rows, new.index
+
+
+def rows_of(
+    spec: Specification,
+    new: NewData,
+    *,
+    marginal: bool = False,
+    observed: object = None,
+    response: bool = False,
+    component: int | None = None,
+    by_group: bool = False,
+) -> Rows:
+    """The groups are read only if they matter to a prediction, or if `by_group` asks for them."""
     n = len(new.index)
     kind = None
     if component is not None:  # K repeats the last kind, and a point mass can read the first's
         kind = min(max(component - spec.n_masses, 0), len(spec.families) - 1)
     x, offset = new.regressors(kind), new.offset()
     has_weights = spec.kind == "LocalMixture" or (component is None and spec.candidates != (1,))
-    labels = spec.labels if has_weights or spec.effects else None
+    labels = spec.labels if has_weights or spec.effects or by_group else None
     codes = np.full(n, NEW) if marginal or labels is None else new.codes(labels)
     w = _mixing_covariates(spec, new, (codes == NEW) & has_weights)
     rows = Rows(
@@ -140,7 +157,7 @@ def read_rows(
         response=new.response() if response else new.unseen_response(_is_clipped(spec, observed)),
         w=w if has_weights else np.zeros(w.shape),
     )
-    return rows.observed(spec, observed), new.index
+    return rows.observed(spec, observed)
 
 
 def _mixing_covariates(spec: Specification, new: NewData, wanted: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -166,9 +166,11 @@ def plot(
     y: ArrayLike | None,
     at: Mapping[str, object] | None,
     others: Mapping[str, Predictor],
+    band: Callable[[Rows, Array, Array], Array] | None,
     ax: AxesLike | None,
     fig: Figure | None,
 ) -> Figure:
+    """`band` gives the ends of the density of some rows, with their weights, on a grid."""
     spec = predictor.spec
     discrete = spec.family.discrete
     chosen = _density_groups(spec, groups)
@@ -196,6 +198,9 @@ def plot(
         tone = colour(turn * shared)
         density = _curve(predictor, rows[few], counts, grid)
         named += axis.plot(grid, density, color=tone, label=name, **marker)
+        if band is not None:
+            ends = np.where(grid == spec.atom, np.nan, band(rows[few], counts, grid))
+            axis.fill_between(grid, *ends, color=tone, alpha=0.25, linewidth=0)
         if group is not None:
             marginal = _curve(predictor, rows[few].marginal(), counts, grid)
             name = "" if shared and turn else "marginal model"

@@ -1,8 +1,9 @@
-"""How well a model fits its own rows: residuals, simulated responses, and their plots."""
+"""How well a model fits its own rows: residuals and densities, and their plots."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,13 +12,16 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from lmmformula._arrays import Array
-from lmmformula._random import as_seed, stream
-from lmmformula._typing import Labels, Seed
+from lmmformula._messages import check_alpha
+from lmmformula._random import stream
+from lmmformula._runner import Runner
+from lmmformula._typing import Labels
+from lmmformula.prediction.groups import estimates
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import Summarise
 from lmmformula.prediction.rows import Rows
 from lmmformula.reporting import density_plot, plots
-from lmmformula.results.predictions import Predictions
+from lmmformula.results.simulation import Simulation
 from lmmformula.results.statsmodels_bases import hide_from_stargazer
 
 if TYPE_CHECKING:
@@ -26,15 +30,12 @@ if TYPE_CHECKING:
     from lmmformula.reporting.canvas import AxesLike
 
 
+_BAND_DRAWS = 400
 _LEAST_TAIL = 1e-16  # of a cdf value, so that its normal score is finite
 
 
-class Diagnostics(Predictions):
+class Diagnostics(Simulation):
     """All of these need the rows of the fit."""
-
-    def _draw_anew(self, rng: np.random.Generator) -> Array | None:
-        """A response for new clusters, or None if the model has no distribution of clusters."""
-        return None
 
     def _of_fit(self, name: str, summarise: Summarise) -> pd.Series | None:
         if (design := self._spec.design) is None:
@@ -71,39 +72,6 @@ class Diagnostics(Predictions):
 
         return self._of_fit("resid_quantile", scores)
 
-    def simulate(
-        self, rng: Seed = None, *, conditional: bool = False, observed: bool = True
-    ) -> pd.Series:
-        """Draw a new response for each row of the fit.
-
-        Parameters
-        ----------
-        rng : int or numpy.random.Generator, optional
-            The seed. By default, each call gives other draws.
-        conditional : bool
-            If False, each cluster is drawn anew from the model. If True, each row is drawn from
-            its own group's predictive distribution.
-        observed : bool
-            Whether the draws are censored at the family's ``lower`` and ``upper``. With ``event``
-            or `Interval`, one column cannot show the censoring, and they are underlying values.
-
-        Returns
-        -------
-        pandas.Series
-        """
-        generator = stream(as_seed(rng), "simulate")
-        design = self._spec.require_data("simulate")
-        with np.errstate(all="ignore"):
-            draws = None if conditional else self._draw_anew(generator)
-        if draws is None:
-            draws = self._predictor.column(Rows.of_fit(design), lambda p: p.draw(generator))
-        draws = design.response.clipped(draws) if observed else draws
-        recipe = self._spec.recipe
-        if recipe.levels is not None and recipe.factors[recipe.response_name].levels is not None:
-            codes = pd.Index(recipe.level_values).get_indexer(pd.Index(draws))
-            draws = pd.Categorical.from_codes(codes, recipe.levels, ordered=True)
-        return pd.Series(draws, design.index, name=recipe.response_name)
-
     def plot_density(
         self,
         groups: Labels | None = None,
@@ -111,6 +79,8 @@ class Diagnostics(Predictions):
         y: ArrayLike | None = None,
         at: Mapping[str, object] | None = None,
         others: Mapping[str, Diagnostics] | None = None,
+        band: bool = False,
+        alpha: float = 0.05,
         ax: AxesLike | None = None,
         fig: Figure | None = None,
     ) -> Figure:
@@ -130,6 +100,11 @@ class Diagnostics(Predictions):
             them. The data are then not drawn.
         others : mapping, optional
             Other results, fitted to the same rows, to draw too, by name.
+        band : bool
+            Shade an interval for the group's own density at each value, as `group_estimates` makes
+            them.
+        alpha : float
+            The band has the level 1 - `alpha`.
         ax, fig : optional
             Where to draw. Groups share the axes if there are too few.
 
@@ -138,7 +113,15 @@ class Diagnostics(Predictions):
         matplotlib.figure.Figure
         """
         rivals = {name: other._predictor for name, other in (others or {}).items()}
-        return density_plot.plot(self._predictor, groups, y=y, at=at, others=rivals, ax=ax, fig=fig)
+        check_alpha(alpha)
+        with Runner(-1) as runner:
+            ends = None
+            if band:
+                joint = self._joint("band=True", _BAND_DRAWS, 0, runner)
+                ends = partial(estimates.band, joint, runner, alpha)
+            return density_plot.plot(
+                self._predictor, groups, y=y, at=at, others=rivals, band=ends, ax=ax, fig=fig
+            )
 
     def plot_diagnostics(self, *, ax: AxesLike | None = None, fig: Figure | None = None) -> Figure:
         """Quantile residuals: a normal Q-Q plot, a histogram, and against the fitted values' rank.

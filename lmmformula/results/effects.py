@@ -10,8 +10,11 @@ from scipy import stats
 from lmmformula._arrays import Array
 from lmmformula._messages import check_alpha
 from lmmformula._numerics import numerics
+from lmmformula._runner import Runner
 from lmmformula.families.scales import interval_within
 from lmmformula.prediction.effects import Effect, Margin
+from lmmformula.prediction.groups import estimates
+from lmmformula.prediction.groups.blocks import Joint
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import ParametricPredictor, Summarise
 from lmmformula.prediction.rows import Rows
@@ -43,13 +46,27 @@ class PredictionResults:
     """
 
     def __init__(
-        self, predictor: ParametricPredictor, covariance: Covariance, rows: Rows, index: pd.Index
+        self,
+        predictor: ParametricPredictor,
+        covariance: Covariance,
+        rows: Rows,
+        index: pd.Index,
+        joint: Joint | None = None,
     ) -> None:
         self._predictor = predictor
         self._covariance = covariance
         self._rows = rows
         self.predicted_mean = pd.Series(predictor.column(rows, Predictive.mean), index, name="mean")
-        self.se_mean = pd.Series(self._errors(Predictive.mean), index, name="mean_se")
+        self._joint = joint  # if the errors are for the groups' own means
+        self._drawn: dict[float, Array] = {}  # by alpha
+        errors = self._errors(Predictive.mean) if joint is None else self._from(joint, 0.05)[:, 1]
+        self.se_mean = pd.Series(errors, index, name="mean_se")
+
+    def _from(self, joint: Joint, alpha: float) -> Array:
+        if (key := float(alpha)) not in self._drawn:
+            with Runner(-1, "auto", "Group means") as runner:
+                self._drawn[key] = estimates.of_each_mean(joint, self._rows, alpha, runner)
+        return self._drawn[key].copy()
 
     def _errors(self, summarise: Summarise) -> Array:
         predictor = self._predictor
@@ -62,6 +79,8 @@ class PredictionResults:
         return predictor.map(self._rows, of_part, 1)[:, 0]
 
     def _mean_interval(self, alpha: float) -> Array:
+        if self._joint is not None:
+            return self._from(self._joint, alpha)[:, 2:]
         predictor, rows = self._predictor, self._rows
         low, high = predictor.table(rows, Predictive.ends, 2).T
         mean, error = self.predicted_mean.to_numpy(), self.se_mean.to_numpy()
@@ -82,7 +101,8 @@ class PredictionResults:
         """The interval for the mean, or for a new observation.
 
         That for the mean is symmetric on the scale of the link, as in statsmodels' GLM. Where
-        bounds set a row's range, it is so in the log or logit that spans that range.
+        bounds set a row's range, it is so in the log or logit that spans that range. With
+        ``uncertainty="group"`` it is two quantiles of the draws.
 
         Parameters
         ----------

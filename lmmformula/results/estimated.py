@@ -8,7 +8,7 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula.likelihood.names import Parameter, component_labels
 from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
-from lmmformula.prediction.predictor import ParametricPredictor
+from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.specification import Specification
 
@@ -20,7 +20,7 @@ class Estimated(ABC):
 
     @property
     @abstractmethod
-    def _predictor(self) -> ParametricPredictor: ...
+    def _predictor(self) -> MixturePredictor: ...
 
     @property
     @abstractmethod

@@ -10,10 +10,12 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula.estimation.refits import simulate
+from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.names import (
     Parameter,
     distinct_names,
 )
+from lmmformula.likelihood.problem import Problem
 from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.estimates import InterceptEstimates
@@ -98,6 +100,10 @@ class RandomInterceptResults(ParametricResults[InterceptEstimates]):
         With `re_formula` it is groups x terms.
         """
         return self._effects_by_group(self._estimates.effects)
+
+    @property
+    def _maximised(self) -> tuple[Mixing, Problem | None]:
+        return self._spec.mixing, self._spec.standardised.problem
 
     def _draw_anew(self, rng: np.random.Generator) -> Array:
         return simulate(

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from lmmformula._runner import Runner
 from lmmformula.likelihood.names import component_labels, distinct_names
 from lmmformula.prediction.predictor import LocalPredictor
 from lmmformula.records.estimates import LocalEstimates
@@ -29,6 +30,10 @@ _NO_ERRORS = (
 _NEED_ERRORS = (
     *("bse", "tvalues", "pvalues", "conf_int", "cov_params", "t_test", "wald_test"),
     *("summary_frame", "delta_method", "get_margeff", "get_prediction", "plot_coef"),
+)
+_NO_GROUPS = (
+    "{} has no meaning for LocalMixture, which has no distribution of groups and no standard "
+    "errors. Fit a LatentMixture, or use predict_quantile for estimates with no interval."
 )
 _NO_COMPONENTS = (
     "{} has no meaning for LocalMixture, where every cluster has components of its own. See "
@@ -71,6 +76,8 @@ class LocalMixtureResults(Results[LocalEstimates], Wrapper):
                 raise TypeError(_NO_ERRORS)
             if name in _NEED_ERRORS:
                 raise AttributeError(_NO_ERRORS)
+            if name in ("group_estimates", "plot_groups"):
+                raise AttributeError(_NO_GROUPS.format(name))
             if name in _NEED_COMPONENTS:
                 raise AttributeError(_NO_COMPONENTS.format(name))
             return object.__getattribute__(self, name)
@@ -78,6 +85,9 @@ class LocalMixtureResults(Results[LocalEstimates], Wrapper):
     @property
     def _predictor(self) -> LocalPredictor:
         return LocalPredictor(spec=self._spec, estimates=self._estimates)
+
+    def _joint(self, purpose: str, count: int, seed: int, runner: Runner) -> NoReturn:
+        raise ValueError(_NO_GROUPS.format(purpose))
 
     @property
     def llf(self) -> float:

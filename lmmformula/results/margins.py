@@ -2,22 +2,27 @@
 
 import re
 from collections.abc import Callable, Mapping
+from typing import get_args
 
 import pandas as pd
 
+from lmmformula._messages import check_choice, check_count, warn
 from lmmformula._numerics import numerics
-from lmmformula._typing import ComponentLabel, Given, NewRows, ParamsLike
+from lmmformula._random import as_seed
+from lmmformula._runner import Runner
+from lmmformula._typing import ComponentLabel, Given, NewRows, ParamsLike, Seed, Uncertainty
+from lmmformula.exceptions import LmmWarning
 from lmmformula.prediction.effects import EffectMethod, Margin, marginal_effects
 from lmmformula.prediction.scenarios import At
 from lmmformula.results.delta import DeltaMethodResults, delta_results
 from lmmformula.results.effects import MarginalEffects, PredictionResults
-from lmmformula.results.estimated import Estimated
+from lmmformula.results.groups import ByGroup
 
 _IS_LOG = re.compile(r"(\w+\.)?log(1p|2|10)?\(")
 
 
-class Margins(Estimated):
-    """Every error here is by the delta method, from the fit's own covariance."""
+class Margins(ByGroup):
+    """Errors here are by the delta method, from the fit's own covariance, unless they say not."""
 
     def get_prediction(
         self,
@@ -25,19 +30,28 @@ class Margins(Estimated):
         marginal: bool = False,
         *,
         component: ComponentLabel | None = None,
+        uncertainty: Uncertainty | None = None,
+        draws: int = 1000,
+        rng: Seed = 0,
         **given: Given,
     ) -> PredictionResults:
         """Predicted means, their standard errors, and prediction intervals.
 
-        The standard error reflects the uncertainty of the parameters. A known group's own weights,
-        or intercept, are held at their estimates. The prediction interval is two quantiles of the
-        predictive distribution at the estimates. The interval for the mean stays in the range that
+        The prediction interval is two quantiles of the predictive distribution at the estimates.
+        The interval for the mean stays in the range that
         the family, and the row's bounds or trials, allow.
 
         Parameters
         ----------
         newdata, marginal, component, **given
             As in `predict`.
+        uncertainty : {"parameters", "group"}, optional
+            What the mean's error and interval allow for. With ``"parameters"``, a known group's
+            weights and random effects are held at their estimates, so the interval is not for that
+            group's own true mean. With ``"group"`` it is, as in `group_estimates`. The default is
+            ``"parameters"``, with a warning if a row is of a known group.
+        draws, rng
+            For ``"group"``, as in `group_estimates`.
 
         Returns
         -------
@@ -45,7 +59,29 @@ class Margins(Estimated):
         """
         predictor = self._predictor.of(component)
         rows, index = predictor.read(newdata, marginal, given)
-        return PredictionResults(predictor, self._covariance, rows, index)
+        if uncertainty is not None:
+            check_choice("uncertainty", uncertainty, get_args(Uncertainty))
+        elif (rows.codes >= 0).any() and self._groups_differ(component):
+            warn(
+                "mean_se and mean_ci hold each known group's weights and random effects at their "
+                "estimates, so they are not for its own true mean. Pass uncertainty='group' for "
+                "that, or uncertainty='parameters' for these without a warning.",
+                LmmWarning,
+            )
+        if uncertainty != "group":
+            return PredictionResults(predictor, self._covariance, rows, index)
+        if component is not None:
+            raise ValueError(
+                "uncertainty='group' is for a group's mean over all its components. Leave "
+                "component out, or pass uncertainty='parameters'."
+            )
+        with Runner(-1) as runner:
+            count = check_count("draws", draws, 2)
+            joint = self._joint("uncertainty='group'", count, as_seed(rng), runner)
+        return PredictionResults(predictor, self._covariance, rows, index, joint)
+
+    def _groups_differ(self, component: ComponentLabel | None) -> bool:
+        return bool(self._spec.effects) or (component is None and self._predictor.n_components > 1)
 
     def get_margeff(
         self,

@@ -14,11 +14,14 @@ from lmmformula._random import as_seed
 from lmmformula._runner import Runner
 from lmmformula._typing import BootstrapKind, Column, Labels, NewRows, Progress, Seed
 from lmmformula.design.newdata import NewData
+from lmmformula.estimation.candidates import problem_of
 from lmmformula.estimation.refits import Refits
 from lmmformula.likelihood.components.spec import kind_of_each
+from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.mixing.base import log_alpha_of, prior_pi
 from lmmformula.likelihood.names import Parameter, component_labels
 from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.problem import Problem
 from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.estimates import FitOptions, MixtureEstimates
@@ -59,6 +62,11 @@ class MixtureResults(SelectionResults):
     @property
     def _predictor(self) -> MixturePredictor:
         return MixturePredictor.of_fit(self._spec, self._candidate)
+
+    @property
+    def _maximised(self) -> tuple[Mixing, Problem | None]:
+        options, is_applied = self._estimates.options, self._estimates.applied
+        return self._candidate.mixing, None if is_applied else problem_of(self._spec, options)
 
     def _draw_anew(self, rng: np.random.Generator) -> Array:
         return self._refits.simulate(self._k, rng)

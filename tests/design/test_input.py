@@ -124,7 +124,7 @@ def test_units_do_not_matter(y, x, w, shift, model):
         assert_allclose(
             found.wald_test(test).statistic, expected.wald_test(test).statistic, rtol=1e-3
         )
-        errors = [r.get_prediction().se_mean for r in (found, expected)]
+        errors = [r.get_prediction(uncertainty="parameters").se_mean for r in (found, expected)]
         assert_allclose(errors[0] / 10.0**y, errors[1], rtol=0.01)
 
 

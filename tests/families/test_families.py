@@ -126,7 +126,9 @@ def test_recovery_selection_and_every_prediction(name):
     assert_allclose(np.exp(fit.log_score(rows)), np.diag(fit.predict_density(rows.y, rows)))
     assert stats.kstest(fit.resid_quantile, "norm").pvalue > 0.001
     assert stats.ks_2samp(fit.simulate(rng=0), data.y).statistic < 0.12
-    assert np.isfinite(fit.get_prediction(rows).summary_frame()).all(axis=None)
+    assert np.isfinite(fit.get_prediction(rows, uncertainty="parameters").summary_frame()).all(
+        axis=None
+    )
 
 
 def test_offset_and_exposure_at_fit_and_predict():

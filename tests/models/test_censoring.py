@@ -124,7 +124,9 @@ def test_recovery_and_every_prediction(kind):
     assert_allclose(fit.predict_survival([1, 3], rows), 1 - fit.predict_cdf([1, 3], rows))
     assert stats.kstest(fit.resid_quantile, "norm").pvalue > 0.001
     assert fit.apply(data).llf == pytest.approx(fit.llf, abs=0.05)
-    assert np.isfinite(fit.get_prediction(rows).summary_frame()).all(axis=None)
+    assert np.isfinite(fit.get_prediction(rows, uncertainty="parameters").summary_frame()).all(
+        axis=None
+    )
     assert fit.simulate(rng=0, observed=False).mean() == pytest.approx(
         fit.predict(marginal=True).mean(), rel=0.25
     )
@@ -157,7 +159,9 @@ def test_the_observed_variable(tobit):
     clipped = np.clip(grid, -2, rows[["cap"]].to_numpy())
     mean = fit.predict(rows, observed=True)
     assert_allclose(mean, (mass * clipped).sum(axis=1), rtol=1e-6)
-    assert_allclose(fit.get_prediction(rows, observed=True).predicted_mean, mean)
+    assert_allclose(
+        fit.get_prediction(rows, observed=True, uncertainty="parameters").predicted_mean, mean
+    )
     assert_allclose(fit.predict(observed=True)[rows.index], mean)
     assert_allclose(
         fit.predict(rows, observed=True, lower=-np.inf, upper=np.inf), fit.predict(rows)

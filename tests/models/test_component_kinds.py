@@ -143,7 +143,7 @@ def test_every_kind_works_with_everything(kind):
     assert (means["lower"] <= means["upper"]).all()
     up, down = (fit.predict(data.assign(x=data.x + h), marginal=True) for h in (1e-4, -1e-4))
     assert fit.get_margeff().margeff["x"] == pytest.approx((up - down).mean() / 2e-4, rel=1e-4)
-    frame = fit.get_prediction(data[:5]).summary_frame()
+    frame = fit.get_prediction(data[:5], uncertainty="parameters").summary_frame()
     assert frame["mean"].between(frame["mean_ci_lower"], frame["mean_ci_upper"]).all()
     assert fit.apply(data).llf == pytest.approx(fit.llf)
     assert abs(fit.resid_quantile.mean()) < 0.2 and fit.resid.notna().all()

@@ -351,7 +351,9 @@ def test_a_multiplier_at_zero_is_a_reported_boundary(family):
     assert fit.boundary == plain.boundary and fit.llf == pytest.approx(plain.llf, abs=1e-4)
     np.testing.assert_allclose(fit.bse.iloc[:4], plain.bse.iloc[:4], rtol=0.01)
     np.testing.assert_allclose(
-        fit.get_prediction().se_mean, plain.get_prediction().se_mean, rtol=0.02
+        fit.get_prediction(uncertainty="parameters").se_mean,
+        plain.get_prediction(uncertainty="parameters").se_mean,
+        rtol=0.02,
     )
     assert fit.model.loglike(fit.params) == pytest.approx(fit.llf, abs=1e-4)
     assert (fit.random_effects == 0).all()

@@ -136,7 +136,7 @@ def test_a_boundary_is_reported_and_leaves_the_other_errors(kind, bar, name):
     assert abs(found.params[name]) == (bar == "|") and list(found.bse.index[found.bse.isna()]) == [
         name
     ]
-    assert np.isfinite(found.get_prediction().se_mean).all()
+    assert np.isfinite(found.get_prediction(uncertainty="parameters").se_mean).all()
     if options:
         assert np.isfinite(model.fit(prior="weak").bse).all()
 

@@ -78,7 +78,10 @@ def test_exog_is_another_name_for_newdata(fit):
         (fit.model.predict_density, (0.5,)),
     ]:
         assert method(*first, exog=new).equals(method(*first, new))
-    assert fit.get_prediction(exog=new).se_mean.equals(fit.get_prediction(new).se_mean)
+    held = {"uncertainty": "parameters"}
+    assert fit.get_prediction(exog=new, **held).se_mean.equals(
+        fit.get_prediction(new, **held).se_mean
+    )
     assert fit.predict(exog=None).equals(fit.predict())
     with pytest.raises(TypeError, match="only one"):
         fit.predict(new, exog=new)

@@ -121,6 +121,25 @@ class Mixing(ABC):
         """New weights for every cluster, then a component for every row."""
 
     @abstractmethod
+    def relabel(
+        self,
+        labels: Array,
+        logh: Array,
+        log_alpha: Array,
+        clusters: Clusters,
+        rng: np.random.Generator,
+    ) -> Array:
+        """The rows' next labels, in a chain that keeps their posterior."""
+
+    @abstractmethod
+    def log_labeling(self, log_alpha: Array, counts: Array) -> Array:
+        """The log prior of a cluster's labeling with these counts, up to a constant."""
+
+    @abstractmethod
+    def draw_pi(self, log_alpha: Array, counts: Array, rng: np.random.Generator) -> Array:
+        """Each cluster's weights given the counts of its labels, which may all be 0."""
+
+    @abstractmethod
     def posterior_pi(self, log_alpha: Array, counts: Array) -> Array:
         """E[pi | y], given log alpha and the expected label counts, each components x clusters."""
 

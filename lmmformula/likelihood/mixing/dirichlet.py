@@ -1,12 +1,13 @@
 """Weights drawn from a Dirichlet for each cluster: the paper's model."""
 
 import numpy as np
+from scipy.special import gammaln
 
 from lmmformula._arrays import Array
 from lmmformula._random import draw_category
-from lmmformula.likelihood.mixing import intervals, plan, urn
+from lmmformula.likelihood.mixing import gibbs, intervals, plan, urn
 from lmmformula.likelihood.mixing.base import EStep, Mixing, prior_pi
-from lmmformula.likelihood.mixing.common import Clusters, Posterior, bounded_alpha
+from lmmformula.likelihood.mixing.common import Clusters, Posterior, bounded_alpha, relative
 from lmmformula.likelihood.mixing.importance import log_dirichlet
 from lmmformula.likelihood.mixing.limits import Grouped, Independent
 from lmmformula.likelihood.mixing.plan import Effort
@@ -67,6 +68,23 @@ class Dirichlet(Mixing):
         """The second and third stages of the paper's equation (5)."""
         alpha = np.exp(np.clip(log_alpha[:, clusters.pattern], -600.0, 600.0))
         return draw_category(prior_pi(log_dirichlet(alpha, rng))[:, clusters.of_row], rng)
+
+    def relabel(
+        self,
+        labels: Array,
+        logh: Array,
+        log_alpha: Array,
+        clusters: Clusters,
+        rng: np.random.Generator,
+    ) -> Array:
+        return gibbs.relabel(labels, relative(logh)[0], bounded_alpha(log_alpha), clusters, rng)
+
+    def log_labeling(self, log_alpha: Array, counts: Array) -> Array:
+        alpha = urn.moderate(bounded_alpha(log_alpha))
+        return (gammaln(alpha + counts) - gammaln(alpha)).sum(axis=0)
+
+    def draw_pi(self, log_alpha: Array, counts: Array, rng: np.random.Generator) -> Array:
+        return np.exp(log_dirichlet(bounded_alpha(log_alpha) + counts, rng))
 
     def posterior_pi(self, log_alpha: Array, counts: Array) -> Array:
         """The weights of the paper's equation (4): E[pi | y] = (alpha + E c) / (A + n)."""

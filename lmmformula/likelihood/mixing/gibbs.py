@@ -1,13 +1,15 @@
 """The paper's Gibbs sampler of labels and weights in turn, in double precision.
 
-It serves the paper's algorithm, and centres the importance sampling of large clusters. The
-search's own sweeps are in `mixing.sweeps`.
+It serves the paper's algorithm, centres the importance sampling of large clusters, and draws each
+group's weights after the fit. The search has sweeps of its own.
 """
 
 import numpy as np
 
 from lmmformula._arrays import Array, kernel
 from lmmformula.likelihood.mixing.common import Clusters
+
+_FEWEST_SWEEPS, _MOST_SWEEPS = 2, 64  # in one step of a chain, which takes one for every two rows
 
 
 @kernel
@@ -134,6 +136,19 @@ def sample_counts(
     where = (clusters.bounds, clusters.pattern, which, clusters.sizes.max())
     _sweeps(h, alpha, *where, rng, labels, trace)
     return trace
+
+
+def relabel(
+    labels: Array, h: Array, alpha: Array, clusters: Clusters, rng: np.random.Generator
+) -> Array:
+    """The labels some sweeps later. A larger cluster gets more, since its weights move less."""
+    labels, sizes = labels.astype(np.uint8), clusters.sizes
+    sweeps = np.clip(2 ** np.log2(sizes).astype(int) // 2, _FEWEST_SWEEPS, _MOST_SWEEPS)
+    for count in np.unique(sweeps):
+        which = np.flatnonzero(sweeps == count)
+        trace = np.empty((len(which), count, len(h)))
+        _sweeps(h, alpha, clusters.bounds, clusters.pattern, which, sizes.max(), rng, labels, trace)
+    return labels
 
 
 @kernel

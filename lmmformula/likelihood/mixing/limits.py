@@ -63,6 +63,28 @@ class Limit(Mixing):
         draws = np.ones(len(clusters.sizes)) if self.shares_label else clusters.sizes
         return draws, draws
 
+    def relabel(
+        self,
+        labels: Array,
+        logh: Array,
+        log_alpha: Array,
+        clusters: Clusters,
+        rng: np.random.Generator,
+    ) -> Array:
+        drawn = draw_category(self.closed_form(logh, log_alpha, clusters)[1], rng)
+        return drawn[clusters.bounds[clusters.of_row]] if self.shares_label else drawn
+
+    def log_labeling(self, log_alpha: Array, counts: Array) -> Array:
+        draws = counts > 0 if self.shares_label else counts
+        return (draws * _log_prior(log_alpha)).sum(axis=0)
+
+    def draw_pi(self, log_alpha: Array, counts: Array, rng: np.random.Generator) -> Array:
+        pi = prior_pi(log_alpha)
+        if not self.shares_label:
+            return pi
+        label = np.where(counts.any(axis=0), counts.argmax(axis=0), draw_category(pi, rng))
+        return (np.arange(len(pi))[:, None] == label).astype(float)
+
 
 @dataclass(frozen=True, kw_only=True)
 class _ClosedForm:

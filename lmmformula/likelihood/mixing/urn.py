@@ -30,6 +30,11 @@ def _by_soft_counts(h: Array, alpha: Array, bounds: Array, pattern: Array, out: 
         out[i] += np.log(product)
 
 
+def moderate(alpha: Array) -> Array:
+    """With no total so large that differences of its log gammas would lose their digits."""
+    return alpha * np.minimum(1e8 / alpha.sum(axis=0), 1.0)
+
+
 def loglike(logh: Array, log_alpha: Array, clusters: Clusters) -> Array:
     """The urn's estimate, and no less than the exact term for all the rows in one component."""
     (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
@@ -37,8 +42,7 @@ def loglike(logh: Array, log_alpha: Array, clusters: Clusters) -> Array:
     _by_soft_counts(h, alpha, clusters.bounds, clusters.pattern, by_urn)
     span = clusters.sizes.max() + 1
     kinds, kind = np.unique(clusters.pattern * span + clusters.sizes, return_inverse=True)
-    alpha, n = alpha[:, kinds // span], kinds % span
-    alpha = alpha * np.minimum(1e8 / alpha.sum(axis=0), 1.0)  # keeps the gammas' differences sound
+    alpha, n = moderate(alpha[:, kinds // span]), kinds % span
     total = alpha.sum(axis=0)
     pure = gammaln(alpha + n) - gammaln(alpha) - gammaln(total + n) + gammaln(total)
     return np.maximum(by_urn, (clusters.sum(logh) + pure[:, kind]).max(axis=0))

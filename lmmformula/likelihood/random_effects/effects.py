@@ -162,6 +162,13 @@ class RandomEffects:
             return np.ones((1, 1))
         return np.outer(user[0, : len(self)], user[0, : len(self)]) * self._correlations(user)
 
+    def root(self, user: Array) -> Array:
+        """A square root of `matrix`."""
+        if not self.has_factor:
+            return np.ones((1, 1))
+        values, vectors = np.linalg.eigh(self._correlations(user))
+        return user[0, : len(self), None] * vectors * np.sqrt(values * (values > _SINGULAR))
+
     def is_singular(self, user: Array) -> bool:
         return self.has_factor and np.linalg.eigvalsh(self._correlations(user))[0] < _SINGULAR
 
@@ -192,9 +199,8 @@ class RandomEffects:
         log_scale = np.log(np.maximum(self.multipliers(user), np.exp(LOG_ZERO)))[:, None]
         if not self.has_factor:
             return log_scale
-        values, vectors = np.linalg.eigh(self._correlations(user))
-        root = user[0, : len(self), None] * vectors * np.sqrt(values * (values > _SINGULAR))
-        return self.with_root(np.tile(log_scale, self.width), np.linalg.solve(basis, root))
+        root = np.linalg.solve(basis, self.root(user))
+        return self.with_root(np.tile(log_scale, self.width), root)
 
     def moves_to_user(self, moves: Array, user: Array, basis: Array) -> Array:
         """Small changes of `Params.group` about `user`, on the user's scale."""

@@ -1,0 +1,8 @@
+"""Each group's own distribution, from joint draws of the parameters and of the groups.
+
+`joint` holds draws of the parameters, and gives rows' distributions under them. `sampler` draws
+each group's weights and random effects given those. A `population` lists the rows to describe,
+which `blocks` cuts up and works through. The `indicators` are functions of weighted `points`, and
+some are also known exactly for the `pooled` distribution of a group's rows. `estimates` joins
+these.
+"""

@@ -1,0 +1,135 @@
+"""What a user can ask to know about a distribution, and whether it exists."""
+
+import numbers
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from operator import methodcaller
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._messages import quoted, some, suggest
+from lmmformula._typing import Indicators
+from lmmformula.prediction.groups.points import Points
+from lmmformula.prediction.groups.pooled import Pooled
+from lmmformula.prediction.groups.transform import Transform
+
+_NAMES = "mean", "sd", "median", "below", "above", "poverty_gap", "gini"
+_NEED_THRESHOLD = "below", "above", "poverty_gap"
+_PERCENTILE = re.compile(r"q(\d+(\.\d+)?)")
+
+
+class Indicator(NamedTuple):
+    name: str
+    of_points: Callable[[Points], Array]
+    exact: Callable[[Pooled], Array] | None = None  # where the points are only an approximation
+    moments: tuple[int, int] = (0, 0)  # that it needs of the lower and of the upper tail
+    needs_sign: bool = False  # it is for values that cannot be negative
+
+
+@dataclass(frozen=True)
+class _Own:
+    """The user's function of one distribution's values and weights."""
+
+    name: str
+    function: Callable[[Array, Array], float]
+
+    def __call__(self, points: Points) -> Array:
+        out = np.full(len(points.y), np.nan)
+        for at in np.flatnonzero(points.is_defined):
+            used = points.weights[at] > 0
+            value = self.function(points.y[at, used], points.weights[at, used])
+            if np.ndim(value) or not isinstance(np.asarray(value).item(), numbers.Real):
+                raise ValueError(
+                    f"indicators: the function {self.name!r} must return one number from "
+                    f"(y, weights), not {value!r:.60}."
+                )
+            out[at] = value
+        return out
+
+
+def _quantile(transform: Transform, q: float, pooled: Pooled) -> Array:
+    return transform(pooled.quantile(q))
+
+
+def _at_least(y: float, pooled: Pooled) -> Array:
+    return 1 - pooled.below(y)
+
+
+def _with_threshold(label: str, name: str, threshold: object, transform: Transform) -> Indicator:
+    if not isinstance(threshold, numbers.Real) or not np.isfinite(line := float(threshold)):
+        raise ValueError(
+            f"{name!r} needs threshold=, one finite number such as the poverty line, not "
+            f"{threshold!r:.60}."
+        )
+    found = Indicator(label, methodcaller(name, line))
+    if name == "poverty_gap":
+        if line <= 0:
+            raise ValueError(
+                f"'poverty_gap' is a share of the threshold, which must be positive, not {line:g}. "
+                "For a response in logs, pass transform=np.exp and the line in its own units."
+            )
+        return found._replace(moments=(1, 0))
+    if not transform.is_rising:
+        return found
+    if name == "below":
+        return found._replace(exact=methodcaller("below", transform.first_at(line)))
+    return found._replace(exact=partial(_at_least, transform.first_at(np.nextafter(line, np.inf))))
+
+
+def _named(label: str, name: str, threshold: object, transform: Transform) -> Indicator:
+    if name in _NEED_THRESHOLD:
+        return _with_threshold(label, name, threshold, transform)
+    if name == "mean":
+        return Indicator(label, Points.mean, None if transform.function else Pooled.mean, (1, 1))
+    if name == "sd":
+        return Indicator(label, Points.sd, moments=(2, 2))
+    if name == "gini":
+        return Indicator(label, Points.gini, moments=(1, 1), needs_sign=True)
+    percent = _PERCENTILE.fullmatch("q50" if name == "median" else name)
+    if percent is None or not 0 < (q := float(percent[1]) / 100) < 1:
+        raise ValueError(
+            f"indicators: {name!r} is not known. Choose from {some(_NAMES, 9)}, or a percentile "
+            f"between 0 and 100 such as 'q10'.{suggest(name, _NAMES)}"
+        )
+    exact = partial(_quantile, transform, q) if transform.is_rising else None
+    return Indicator(label, methodcaller("quantile", q), exact)
+
+
+def read(indicators: Indicators, threshold: object, transform: Transform) -> list[Indicator]:
+    is_list = isinstance(indicators, Iterable) and not isinstance(indicators, str | Mapping)
+    pairs: list[tuple[object, object]] = []
+    for item in indicators if is_list else [indicators]:
+        pairs += item.items() if isinstance(item, Mapping) else [(item, item)]
+    found = []
+    for label, what in pairs:
+        if not isinstance(label, str) or not (isinstance(what, str) or callable(what)):
+            raise TypeError(
+                "indicators must be names such as 'median', or a dict that names functions of "
+                f"(y, weights), not {quoted(what):.60}."
+            )
+        if isinstance(what, str):
+            found.append(_named(label, what, threshold, transform))
+        else:
+            found.append(Indicator(label, _Own(label, what)))
+    if not found or len({each.name for each in found}) < len(found):
+        raise ValueError("indicators must name at least one, and none twice.")
+    return found
+
+
+def why_absent(indicator: Indicator, least: float, powers: Array) -> str | None:
+    """`powers` are those below which the moments of the lower and of the upper tail exist."""
+    if indicator.needs_sign and least < 0:
+        return (
+            "the model lets the response be negative. Fit a family for positive values, such as "
+            "'lognormal', or for a response in logs pass transform=np.exp"
+        )
+    if (np.array(indicator.moments) >= np.maximum(powers, 1e-9) * (1 - 1e-6)).any():
+        return (
+            "a component's tail is too heavy for it, at the estimates or within their "
+            "uncertainty. Use quantiles and shares instead, or a family with a lighter tail"
+        )
+    return None

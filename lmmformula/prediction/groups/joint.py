@@ -1,0 +1,110 @@
+"""Draws of the parameters and of some groups, and rows' distributions under each draw.
+
+Arrays over rows hold one draw's rows after another's.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.design.response import Response
+from lmmformula.families.distribution import Batch
+from lmmformula.likelihood.components.spec import ComponentSpec
+from lmmformula.likelihood.mixing import Mixing
+from lmmformula.likelihood.parameters import Params
+from lmmformula.prediction.predictive import Predictive
+from lmmformula.prediction.predictor import batches_at
+from lmmformula.prediction.rows import Rows
+from lmmformula.records.specification import Specification
+
+
+class States(NamedTuple):
+    """What makes each group differ from the others."""
+
+    pi: Array  # draws x components x groups
+    u: Array  # draws x columns x groups: the effects, in units in which they are standard normal
+
+    def take(self, draws: slice) -> "States":
+        return States(pi=self.pi[draws], u=self.u[draws])
+
+
+def side_by_side(values: Array) -> Array:
+    """From draws x a x rows to a x (draws x rows)."""
+    draws, a, rows = values.shape
+    return np.ascontiguousarray(values.swapaxes(0, 1)).reshape(a, draws * rows)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Draws:
+    """Of the parameters, on the user's scale. Each array's first axis runs over them."""
+
+    kinds: tuple[ComponentSpec, ...]
+    mixing: Mixing
+    params: Params
+    root: Array  # columns x columns: takes u to the effects
+    scale: Array  # components: the effects' multipliers
+
+    @classmethod
+    def of(cls, spec: Specification, params: Params) -> "Draws":
+        effects, (count, k) = spec.effects, params.coef.shape[:2]
+        root, scale = np.zeros((count, 0, 0)), np.zeros((count, k))
+        if effects:
+            root = np.array([effects.root(group) for group in params.group])
+            scale = np.array([effects.multipliers(group) for group in params.group])
+        return cls(kinds=spec.components, mixing=spec.mixing, params=params, root=root, scale=scale)
+
+    def __len__(self) -> int:
+        return len(self.root)
+
+    def __getitem__(self, draws: slice | Array) -> "Draws":
+        return replace(
+            self, params=self.params[draws], root=self.root[draws], scale=self.scale[draws]
+        )
+
+    @property
+    def n_components(self) -> int:
+        return self.scale.shape[1]
+
+    @property
+    def n_effects(self) -> int:
+        return self.root.shape[1]
+
+    def log_alpha(self, w: Array) -> Array:
+        """Components x (draws x groups), where `w` is groups x terms."""
+        return side_by_side(self.params.gamma @ w.T)
+
+    def loading(self, rows: Rows) -> Array:
+        """Draws x columns x rows: what each entry of u adds to a row, before its multiplier."""
+        z = rows.z.T if rows.z.shape[1] else np.ones((self.n_effects, len(rows)))
+        return self.root.swapaxes(1, 2) @ z
+
+    def response(self, rows: Rows) -> Response:
+        return rows.response[np.tile(np.arange(len(rows)), len(self))]
+
+    def batches(self, rows: Rows, shift: Array | None = None) -> tuple[Batch, ...]:
+        """With the effects' `shift`, draws x rows, if there is one."""
+        added = None if shift is None else self.scale[:, :, None] * shift[:, None]
+        return tuple(
+            Batch(
+                distribution=distribution,
+                eta=side_by_side(eta),
+                shape=tuple(
+                    part[0] if len(self) == 1 else np.repeat(part[..., 0].T, len(rows), axis=1)
+                    for part in shape
+                ),
+            )
+            for distribution, eta, shape in batches_at(self.kinds, self.params, rows, added)
+        )
+
+    def predictive(self, rows: Rows, states: States) -> Predictive:
+        """The rows' `codes` are places in `states`."""
+        shift = None
+        if self.n_effects:
+            shift = (self.loading(rows) * states.u.take(rows.codes, axis=2)).sum(axis=1)
+        return Predictive(
+            pi=side_by_side(states.pi.take(rows.codes, axis=2)),
+            batches=self.batches(rows, shift),
+            response=self.response(rows),
+        )

@@ -1,0 +1,64 @@
+"""Distributions as weighted points, and their indicators."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lmmformula._arrays import Array
+
+_TIE = 1e-12  # shares of the weight this close are equal but for rounding
+
+
+@dataclass(frozen=True)
+class Points:
+    """Both are distributions x points, and each indicator gives one value for a distribution."""
+
+    y: Array  # finite where there is no weight
+    weights: Array
+
+    @cached_property
+    def _total(self) -> Array:
+        return self.weights.sum(axis=1)
+
+    def _average(self, values: Array) -> Array:
+        return np.einsum("ij,ij->i", values, self.weights) / self._total
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array, Array]:
+        """The values, their shares, and the share at or below each."""
+        order = np.argsort(self.y, axis=1) + self.y.shape[1] * np.arange(len(self.y))[:, None]
+        shares = self.weights.take(order) / self._total[:, None]
+        return self.y.take(order), shares, shares.cumsum(axis=1)
+
+    @cached_property
+    def is_defined(self) -> Array:
+        return ~np.isnan(self.y).any(axis=1) & (self._total > 0)
+
+    def mean(self) -> Array:
+        return self._average(self.y)
+
+    def sd(self) -> Array:
+        return np.sqrt(self._average((self.y - self.mean()[:, None]) ** 2))
+
+    def below(self, threshold: float) -> Array:
+        return self._average(self.y < threshold)
+
+    def above(self, threshold: float) -> Array:
+        return self._average(self.y > threshold)
+
+    def poverty_gap(self, threshold: float) -> Array:
+        return self._average(np.maximum(1 - self.y / threshold, 0.0))
+
+    def quantile(self, q: float) -> Array:
+        """Where a share of exactly q lies below a gap, its middle."""
+        y, _, reached = self._sorted
+        sides = np.array([(reached < q + side * _TIE).sum(axis=1) for side in (-1, 1)])
+        low, high = y[np.arange(len(y)), np.minimum(sides, y.shape[1] - 1)]
+        return np.where(low == high, low, (low + high) / 2)
+
+    def gini(self) -> Array:
+        """The mean absolute difference of two draws, over twice the mean; 0 if all values are."""
+        y, shares, reached = self._sorted
+        half, mean = np.einsum("ij,ij->i", y * shares, 2 * reached - shares - 1), self.mean()
+        return np.where(y[:, 0] < 0, np.nan, np.where(mean == 0, 0.0, np.maximum(half / mean, 0.0)))

@@ -1,0 +1,206 @@
+"""The rows to describe, and the units, groups or others, by which to report on them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula._messages import some, warn
+from lmmformula.design import columns, groups
+from lmmformula.design.newdata import NewData
+from lmmformula.design.recipe import TERMS
+from lmmformula.exceptions import DataWarning
+from lmmformula.prediction import averages
+from lmmformula.prediction.atexog import other_columns
+from lmmformula.prediction.rows import Rows, rows_of
+from lmmformula.prediction.scenarios import Scenarios
+from lmmformula.records.specification import Specification
+
+_AT_ONCE = 250_000  # labels, which bounds the memory
+
+
+class Listed(NamedTuple):
+    """Some rows of a population."""
+
+    rows: Rows
+    groups: Array  # a known group's position, or else minus a number that its rows share
+    weights: Array
+    kept: Array | None = None  # whether each keeps its own response; None if none is drawn
+
+    def take(self, which: Array) -> "Listed":
+        kept = None if self.kept is None else self.kept[which]
+        return Listed(self.rows[which], self.groups[which], self.weights[which], kept)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Population:
+    labels: pd.Index  # of the units
+    unit: Array  # each row's, or -1 if it has none
+    read: Callable[[Array], Listed]  # the rows at these positions
+    n_unlabelled: int = 0  # rows that the user must be told are left out
+
+
+def chunks(count: int) -> Iterator[slice]:
+    return (slice(first, first + _AT_ONCE) for first in range(0, count, _AT_ONCE))
+
+
+def _with_new_groups(codes: Array) -> Array:
+    """Each row of a new group is a group of its own."""
+    return np.where(codes >= 0, codes, -1 - np.arange(len(codes)))
+
+
+def listed(rows: Rows, weights: Array | None = None) -> Listed:
+    weights = np.ones(len(rows)) if weights is None else weights
+    return Listed(rows=rows, groups=_with_new_groups(rows.codes), weights=weights)
+
+
+def of_rows(rows: Rows, unit: Array, labels: pd.Index, weights: Array | None = None) -> Population:
+    """Rows whose distributions are described, with no response drawn."""
+    unit = np.where(rows.usable, unit, -1)
+    return Population(labels=labels, unit=unit, read=listed(rows, weights).take)
+
+
+def standard_row(spec: Specification, at: Mapping[str, object]) -> Rows:
+    """With the variables that `at` leaves out at their medians or most frequent levels."""
+    design, recipe = spec.require_data("at"), spec.recipe
+    rows = Scenarios(spec, Rows.of_fit(design), at="median", atexog=at, argument="at").rows()
+    used = recipe.columns_of("own", "common", "random")
+    if own := [name for name in at.keys() & recipe.columns_of("mixing") if name not in used]:
+        raise ValueError(
+            f"at: {some(own)} only sets the {recipe.mixing_argument} weights, which are each "
+            "group's own. Leave it out."
+        )
+    is_given = {name for name in at for name in (name, f"<{name}>")}
+    others = {name: own for name, own in other_columns(recipe, design).items() if own not in used}
+    varying = [n for n in used if design.table[n].nunique() > 1]
+    varying += [n for n, own in others.items() if design.table[own].nunique() > 1]
+    censors = {column for bound in ("lower", "upper") for column in recipe.inputs.get(bound, ())}
+    if left := [n for n in varying if n not in is_given and others.get(n) not in censors]:
+        warn(
+            f"at does not name {some(left)}, so the standard row has the median or the most "
+            "frequent level of the fit's rows there. Name each to choose its value.",
+            DataWarning,
+        )
+    response, weights = rows.response, averages.row_weights(design)
+    typical: dict[str, Any] = {"trials": response.trials, **response.bounds}
+    typical = {name: np.array([averages.median(part, weights)]) for name, part in typical.items()}
+    typical["trials"] = typical["trials"].round()
+    return replace(
+        rows[np.zeros(1, int)], response=replace(response[:1], **typical).at(np.zeros(1))
+    )
+
+
+def of_fit(spec: Specification, at: Mapping[str, object] | None) -> Population:
+    """Each group's own rows of the fit, or one standard row in each."""
+    design = spec.require_data("group_estimates")
+    assert spec.labels is not None and design.codes is not None
+    if at is None:
+        rows = Rows.of_fit(design)
+        rows = replace(rows, response=rows.response.at(rows.response.y))
+        return of_rows(rows, design.codes, spec.labels, design.weights)
+    codes = np.arange(len(spec.labels))
+    rows = replace(standard_row(spec, at)[0 * codes], codes=codes, w=design.w)
+    return of_rows(rows, codes, spec.labels)
+
+
+def _encode(read: Callable[[slice], pd.DataFrame], count: int) -> tuple[Array, pd.Index]:
+    """Each row's unit, in the smallest type that holds them; and the units' labels."""
+    distinct = pd.concat([read(part).dropna().drop_duplicates() for part in chunks(count)])
+    if distinct.empty:
+        raise ValueError(f"data has no row with a value of {some(distinct.columns)}.")
+    labels = groups.encode([distinct[name] for name in distinct], list(distinct))[1]
+    unit = np.empty(count, np.min_scalar_type(-len(labels)))
+    for part in chunks(count):
+        table = read(part)
+        unit[part] = np.maximum(groups.match([table[name] for name in table], labels), -1)
+    return unit, labels
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table:
+    """A user's data, of which only the rows that are asked for are converted."""
+
+    spec: Specification
+    new: NewData
+    observed: str | None = None
+    weights: str | None = None
+    anew: bool = False  # every group counts as one that the fit never saw
+
+    def _weights(self, new: NewData) -> Array:
+        if self.weights is None:
+            return np.ones(len(new.index))
+        values = columns.as_numbers(new.column(self.weights), self.weights)
+        if len(bad := values[~((values >= 0) & (values < np.inf))]):
+            raise ValueError(
+                f"weights: {self.weights!r} must hold finite numbers, 0 or more, but has "
+                f"{some(np.unique(bad))}. Correct or drop those rows."
+            )
+        return values
+
+    def _kept(self, new: NewData) -> Array:
+        if self.observed is None:
+            return np.zeros(len(new.index), bool)
+        column = new.column(self.observed)
+        if column.isna().any() or not column.isin([True, False]).all():
+            raise ValueError(
+                f"observed: {self.observed!r} must be True for the rows that keep their own "
+                "response and False for the others, with no missing value."
+            )
+        return column.to_numpy(bool)
+
+    def _groups(self, new: NewData, rows: Rows) -> Array:
+        found, is_new = _with_new_groups(rows.codes), rows.codes == groups.NEW
+        if self.spec.labels is None or not (is_new := is_new & rows.usable).any():
+            return found
+        table, recipe = new.take(np.flatnonzero(is_new)).table("groups"), self.spec.recipe
+        codes, labels = groups.encode([table[name] for name in table], list(table))
+        names = recipe.names["mixing"]
+        groups.cluster_level(rows.w[is_new], names, codes, labels, recipe.mixing_argument)
+        found[is_new] = -1 - len(rows) - codes
+        return found
+
+    def read(self, positions: Array) -> Listed:
+        spec, new = self.spec, self.new.take(positions)
+        is_anew = self.anew and spec.kind != "LocalMixture"
+        rows, kept = rows_of(spec, new, marginal=is_anew, by_group=True), self._kept(new)
+        if is_anew and spec.labels is not None:
+            unlabelled = new.group_table().isna().any(axis=1)
+            rows = replace(rows, codes=np.where(unlabelled, groups.MISSING, rows.codes))
+        if kept.any():
+            own = new.take(np.flatnonzero(kept)).response()
+            if n_missing := np.isnan(own.y).sum():
+                raise ValueError(
+                    f"observed: {n_missing} or more of the rows that {self.observed!r} marks have "
+                    f"no value of {spec.recipe.response_name!r}. Set it to False for them."
+                )
+            ends = np.zeros((3, len(rows)))
+            ends[:, kept] = own.y, *own.ends
+            response = replace(rows.response, y=ends[0], low=ends[1], high=ends[2])
+            rows = replace(rows, response=response)
+        return Listed(rows, self._groups(new, rows), self._weights(new), kept)
+
+    def by(self, names: Sequence[str] | None) -> Population:
+        """To be reported by these columns, or else by the model's groups."""
+
+        def read(part: slice) -> pd.DataFrame:
+            new = self.new.take(part)
+            if names is None:
+                return new.group_table()
+            return pd.DataFrame({name: new.column(name) for name in names})
+
+        if not len(self.new.index):
+            raise ValueError("data has no rows.")
+        unit, labels = _encode(read, len(self.new.index))
+        if names is None and self.spec.labels is not None:
+            labels = labels.set_names(self.spec.labels.names)
+        factors = self.spec.recipe.factors_of(*TERMS, "response")
+        is_whole = any(factor.reads_other_rows for factor in factors)
+        return Population(
+            labels=labels,
+            unit=unit,
+            read=self.read(np.arange(len(unit))).take if is_whole else self.read,
+            n_unlabelled=int(np.count_nonzero(unit < 0)),
+        )

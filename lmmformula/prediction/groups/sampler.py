@@ -1,0 +1,197 @@
+"""Each group's weights and random effects, given its rows of the fit and a draw of the parameters.
+
+Short Markov chains carry the rows' labels from one draw of the parameters to the next. Each begins
+at a draw from the posterior that the fit keeps, so that between them they hold its modes in the
+right shares. Many run side by side, each on a copy of the rows.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula._random import draw_category
+from lmmformula._runner import checkpoint
+from lmmformula.design.response import Response
+from lmmformula.families.mass import NEVER
+from lmmformula.likelihood.mixing.common import Clusters, softmax
+from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior
+from lmmformula.prediction.groups.effects_given_labels import GivenLabels
+from lmmformula.prediction.groups.joint import Draws, States, side_by_side
+from lmmformula.prediction.predictive import Predictive
+from lmmformula.prediction.rows import Rows
+
+LENGTH = 25  # draws from one chain
+_BURN = 4  # steps before them
+_ROUNDS = 3  # of effects and labels in turn, at each step
+_CELLS = 200_000  # components x rows, over the chains that run side by side
+
+
+@dataclass(frozen=True, kw_only=True)
+class Groups:
+    """Some groups, the known ones first."""
+
+    w: Array  # groups x terms of the mixing weights
+    sizes: Array  # of the known ones
+    rows: Rows  # theirs of the fit, in order, with each frequency repeated
+    estimates: Draws  # just the one
+    posterior: EffectsPosterior  # of the known ones, at the estimates
+
+    def draw(self, draws: Draws, rng: np.random.Generator) -> States:
+        count, k, n_known = len(draws), draws.n_components, len(self.sizes)
+        counts = np.zeros((count, k, len(self.w)))
+        u = rng.standard_normal((count, draws.n_effects, len(self.w)))
+        if not len(self.w):
+            return States(pi=counts, u=u)
+        if n_known and (draws.n_effects or k > 1):
+            span = LENGTH * max(_CELLS // (k * len(self.rows)), 1)
+            for first in range(0, count, span):
+                part = slice(first, first + span)
+                self._run(draws[part], rng, counts[part, :, :n_known], u[part, :, :n_known])
+        pi = draws.mixing.draw_pi(draws.log_alpha(self.w), side_by_side(counts), rng)
+        return States(pi=pi.reshape(k, count, -1).swapaxes(0, 1), u=u)
+
+    def _run(self, draws: Draws, rng: np.random.Generator, counts: Array, u: Array) -> None:
+        """Fill in the counts of the labels and the effects."""
+        copies = -(-len(draws) // LENGTH)
+        chains = _Chains(groups=self, copies=copies, rng=rng)
+        labels = chains.start()
+        for step in range(-_BURN * (draws.n_components > 1), -(-len(draws) // copies)):
+            checkpoint()
+            at = max(step, 0) * copies + np.arange(copies)
+            labels, effects = chains.step(draws[at % len(draws)], labels)
+            used = at < len(draws)
+            for out, found in ((counts, chains.counts(labels)), (u, effects)):
+                by_copy = found.reshape(len(found), copies, len(self.sizes)).swapaxes(0, 1)
+                out[at[used]] = by_copy[used]
+
+
+class _At(NamedTuple):
+    """Each chain's parameters, as they act on its copy of the rows."""
+
+    components: Predictive  # without the effects, or any weights
+    loading: Array  # columns x rows
+    scale: Array  # components x rows
+    log_alpha: Array  # components x clusters
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Chains:
+    groups: Groups
+    copies: int
+    rng: np.random.Generator
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        sizes = np.tile(self.groups.sizes, self.copies)
+        return Clusters.of_sizes(sizes, np.arange(len(sizes)))
+
+    @cached_property
+    def _estimates(self) -> Draws:
+        return self.groups.estimates[np.zeros(self.copies, int)]
+
+    @cached_property
+    def _response(self) -> Response:
+        return self._estimates.response(self.groups.rows)
+
+    @cached_property
+    def _working(self) -> Array:
+        return self._estimates.kinds[-1].distribution.working(self._response)
+
+    def _at(self, draws: Draws) -> _At:
+        rows, n_known = self.groups.rows, len(self.groups.sizes)
+        return _At(
+            components=Predictive(
+                pi=np.ones((1, 1)), batches=draws.batches(rows), response=self._response
+            ),
+            loading=side_by_side(draws.loading(rows)),
+            scale=np.repeat(draws.scale.T, len(rows) * bool(draws.n_effects), axis=1),
+            log_alpha=draws.log_alpha(self.groups.w[:n_known]),
+        )
+
+    def _logh(self, at: _At, u: Array) -> Array:
+        predictive = at.components
+        if len(u):
+            shift = (at.loading * np.repeat(u, self.clusters.sizes, axis=1)).sum(axis=0)
+            predictive = predictive.shifted(at.scale * shift)
+        return np.fmax(predictive.log_densities(), NEVER)
+
+    def counts(self, labels: Array) -> Array:
+        m, k = len(self.clusters.sizes), self._estimates.n_components
+        cells = labels.astype(int) * m + self.clusters.of_row
+        return np.bincount(cells, minlength=k * m).reshape(k, m).astype(float)
+
+    def start(self) -> Array:
+        posterior, rng, k = self.groups.posterior, self.rng, self._estimates.n_components
+        reached = np.append(0.0, np.nan_to_num(posterior.mass.T).cumsum())
+        first, last = np.tile([k * posterior.bounds[:-1], k * posterior.bounds[1:]], self.copies)
+        level = reached[first] + rng.random(len(first)) * (reached[last] - reached[first])
+        cell = np.clip(np.searchsorted(reached, level) - 1, first, last - 1)
+        atom, component = np.divmod(cell, k)
+        if isinstance(posterior, Atoms):
+            b = posterior.b[component % len(posterior.b), :, atom].T
+        else:
+            b = posterior.b[None, atom]
+        at = self._at(self._estimates)
+        logh = self._logh(at, np.linalg.pinv(self._estimates.root[0]) @ b if len(b) else b)
+        odds = logh + np.log(posterior.mass[:, atom] + 1e-300)[:, self.clusters.of_row]
+        labels = draw_category(softmax(odds)[0], rng)
+        return self._estimates.mixing.relabel(labels, logh, at.log_alpha, self.clusters, rng)
+
+    def _any_row(self) -> Array:
+        return self.clusters.bounds[:-1] + self.rng.integers(self.clusters.sizes)
+
+    def _one_side(self, at: _At) -> Array:
+        """Each cluster's rows above or below a random line, which no label has a say in."""
+        clusters, batch = self.clusters, at.components.batches[-1]
+        tilt = self.rng.standard_normal((len(at.loading), len(clusters.sizes)))[:, clusters.of_row]
+        gap = self._working - batch.eta.mean(axis=0) - at.scale[-1] * (at.loading * tilt).sum(0)
+        gap *= self.rng.choice([-1.0, 1.0], len(clusters.sizes))[clusters.of_row]
+        return gap <= gap[self._any_row()][clusters.of_row]
+
+    def _exchanged(self, labels: Array) -> Array:
+        """Each cluster's labels with two components exchanged, or all moved up or down by one.
+
+        The effects can then take the cluster to another mode. The way back is as likely, also if
+        only `_one_side` moves, which splits a cluster between components or joins it in one.
+        """
+        clusters, rng, k = self.clusters, self.rng, self._estimates.n_components
+        first = int(self._estimates.kinds[0].is_mass)
+        one = labels[self._any_row()].astype(int)
+        other, turn = (one + rng.integers(1, k, len(one))) % k, rng.integers(-1, 5, len(one))
+        old = np.arange(k)[:, None]
+        swapped = np.where(old == one, other, np.where(old == other, one, old))
+        moved = np.where(old < first, old, first + (old - first + turn) % (k - first))
+        return np.where(np.abs(turn) == 1, moved, swapped)[labels, clusters.of_row]
+
+    def _given(self, at: _At, labels: Array) -> GivenLabels:
+        mixing = self._estimates.mixing
+        return GivenLabels(
+            parts=list(at.components.labelled(labels)),
+            loading=at.loading * at.scale[labels, np.arange(len(labels))],
+            clusters=self.clusters,
+            log_prior=mixing.log_labeling(at.log_alpha, self.counts(labels)),
+        )
+
+    def step(self, draws: Draws, labels: Array) -> tuple[Array, Array]:
+        """New labels and effects, under these parameters."""
+        at, clusters, rng = self._at(draws), self.clusters, self.rng
+        if not draws.n_effects:
+            u = np.empty((0, len(clusters.sizes)))
+            return draws.mixing.relabel(labels, self._logh(at, u), at.log_alpha, clusters, rng), u
+        given = self._given(at, labels)
+        u = given.propose(rng)
+        for turn in range(_ROUNDS):
+            if turn and draws.n_components > 1:
+                given = self._given(at, labels)
+            u, weight, _ = given.metropolis(u, given.log_weight(u), rng)
+            if draws.n_components == 1:
+                continue
+            for moving in (True,) if draws.mixing.shares_label else (True, self._one_side(at)):
+                other = np.where(moving, self._exchanged(labels), labels)
+                u, weight, is_taken = self._given(at, other).metropolis(u, weight, rng)
+                labels = np.where(is_taken[clusters.of_row], other, labels)
+            labels = draws.mixing.relabel(labels, self._logh(at, u), at.log_alpha, clusters, rng)
+        return labels, u

@@ -1,0 +1,242 @@
+"""Each group's own distribution, with intervals."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from lmmformula._arrays import Array
+from lmmformula._messages import check_alpha, check_count, warn
+from lmmformula._random import as_seed, stream
+from lmmformula._runner import Runner
+from lmmformula._typing import Given, Indicators, NewRows, Progress, Seed
+from lmmformula.design.newdata import NewData
+from lmmformula.exceptions import BoundaryWarning
+from lmmformula.inference.approximation import Approximation, approximate
+from lmmformula.likelihood.mixing import Mixing
+from lmmformula.likelihood.problem import Problem
+from lmmformula.prediction.groups import estimates, population
+from lmmformula.prediction.groups import indicators as known
+from lmmformula.prediction.groups.blocks import Joint
+from lmmformula.prediction.groups.joint import Draws
+from lmmformula.prediction.groups.transform import Transform
+from lmmformula.records.error_clusters import Errors
+from lmmformula.reporting import group_plot
+from lmmformula.results.estimated import Estimated
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from lmmformula.reporting.canvas import AxesLike
+
+
+def _names(argument: str, value: object, several: bool = False) -> list[str]:
+    names = list(value) if several and isinstance(value, list | tuple) else [value]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            f"{argument} must be the name of a column of data, not a {type(value).__name__}. Add "
+            "its values to data as a column."
+        )
+    return list(map(str, names))
+
+
+def _index(labels: pd.Index, indicators: list[str]) -> pd.MultiIndex:
+    units = labels.repeat(len(indicators))
+    levels = [units.get_level_values(at) for at in range(units.nlevels)]
+    names = pd.Index(np.tile(indicators, len(labels)), name="indicator")
+    return pd.MultiIndex.from_arrays([*levels, names])
+
+
+class ByGroup(Estimated):
+    """All of these rest on joint draws of the parameters, and of each group given them."""
+
+    _errors: Errors
+    _approximation: Approximation | None = None  # made on first use
+
+    @property
+    @abstractmethod
+    def _maximised(self) -> tuple[Mixing, Problem | None]:
+        """The mixing at the estimates, and what they maximise; None if other data gave them."""
+
+    def _joint(self, purpose: str, count: int, seed: int, runner: Runner) -> Joint:
+        spec = self._spec
+        self._require_rows(purpose)
+        if self._approximation is None:
+            limit, problem = self._maximised
+            self._approximation = approximate(
+                spec,
+                self._vector,
+                self._covariance,
+                limit=limit,
+                problem=problem,
+                is_sandwich=self._errors.cov_type != "nonrobust",
+                runner=runner,
+            )
+        if self._approximation.is_guess:
+            warn(
+                "A variance of the random effects, or the total of alpha, is at or near a limit. "
+                "Results from apply() cannot draw it from its likelihood, so these intervals may "
+                "be too narrow. Refit with these rows included.",
+                BoundaryWarning,
+            )
+        params = self._approximation.draw(spec, count, stream(seed, "parameters"))
+        return Joint(predictor=self._predictor, draws=Draws.of(spec, params), seed=seed)
+
+    def _require_rows(self, purpose: str) -> None:
+        if self._spec.design is None:
+            raise ValueError(
+                f"{purpose} draws each group given its rows of the fit, which remove_data() "
+                "removed. Without them you can still use predict, predict_quantile and "
+                "predict_cdf for a group's estimates with no interval, get_prediction with "
+                "uncertainty='parameters', and simulate(newdata) with groups='prior'."
+                + " results.apply(data) supplies the rows again."
+                * hasattr(self, "apply")
+            )
+
+    def group_estimates(
+        self,
+        indicators: Indicators,
+        data: NewRows | None = None,
+        *,
+        at: Mapping[str, object] | None = None,
+        threshold: float | None = None,
+        observed: str | None = None,
+        weights: str | None = None,
+        by: str | Sequence[str] | None = None,
+        transform: Callable[[Array], Array] | None = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        rng: Seed = 0,
+        n_jobs: int | None = -1,
+        progress: Progress = "auto",
+        **given: Given,
+    ) -> pd.DataFrame:
+        """Each group's mean, quantiles, poverty rate or inequality, with intervals.
+
+        The errors and intervals take in the group's weights, its random effects and the
+        parameters together. A censored response is described as it would be uncensored.
+
+        Parameters
+        ----------
+        indicators : str, dict, or a list of them
+            ``"mean"``, ``"sd"``, ``"median"``, any percentile such as ``"q10"``, ``"below"`` and
+            ``"above"`` (the shares strictly beyond `threshold`), ``"poverty_gap"`` and ``"gini"``.
+            A dict names your own functions of one group's ``(y, weights)``.
+        data : DataFrame, optional
+            Describe these rows, such as a census, whose responses are drawn. Groups that the fit
+            never saw are drawn from the model. With neither `data` nor `at`, each group's
+            distribution is that of a row picked at random from its own rows of the fit.
+        at : mapping, optional
+            Describe each group's distribution for this one standard row, such as
+            ``{"age": 40}``. A variable that is left out takes its median, with a warning.
+        threshold : float, optional
+            The poverty line, after any `transform`.
+        observed : str, optional
+            A bool column of `data`. Those rows keep their own response, or if it is censored are
+            drawn within its range. Only the rows of the fit inform the groups.
+        weights : str, optional
+            A column of `data`: the persons for whom each row's response counts.
+        by : str or list of str, optional
+            Columns of `data` to report by, such as regions, in place of the groups.
+        transform : callable, optional
+            Applied to the response first, such as ``np.exp`` for a model of log income.
+        alpha : float
+            The intervals have the level 1 - `alpha`.
+        draws : int
+            The Monte Carlo error of an estimate is about ``se / sqrt(draws)``.
+        rng, n_jobs, progress
+            As in ``fit``. The same `rng` gives the same result with any `n_jobs`.
+        **given
+            Further values for the rows of `data`, as in `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by group and indicator. ``estimate`` is the posterior mean, ``se`` its standard
+            deviation, and ``lower`` and ``upper`` its quantiles. ``n`` counts the group's rows in
+            the fit; with `by`, those of all the groups that the unit has rows of. An indicator that
+            does not exist is NaN, with a warning.
+
+        Examples
+        --------
+        >>> from lmmformula import LatentMixture, datasets
+        >>> results = LatentMixture.from_formula(
+        ...     "price ~ np.log(sqft)", datasets.load_sacramento(), groups="zip",
+        ...     family="lognormal", n_components=2,
+        ... ).fit()
+        >>> table = results.group_estimates(["median", "gini"], at={"sqft": 1500})
+        >>> table.loc["z95823", "n"].to_dict()
+        {'median': 61, 'gini': 61}
+        """
+        check_alpha(alpha)
+        draws, seed = check_count("draws", draws, 2), as_seed(rng)
+        self._require_rows("group_estimates")
+        with Runner(n_jobs, progress, "Group estimates") as runner:
+            applied = Transform.of(transform, self._spec)
+            wanted = known.read(indicators, threshold, applied)
+            rows = self._population(data, at, observed, weights, by, given)
+            joint = self._joint("group_estimates", draws, seed, runner)
+            values, n = estimates.table(joint, rows, wanted, applied, alpha, runner)
+        index = _index(rows.labels, [each.name for each in wanted])
+        table = pd.DataFrame(values.reshape(len(index), -1), index, estimates.COLUMNS)
+        return table.assign(n=n.repeat(len(wanted)))
+
+    def _population(
+        self,
+        data: NewRows | None,
+        at: Mapping[str, object] | None,
+        observed: str | None,
+        weights: str | None,
+        by: str | Sequence[str] | None,
+        given: Mapping[str, Given],
+    ) -> population.Population:
+        spec = self._spec
+        if spec.labels is None and by is None:
+            raise ValueError(
+                "This model has no groups to describe. Pass data and by= to describe the parts of "
+                "a population, or fit it with groups=."
+            )
+        if data is None:
+            for name, value in {
+                "observed": observed,
+                "weights": weights,
+                "by": by,
+                **given,
+            }.items():
+                if value is not None:
+                    raise TypeError(
+                        f"{name}= is no option here without data. Pass data too, or check the "
+                        "spelling."
+                    )
+            return population.of_fit(spec, at)
+        if at is not None:
+            raise ValueError("Pass at for one standard row, or data for a population, not both.")
+        table = population.Table(
+            spec=spec,
+            new=NewData(spec.recipe, data, given, "data"),
+            observed=None if observed is None else _names("observed", observed)[0],
+            weights=None if weights is None else _names("weights", weights)[0],
+        )
+        return table.by(None if by is None else _names("by", by, several=True))
+
+    def plot_groups(
+        self, table: pd.DataFrame, *, ax: AxesLike | None = None, fig: Figure | None = None
+    ) -> Figure:
+        """The groups' estimates with their intervals, in rank order: a panel for each indicator.
+
+        Parameters
+        ----------
+        table : DataFrame
+            From `group_estimates`, or any of its rows.
+        ax, fig : optional
+            Where to draw, with one `ax` for each indicator.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return group_plot.plot(table, ax=ax, fig=fig)
