@@ -51,6 +51,7 @@ def _draw(axis: Axes, part: pd.DataFrame) -> None:
     if is_new.any():
         axis.legend(frameon=False, fontsize="small", loc="lower right")
     axis.set_ylim(0, len(part) + 1)
+    axis.locator_params(axis="x", nbins=4)
     if is_named:
         names = [", ".join(map(str, n)) if isinstance(n, tuple) else n for n in part.index]
         texts, font = lettering(names)
