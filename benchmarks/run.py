@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import accuracy
+import advice
 import after_fit
 import groups
 import intercept
@@ -56,6 +57,9 @@ def main() -> None:
         "seeds": partial(seeds.agreement, arguments.data),
         "global-seeds": partial(seeds.pooled_agreement, arguments.data),
         "flexmix": partial(speed.against_flexmix, arguments.data),
+        "panel": partial(advice.panel, arguments.data),
+        "frequencies": advice.frequencies,
+        "false-alarms": advice.false_alarms,
         "cores": partial(speed.cores, arguments.data),
         "scale": partial(scale.fits, scale.PLAIN),
         "predict": scale.predictions,

@@ -32,6 +32,13 @@ def timed_llf(model, seed: int) -> tuple[float, float]:
     return time.perf_counter() - start, llf
 
 
+def timed_bic(model, seed: int) -> tuple[float, float]:
+    start = time.perf_counter()
+    fit = model.fit(rng=seed, progress=False)
+    str(fit.summary())
+    return time.perf_counter() - start, fit.bic
+
+
 def warm(case: Case, data: pd.DataFrame) -> None:
     """Compilation is measured on its own."""
     case.latent(data, n_components=[3, 7]).fit(n_starts=1, maxiter=1, progress=False)

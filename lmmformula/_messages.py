@@ -5,7 +5,7 @@ import inspect
 import numbers
 import re
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 
@@ -86,3 +86,10 @@ def refuse_unknown(function: Any, unknown: Collection[str]) -> None:
     for name in unknown:
         known = [p for p in inspect.signature(function).parameters if p != "unknown"]
         raise TypeError(f"{function.__name__}() has no option {name!r}.{suggest(name, known)}")
+
+
+def refuse_options(model: str, given: Mapping[str, object], reasons: Mapping[str, str]) -> None:
+    """For the options of the mixtures that another model does not take."""
+    for argument, reason in reasons.items():
+        if argument in given:
+            raise TypeError(f"{model} takes no {argument}=: {reason}.")

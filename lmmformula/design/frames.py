@@ -38,6 +38,15 @@ class Frame:
         self._columns: dict[str, Any] = {}  # whole, in a form from which rows can be picked
         self._taken: tuple[slice | Array, ...] = ()  # the rows of `parts`, then of those, and so on
 
+    @property
+    def types(self) -> dict[str, str]:
+        """The name of each index level's and column's type, without reading any."""
+        levels = {name: self._whole.get_level_values(at) for name, at in self._levels.items()}
+        return {
+            name: str(getattr(values, "dtype", getattr(values, "type", "")))
+            for name, values in (levels | dict(self.parts)).items()
+        }
+
     def take(self, rows: slice | Array) -> "Frame":
         """The rows at these positions. A column's are picked out only when it is read."""
         part = copy.copy(self)

@@ -6,6 +6,7 @@ MAX_LEVELS = 50  # of an ordered response
 MAX_PARAMS = 2500
 MAX_DESIGN_CELLS = 200_000_000
 MAX_REPEATED_ROWS = 20_000_000
+MAX_FREQUENCY = 10**12  # in all; beyond it a log-likelihood has no decimals left
 MAX_PREDICTION_CELLS = 100_000_000
 
 NO_FIXED_EFFECTS = (
@@ -27,12 +28,18 @@ def check_design(n_rows: int, widths: dict[str, int]) -> None:
         )
 
 
-def check_repeats(total: float, n_columns: int, name: str) -> None:
-    most = min(MAX_REPEATED_ROWS, MAX_DESIGN_CELLS // n_columns)
+def most_repeats(n_columns: int) -> int:
+    return min(MAX_REPEATED_ROWS, MAX_DESIGN_CELLS // max(n_columns, 1))
+
+
+def check_frequencies(total: float, n_columns: int, name: str, has_groups: bool) -> None:
+    """Within groups, rows are repeated."""
+    most = most_repeats(n_columns) if has_groups else MAX_FREQUENCY
     if total > most:
         raise ValueError(
-            f"{name} adds up to {total:,.0f} rows, past the limit of {most:,}. If these are "
-            "expansion weights of a survey, pass them as sampling_weights=."
+            f"{name} adds up to {total:,.0f} rows, past the limit of {most:,}"
+            f"{' for a model with groups' * has_groups}. If these are expansion weights of a "
+            "survey, pass them as sampling_weights=."
         )
 
 

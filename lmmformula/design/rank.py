@@ -9,6 +9,7 @@ from lmmformula._arrays import Array
 from lmmformula._messages import some
 
 _COLLINEAR = 1e-11  # the share of a centred column that the earlier ones must leave unexplained
+_MANY_DUMMIES = 5
 _CHUNK = 20_000  # rows decomposed at a time, so that no copy of a large design is made
 
 
@@ -51,19 +52,44 @@ def _constant(x: Array, among: int) -> Array | None:
     return out if (x @ out == 1).all() else None
 
 
+def largest_factor(x: Array, has_constant: bool) -> Array | None:
+    """Each row's level, if many columns are dummies that exclude each other.
+
+    The columns then span every level's indicator, that of the reference level too.
+    """
+    few, best = x[:: len(x) // _CHUNK + 1], list[int]()
+    dummies = np.flatnonzero(((few == 0) | (few == 1)).all(axis=0) & ~few.all(axis=0))
+    run, taken = list[int](), np.zeros(len(few))
+    for j in dummies:  # a factor's columns stand side by side
+        if (taken * few[:, j]).any():
+            run, taken = [], 0 * taken
+        run, taken = [*run, int(j)], taken + few[:, j]
+        best = max(best, run, key=len)
+    if len(best) < _MANY_DUMMIES:
+        return None
+    part = x[:, best]
+    taken = part.sum(axis=1)
+    if not (np.isin(part, (0, 1)).all() and taken.max() == 1 and (has_constant or taken.all())):
+        return None
+    return np.where(taken, part.argmax(axis=1) + 1, 0)
+
+
 def qr_triangle(x: Array) -> Array:
     """R of the QR decomposition, so that R'R = x'x."""
     return np.asarray(np.linalg.qr(x, mode="r"))
 
 
-def basis(x: Array, among: int | None = None) -> Basis:
+def basis(x: Array, among: int | None = None, counts: Array | None = None) -> Basis:
     """Centring comes first, so that a column far from zero loses no precision."""
     constant, centre = _constant(x, x.shape[1] if among is None else among), np.zeros(x.shape[1])
     if constant is not None:
-        centre = np.where(constant == 0, x.mean(axis=0), 0.0)
+        centre = np.where(constant == 0, np.average(x, axis=0, weights=counts), 0.0)
     triangle: Array = np.zeros((x.shape[1], x.shape[1]))
     for first in range(0, len(x) if x.size else 0, _CHUNK):
-        triangle = qr_triangle(np.vstack([triangle, x[first : first + _CHUNK] - centre]))
+        rows = x[first : first + _CHUNK] - centre
+        if counts is not None:
+            rows *= np.sqrt(counts[first : first + _CHUNK, None] / counts.mean())
+        triangle = qr_triangle(np.vstack([triangle, rows]))
     signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)
     triangle = triangle * signs[:, None] / np.sqrt(len(x))
     return Basis(centre=centre, triangle=triangle, constant=constant)

@@ -1,5 +1,6 @@
 """Everything that a fit learnt about its formulas, so that new rows are treated as its own were."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -78,6 +79,10 @@ class Recipe:
     @property
     def response_name(self) -> str:
         return self.response[0]
+
+    @property
+    def response_is_log(self) -> bool:
+        return bool(re.match(r"(\w+\.)?log(1p|2|10)?\(", self.response_name))
 
     @property
     def success(self) -> str:

@@ -64,7 +64,7 @@ def check_rows(
 ) -> None:
     """Refuse sampling weights that vary within a cluster, and too many repeats."""
     if argument_of(recipe) == FREQUENCY:
-        limits.check_repeats(weights.sum(), n_columns, name_of(recipe))
+        limits.check_frequencies(weights.sum(), n_columns, name_of(recipe), codes is not None)
     elif codes is not None:
         first = weights[np.unique(codes, return_index=True)[1]][codes]
         rule = (

@@ -77,7 +77,7 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
         converged=solution.converged,
         evidence=solution.evidence if unit == 1 else solution.evidence.scaled(unit),
         uncertainty=float(entropies.sum()),
-        shares=scaled.problem.weighted_rows(solution.resp).mean(axis=1),
+        shares=scaled.problem.weighted_rows(solution.resp).sum(axis=1) / spec.nobs,
         log_alpha=log_alpha,
         posterior_pi=posterior_pi,
         resp=scaled.user_rows(solution.resp),

@@ -73,7 +73,9 @@ def _at_zero(surface: Surface, here: Point) -> Point:
 def _tolerance(surface: Surface, exact: bool) -> float:
     """The expected gain at which a round ends: about the error of its E-step."""
     if exact:
-        return max(1e-7, 1e-12 * surface.problem.n_rows)
+        return float(
+            max(1e-7, 1e-12 * surface.problem.weighted(surface.problem.clusters.sizes).sum())
+        )
     return 1e-3 if surface.e_step.random else 1e-5
 
 
@@ -129,8 +131,8 @@ def climb(
 
 
 def polish(problem: Problem, params: Params) -> Params:
-    """The last digits of a single regression, which lie below the likelihood's rounding error."""
-    is_plain = problem.prior is None and not problem.effects
+    """The last digits, which lie below the likelihood's rounding error."""
+    is_plain = params.n_components == 1 and problem.prior is None and not problem.effects
     if is_plain and problem.components.repeated.normal_gram is not None:
         return params
     surface, here = surface_at(problem, params, CURVATURE, np.random.default_rng(0))

@@ -25,6 +25,13 @@ _MAXITER = 1000  # as in a mixture's fit by default
 _ROUNDING = 1e-9  # of the response's spread; smaller residuals within clusters are an exact fit
 
 
+def options_of(errors: Errors) -> FitOptions:
+    """Those of a mixture's fit that is made in the same way."""
+    return FitOptions(
+        method="em", criterion="bic", errors=errors, n_starts=1, maxiter=_MAXITER, seed=0
+    )
+
+
 def fit_intercept(spec: Specification, errors: Errors) -> InterceptEstimates:
     spec.require_data("fit")
     scaled, name = spec.standardised, spec.recipe.response_name
@@ -41,9 +48,7 @@ def fit_intercept(spec: Specification, errors: Errors) -> InterceptEstimates:
                 "varies within clusters, and that no term is made from it."
             )
         found = candidates.from_solution(spec, solution)
-        options = FitOptions(
-            method="em", criterion="bic", errors=errors, n_starts=1, maxiter=_MAXITER, seed=0
-        )
+        options = options_of(errors)
         expected = is_linear and errors.cov_type == "nonrobust"
         covariance = candidates.covariance(spec, options, found, runner, expected=expected)
     assert found.effects is not None

@@ -11,6 +11,7 @@ from lmmformula._runner import Runner
 from lmmformula.estimation.maximise import Maximiser
 from lmmformula.estimation.search import Ranking, Search
 from lmmformula.estimation.solution import Solution
+from lmmformula.likelihood.limits import reachable
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.pooled import pooled
@@ -59,8 +60,17 @@ class Estimator:
         ):  # every promising start ran into a spike, so a sound fit is grown from a smaller K
             smaller, reached = self._maxima([least := least - 1], np.inf, {})
             solutions[least], highest = self._against_limits(smaller[least]), highest | reached
-        nested = self.maximiser.nested(solutions, highest)
+        nested = self.maximiser.nested(dict(solutions), highest)
+        k = max(candidates, key=lambda k: self._score(nested[k], cost))
+        if (grown := nested[k]) and not solutions[k]:  # so far, neither limit has been searched
+            limits, evidence = reachable(self.problem, k), replace(grown.evidence, brief=False)
+            nested[k] = self._against_limits(replace(grown, close_limits=limits, evidence=evidence))
         return {k: nested[k] for k in asked}
+
+    def _score(self, found: Solution | None, cost: float | None) -> float:
+        if found is None:
+            return -np.inf
+        return found.objective - (cost or 0.0) * self.problem.layout(found.params.n_components).size
 
     def run_from(self, params: Params, kind: str = "given") -> Solution | None:
         """The maximum nearest to `params`."""

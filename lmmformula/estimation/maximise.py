@@ -19,6 +19,7 @@ from lmmformula.records.evidence import Evidence
 # one for each coefficient.
 _NEAR_LIMIT = 10.0
 _MARGIN = 4.0  # in log-likelihood: what another maximum may gain by chance, beside its parameters
+_CHEAP = 10_000  # independent rows; a table and its repeated rows then give the same digits
 _TWINS = 0.1  # a further component that gains less has only split another in two
 
 
@@ -40,7 +41,9 @@ class Maximiser:
         found = finish.climb(problem, params, self.maxiter, rng, effort)
         if found.collapsed:
             return None
-        params = finish.polish(problem, found.params) if k == 1 else found.params
+        is_cheap = self.problem.mixing.rows_independent and problem.n_rows <= _CHEAP
+        is_polished = k == 1 or (is_cheap and found.converged and not brief)
+        params = finish.polish(problem, found.params) if is_polished else found.params
         params = problem.ordered(params)
         solution = measured(problem, params, self.seed, converged=found.converged, roughly=brief)
         return replace(solution, trace=tuple(found.trace or [found.llf]))

@@ -10,7 +10,7 @@ from lmmformula._numerics import numerics
 from lmmformula._random import stream
 from lmmformula._runner import Runner
 from lmmformula._typing import BootstrapKind
-from lmmformula.design import weights
+from lmmformula.design import limits, weights
 from lmmformula.estimation import candidates, resampling
 from lmmformula.estimation.maxima import Estimator
 from lmmformula.estimation.solution import Solution, measured
@@ -83,13 +83,14 @@ class Refits:
     ) -> list[Array | None]:
         """Each refit's vector, or None. A refit at a limit of alpha has NaN for gamma."""
         estimator = self._estimator("bootstrap", seed, runner.serial())
-        units = None
+        units, fitted = None, candidates.standardised(self.spec, self.estimates.candidates[k])
         if kind == "parametric":
-            self._refuse_survey("kind='parametric'", "Use kind='cluster'.")
+            self._check_simulable("kind='parametric'", "Use kind='cluster'.")
+            estimator = replace(estimator, problem=estimator.problem.spelt_out())
+            fitted = fitted[0].spelt_out(), fitted[1]
         else:
             problem, units = self.estimates.options.errors.units(self.spec, estimator.problem)
             estimator = replace(estimator, problem=problem)
-        fitted = candidates.standardised(self.spec, self.estimates.candidates[k])
         task = partial(resampling.bootstrap_draw, estimator, *fitted, units)
         solutions = runner.map(task, zip(range(n_boot)), estimator.problem.is_light)
         return [None if solution is None else self._identified(solution) for solution in solutions]
@@ -101,7 +102,7 @@ class Refits:
                 "test_components adds a component like the others, but components= fixes what each "
                 "one is. Fit the larger model too, and see compare."
             )
-        self._refuse_survey("test_components", "Choose K by criterion='bic' or 'cv'.")
+        self._check_simulable("test_components", "Choose K by criterion='bic' or 'cv'.")
         on_data = self._estimator("test_components", self._seed, runner)
         on_data = replace(on_data, n_starts=on_data.n_starts or 2)  # as on each draw
         if why := self.spec.why_unfit(k + 1):
@@ -109,9 +110,10 @@ class Refits:
                 f"test_components needs a fit with {self.spec.counted(k) + 1} components, which "
                 f"is {why}."
             )
-        fitted = candidates.standardised(self.spec, self.estimates.candidates[k])
-        on_draws = replace(on_data, seed=seed, runner=runner.serial())
-        task = partial(resampling.ratio_draw, on_draws, *fitted)
+        truth, params = candidates.standardised(self.spec, self.estimates.candidates[k])
+        problem = on_data.problem.spelt_out()
+        on_draws = replace(on_data, problem=problem, seed=seed, runner=runner.serial())
+        task = partial(resampling.ratio_draw, on_draws, truth.spelt_out(), params)
         observed = resampling.ratio_statistic(on_data, k)
         return [observed, *runner.map(task, zip(range(n_boot)), on_data.problem.is_light)]
 
@@ -127,11 +129,16 @@ class Refits:
             )
         return candidates.estimator_of(self.spec, self.estimates.options, seed, runner)
 
-    def _refuse_survey(self, purpose: str, advice: str) -> None:
+    def _check_simulable(self, purpose: str, advice: str) -> None:
         if self.spec.weighting == weights.SAMPLING:
             raise ValueError(
                 f"{purpose} simulates responses from the model, which cannot imitate how a sample "
                 f"with sampling_weights was drawn. {advice}"
+            )
+        if self.spec.nobs > max(self.spec.n_rows, limits.most_repeats(len(self.spec.exog_names))):
+            raise ValueError(
+                f"{purpose} simulates a response for each of the {self.spec.nobs:,} observations "
+                f"that freq_weights stands for, which is too many. {advice}"
             )
 
     def _identified(self, solution: Solution) -> Array:

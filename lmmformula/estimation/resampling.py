@@ -27,9 +27,12 @@ _FOLDS = 5
 _LEAST_LOG_DENSITY = -1e6  # stands for the log of 0 in a cost, which must be finite
 
 
-def _draw_clusters(problem: Problem, units: Array, rng: np.random.Generator) -> Problem:
-    """`units` numbers, for each cluster, the larger one with which it is drawn."""
+def _draw_clusters(problem: Problem, ways: Array, rng: np.random.Generator) -> Problem:
+    """A way numbers, for each cluster, the larger one with which it is drawn."""
+    if problem.counts is not None and not len(ways):
+        return problem.with_counts(rng.multinomial(problem.n_obs, problem.counts / problem.n_obs))
     old = problem.clusters
+    units = ways[0] if len(ways) else np.arange(len(old.sizes))
     m = units.max() + 1
     times = np.bincount(rng.integers(m, size=m), minlength=m)
     which = np.repeat(np.arange(len(units)), times[units])
@@ -51,7 +54,10 @@ def _aligned(problem: Problem, reference: Params, solution: Solution) -> Solutio
     prior = prior_pi(problem.log_alpha(reference))[:, clusters.pattern]
     claims = softmax(logh(reference) + np.log(prior[:, clusters.of_row]))[0]
     # The cross-entropy of each reference component's rows under each new component.
-    cost = -claims @ np.maximum(logh(solution.params), _LEAST_LOG_DENSITY).T
+    cost = (
+        -problem.components.repeated.counted(claims)
+        @ np.maximum(logh(solution.params), _LEAST_LOG_DENSITY).T
+    )
     classes = problem.components.classes(reference.n_components)
     order = linear_sum_assignment(np.where(classes[:, None] == classes, cost, np.inf))[1]
     return replace(solution, params=solution.params.reorder(order), resp=np.empty(0), effects=None)
@@ -66,7 +72,7 @@ def bootstrap_draw(
     """
     rng = stream(estimator.seed, "bootstrap", number)
     if units is not None:
-        problem = _draw_clusters(estimator.problem, units[0], rng)
+        problem = _draw_clusters(estimator.problem, units, rng)
     else:
         problem = estimator.problem.with_values(truth.draw(params, rng))
     start = params if truth.mixing == problem.mixing else inside(problem, params, truth.mixing)
@@ -96,10 +102,17 @@ def _held_out(
     problem, old, scaled = estimator.problem, estimator.problem.clusters, spec.standardised
     # Rows are sorted by cluster and scrambled within, so this spreads each cluster over the folds.
     is_test = np.arange(problem.n_rows) % _FOLDS == fold
-    sizes = old.sum((~is_test).astype(np.int64))
-    seen = sizes > 0
-    train = problem.take(~is_test, Clusters.of_sizes(sizes[seen], old.pattern[seen]))
-    codes = np.where(seen, np.cumsum(seen) - 1, NEW)[old.of_row[is_test]]
+    if problem.counts is None:
+        sizes, weights = old.sum((~is_test).astype(np.int64)), problem.row_weights
+        train = problem.take(~is_test, Clusters.of_sizes(sizes[sizes > 0], old.pattern[sizes > 0]))
+        codes = np.where(sizes > 0, np.cumsum(sizes > 0) - 1, NEW)[old.of_row[is_test]]
+    else:
+        shared_out = stream(estimator.seed, "folds").multinomial(
+            problem.counts, [1 / _FOLDS] * _FOLDS
+        )
+        weights = shared_out[:, fold]
+        is_test, train = weights > 0, problem.with_counts(problem.counts - weights)
+        codes = np.full(is_test.sum(), NEW)
     rows = replace(Rows.of_fit(spec.require_data("fit"))[scaled.rows[is_test]], codes=codes)
     scores = {k: np.full(len(rows), np.nan) for k in wanted}
     for k, fit in estimator.on(train, stream(estimator.seed, "fold", fold)).run(wanted).items():
@@ -112,7 +125,7 @@ def _held_out(
                 effects=candidates.posterior_effects(spec, fit),
             )
             scores[k] = predictor.column(rows, Predictive.log_likelihood)
-            scores[k] *= problem.row_weights[is_test]
+            scores[k] *= weights[is_test]
     return scores
 
 
@@ -122,4 +135,4 @@ def cross_validate(
     """The mean held-out log score at each K."""
     task = partial(_held_out, spec, replace(estimator, runner=estimator.runner.serial()), wanted)
     folds = estimator.runner.map(task, zip(range(_FOLDS)), estimator.problem.is_light)
-    return {k: float(np.concatenate([fold[k] for fold in folds]).mean()) for k in wanted}
+    return {k: float(sum(fold[k].sum() for fold in folds) / spec.nobs) for k in wanted}

@@ -54,7 +54,7 @@ def with_twins(
 ) -> tuple[Params, Array]:
     """The same distribution with more components: the largest repeated, its alpha shared out."""
     first, more = len(problem.components.kinds) - 1, n_components - params.n_components
-    largest = first + resp[first:].sum(axis=1).argmax()
+    largest = first + problem.held(resp)[first:].argmax()
     order = np.append(np.arange(params.n_components), np.full(more, largest))
     params = params.reorder(order)
     shares = np.where(order == largest, 1 / (more + 1), 1.0)

@@ -23,11 +23,16 @@ _UNBOUNDED = 100  # the spread of a direction that changes nothing: far above an
 _ROUNDING = 1e-10  # of the largest one-way variance; a two-way one may be so far below 0
 
 
+def _independent(scores: Array, counts: Array | None = None) -> Array:
+    """A root of the variance of the scores' sum. Each may be the sum of `counts` equal ones."""
+    m = scores.shape[1] if counts is None else counts.sum()
+    scores = scores if counts is None else scores / np.sqrt(counts)
+    return qr_triangle(scores.T).T * np.sqrt(m / (m - 1))
+
+
 def _clustered(scores: Array, codes: Array) -> Array:
-    """A root of the variance of the scores' sum, where they are independent between `codes`."""
-    sums = np.array([np.bincount(codes, score) for score in scores])
-    m = sums.shape[1]
-    return qr_triangle(sums.T).T * np.sqrt(m / (m - 1))
+    """The same, where they are independent between `codes`."""
+    return _independent(np.array([np.bincount(codes, score) for score in scores]))
 
 
 def _two_way(scores: Array, ways: Array) -> tuple[Array, bool]:
@@ -43,6 +48,13 @@ def _two_way(scores: Array, ways: Array) -> tuple[Array, bool]:
     one_way = np.max([((vectors.T @ root) ** 2).sum(axis=1) for root in (first, second)], axis=0)
     negative = values < -_ROUNDING * one_way.max()
     return vectors * np.sqrt(np.where(negative, one_way, values.clip(0))), bool(negative.any())
+
+
+def meat(scores: Array, ways: Array, counts: Array | None) -> tuple[Array, bool]:
+    """That root for errors clustered in so many ways, or none. And if it was mended."""
+    if len(ways) == 2:
+        return _two_way(scores, ways)
+    return _clustered(scores, ways[0]) if len(ways) else _independent(scores, counts), False
 
 
 def covariance(
@@ -73,11 +85,8 @@ def covariance(
     mended = False
     if sandwich is not None and root.size:
         scores = root.T @ problem.cluster_scores(params, posterior)
-        if len(sandwich) == 1:
-            root = root @ _clustered(scores, sandwich[0])
-        else:
-            middle, mended = _two_way(scores, sandwich)
-            root = root @ middle
+        middle, mended = meat(scores, sandwich, problem.counts)
+        root = root @ middle
     return Covariance(
         # A zero column keeps the root from being empty where nothing at all is identified.
         root=np.column_stack([root, np.zeros(layout.size)]),

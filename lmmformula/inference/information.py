@@ -1,5 +1,6 @@
 """The observed information, by differences of the score; and a linear mixed model's expected."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +8,16 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula._random import stream
 from lmmformula._runner import Runner, checkpoint
+from lmmformula.inference.tangent import Tangent
 from lmmformula.likelihood.metric import rough_information
 from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE
 from lmmformula.likelihood.parameters import Params
-from lmmformula.likelihood.problem import Expected, Problem
+from lmmformula.likelihood.problem import Expected, PlainStep, Problem
 from lmmformula.likelihood.random_effects.problem import EffectsProblem
 from lmmformula.likelihood.surface import Point, Surface, surface_at
 
 _STEP = 1e-5  # of a standard error
+_MANY_PARAMETERS = 60  # with fewer, a `Tangent` would save too little to try for
 _N_TASKS = 4  # into which the differences are split
 _MORE_ESTIMATES = (1, 4)  # of a random information, in each round until they agree
 _AGREED = 0.02  # the most by which they may then move a standard error, as a share
@@ -54,6 +57,12 @@ def _estimate(
     noise = np.inf if surface.e_step.random else 0.0
     if not np.isfinite(rough).all():
         return Information(matrix=rough, posterior=here.posterior, noise=0.0)
+    step = surface.e_step
+    if isinstance(step, PlainStep) and not problem.mixing.logit and len(rough) >= _MANY_PARAMETERS:
+        where = problem.logh(here.params), problem.log_alpha(here.params), problem.clusters
+        inner = Tangent.if_quicker(step.inner, *where, len(rough), runner)
+        surface = replace(surface, e_step=replace(step, inner=inner))
+        here = here._replace(score=surface(here.theta).score)
     scale = np.diag(rough) ** -0.5
     values, vectors = np.linalg.eigh(rough * np.outer(scale, scale))
     steps = _STEP * scale * (vectors / np.sqrt(np.abs(values))).T

@@ -4,6 +4,7 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.likelihood.components.spec import kind_of_each
+from lmmformula.likelihood.mixing.common import Clusters
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import SCORES_AT_ONCE, Expected, Problem
 from lmmformula.likelihood.random_effects.integrand import Integrated, variance_of
@@ -64,7 +65,7 @@ def _given_labels(problem: EffectsProblem, params: Params, posterior: Integrated
 
 def _floor(problem: Problem, params: Params, posterior: Expected) -> Array:
     """Scores vanish where a component fits exactly or says nothing about a term."""
-    rows = posterior.resp.sum(axis=1, keepdims=True)
+    rows = problem.held(posterior.resp)[:, None]
     widths = problem.components.widths(params, posterior.resp, problem.eta(params, posterior))
     between = problem.effects.spread(params.group) ** 2 * problem.clusters.sizes.mean()
     variance = (widths**2 + between)[:, None]
@@ -85,9 +86,10 @@ def rough_information(problem: Problem, params: Params, posterior: Expected) -> 
     layout = problem.layout(params.n_components)
     information, r = np.zeros((layout.size, layout.size)), layout.n_regression
     if layout.size > r:
-        complete = problem.mixing.information(
-            problem.log_alpha(params), problem.clusters, problem.w
-        )
+        clusters = problem.clusters
+        if problem.weights is not None and problem.counts is not None:
+            clusters = Clusters.of_sizes(problem.weights, clusters.pattern)
+        complete = problem.mixing.information(problem.log_alpha(params), clusters, problem.w)
         information[r:, r:] = 0.5 * complete[r - layout.size :, r - layout.size :]
     if isinstance(problem, EffectsProblem) and isinstance(posterior, Integrated):
         # The clusters' scores know what the labels hide, and are trusted as far as they are many.

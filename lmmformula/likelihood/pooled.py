@@ -24,9 +24,9 @@ def _rough(kind: Regression, n_shapes: int) -> tuple[Array, Array]:
     """Coefficients and log shapes from least squares on the working response."""
     target, log_shape = kind.less_offset(kind.working), np.zeros(n_shapes)
     # Where a link has a limited range, the fitted line may leave it and a flat one will not.
-    for aim in (target, np.full(len(target), np.median(target))):
-        coef = kind.x @ aim / len(target)
-        shape = kind.distribution.family.start_shape(target - coef @ kind.x)
+    for aim in (target, np.full(len(target), np.median(target[kind.fair]))):
+        coef = kind.x @ kind.counted(aim) / kind.counted(np.ones(len(aim))).sum()
+        shape = kind.distribution.family.start_shape((target - coef @ kind.x)[kind.fair])
         log_shape[: kind.n_shapes] = np.log(shape)
         if kind.lacks_start_shape:
             log_shape[0] = _best_first_shape(kind, coef, log_shape)

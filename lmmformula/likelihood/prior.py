@@ -33,6 +33,8 @@ class WeakPrior:
     @classmethod
     def of(cls, components: Components, pooled: Params, effects: RandomEffects) -> "WeakPrior":
         """`pooled` has one component of each kind, fitted to all the rows."""
+        n_obs = components.repeated.counted(np.ones(len(components.response))).sum()
+        components = components.with_counts(None).take(components.repeated.fair)
         kinds, p = components.kinds, components.n_own
         centre, precision = np.zeros((2, *pooled.all_coef.shape))
         shape, power = np.zeros((2, *pooled.shape.shape))
@@ -71,7 +73,7 @@ class WeakPrior:
             power=power,
             effects=effects,
             common_shape=components.common_shape,
-            strength=len(components.response) ** -0.5,
+            strength=float(n_obs) ** -0.5,
         )
 
     def precision_at(self, n_components: int) -> Params:

@@ -54,7 +54,9 @@ class Step(Protocol):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Step:
+class PlainStep:
+    """Without random effects."""
+
     problem: "Problem"
     inner: EStep
     exact: bool
@@ -79,12 +81,26 @@ class Problem:
     common_columns: Columns
     mixing_columns: Columns
     prior: WeakPrior | None = None
-    weights: Array | None = None  # the clusters' sampling weights, with a mean of 1 over the rows
+    # The clusters' sampling weights, with a mean of 1 over the rows; or else their `counts`.
+    weights: Array | None = None
     effects: RandomEffects  # with any, this is an `EffectsProblem`
 
     @property
     def n_rows(self) -> int:
         return len(self.components.response)
+
+    @property
+    def counts(self) -> Array | None:
+        """The frequencies of independent rows, each of which is then a cluster."""
+        return self.components.repeated.counts
+
+    @property
+    def n_obs(self) -> int:
+        return self.n_rows if self.counts is None else int(self.counts.sum())
+
+    def held(self, resp: Array) -> Array:
+        """Each component's rows, with their frequencies and without sampling weights."""
+        return self.components.repeated.counted(resp).sum(axis=1)
 
     @property
     def is_light(self) -> bool:
@@ -137,6 +153,21 @@ class Problem:
         weights = None if self.weights is None else self.row_weights
         return replace(self, clusters=clusters, weights=weights)
 
+    def with_counts(self, counts: Array) -> Self:
+        """The same independent rows with these frequencies, less those with none."""
+        rows, alone = np.flatnonzero(counts), self.by_row()
+        clusters = Clusters(bounds=np.arange(len(rows) + 1), pattern=alone.clusters.pattern[rows])
+        components = alone.components.take(rows).with_counts(counts[rows])
+        return replace(self, components=components, clusters=clusters, weights=1.0 * counts[rows])
+
+    def spelt_out(self) -> Self:
+        """With each row repeated, in place of any frequency."""
+        if self.counts is None:
+            return self
+        clusters = Clusters.of_sizes(self.counts, self.clusters.pattern)
+        components = self.components.with_counts(None).take(clusters.of_row)
+        return replace(self, components=components, clusters=clusters, weights=None)
+
     # The likelihood.
 
     def logh(self, params: Params, eta: Array | None = None) -> Array:
@@ -159,7 +190,7 @@ class Problem:
         """The E-step for parameters near these."""
         logh, log_alpha = self.logh(params), self.log_alpha(params)
         inner = self.mixing.e_step(logh, log_alpha, self.clusters, effort, rng)
-        return _Step(problem=self, inner=inner, exact=inner.exact, random=inner.random)
+        return PlainStep(problem=self, inner=inner, exact=inner.exact, random=inner.random)
 
     def is_exact(self, n_components: int, effort: Effort = CLIMBING) -> bool:
         return self.mixing.is_exact(n_components, self.clusters, effort)
@@ -233,7 +264,7 @@ class Problem:
 
     def _spare_rows(self, params: Params, resp: Array, eta: Array) -> Array:
         """Each component's rows, less any that random effects use up."""
-        return resp.sum(axis=1)
+        return self.held(resp)
 
     def has_spike(self, rows: Array, widths: Array, tied: Array, open_rows: Array) -> Array:
         """As `Components.collapsed`."""

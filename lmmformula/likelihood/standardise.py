@@ -8,7 +8,7 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.design.build import Design
-from lmmformula.design.rank import Basis, basis, first_dependent
+from lmmformula.design.rank import Basis, basis, first_dependent, largest_factor
 from lmmformula.likelihood.components.regression import Regression
 from lmmformula.likelihood.components.spec import ComponentSpec, kind_of_each
 from lmmformula.likelihood.components.stack import Components
@@ -68,9 +68,9 @@ def _repeated(design: Design, rows: Array) -> Design:
     )
 
 
-def _basis(x: Array, among: int) -> Basis:
+def _basis(x: Array, among: int, counts: Array | None = None) -> Basis:
     """A design that parameters are only applied to may be singular, and is then left as it is."""
-    found = basis(x, among)
+    found = basis(x, among, counts)
     if first_dependent(found) is None:
         return found
     return Basis(centre=np.zeros(x.shape[1]), triangle=np.eye(x.shape[1]), constant=None)
@@ -85,14 +85,14 @@ def _effects_basis(effects: RandomEffects, z: Array) -> Basis:
 
 
 def _whiten(
-    specs: Sequence[ComponentSpec], x: Array, n_common: int
+    specs: Sequence[ComponentSpec], x: Array, n_common: int, counts: Array | None
 ) -> tuple[list[Array], list[Basis]]:
     """Each kind's orthonormal design and its basis, all padded to one width."""
     width, designs, bases = max(len(spec.positions) for spec in specs), [], list[Basis]()
     for spec in specs[specs[0].is_mass :]:
         own = len(spec.positions)
         part = x[:, [*spec.positions, *range(x.shape[1] - n_common, x.shape[1])]]
-        found, at = _basis(part, own), np.r_[:own, width : width + n_common]
+        found, at = _basis(part, own, counts), np.r_[:own, width : width + n_common]
         if bases:  # a shared coefficient must mean the same in every kind
             found.triangle[own:, own:] = bases[0].triangle[width:, width:]
         place = np.eye(width + n_common)[:, at]
@@ -114,7 +114,7 @@ class Standardised:
     """A Problem, and the way between its coordinates and the user's."""
 
     problem: Problem
-    rows: Array  # the design's row at each of the problem's; a frequency repeats it
+    rows: Array  # the design's row at each of the problem's; within groups, a frequency repeats it
     clusters: Array  # the design's cluster at each of the problem's
     x_bases: list[Basis]  # by kind of component
     w_basis: Basis
@@ -135,17 +135,22 @@ class Standardised:
         weights: Array | None = None,
     ) -> "Standardised":
         """`repeats` are the rows' frequencies, and `weights` their sampling weights."""
-        source = np.arange(len(design.response))
-        if repeats is not None:
+        source, counts = np.arange(len(design.response)), None
+        if design.codes is None:
+            counts = repeats
+        elif repeats is not None:
             source = np.repeat(source, repeats)
             design = _repeated(design, source)
         w, codes = design.w, design.codes
         if codes is None:
             w, codes = np.unique(w, axis=0, return_inverse=True)
-        rows, order = _canonical_order(design, codes.ravel(), w, weights)
+        rows, order = _canonical_order(
+            design, codes.ravel(), w, design.weights if counts is not None else weights
+        )
+        counts = None if counts is None else counts[rows]
         patterns, pattern = np.unique(w[order], axis=0, return_inverse=True)
         bounds = np.append(0, np.cumsum(np.bincount(codes.ravel())[order]))
-        designs, x_bases = _whiten(specs, design.x[rows], len(common_columns.names))
+        designs, x_bases = _whiten(specs, design.x[rows], len(common_columns.names), counts)
         w_basis = _basis(w[order], w.shape[1])
         units = Units.of(
             specs,
@@ -154,6 +159,9 @@ class Standardised:
             shares_eta=bool(common_columns.names) or effects.is_shared,
         )
         response = units.response(design.response[rows])
+        levels = largest_factor(
+            design.x[:, [*specs[-1].positions]], x_bases[-1].constant is not None
+        )
         kinds = (
             Regression(
                 spec=units.spec(spec),
@@ -161,6 +169,7 @@ class Standardised:
                 x=x,
                 offset=None if design.offset is None else design.offset[rows] / factor,
                 log_unit=0.0 if spec.is_mass else float(np.log(units.scale)),
+                levels=None if levels is None else levels[rows],
             )
             for spec, x, factor in zip(specs, designs, units.factor, strict=True)
         )
@@ -182,7 +191,7 @@ class Standardised:
             by_cluster = weights[rows[problem.clusters.bounds[:-1]]] / weights.mean()
             problem = replace(problem, weights=by_cluster)
         return cls(
-            problem=problem,
+            problem=problem if counts is None else problem.with_counts(counts),
             rows=source[rows],
             clusters=order,
             x_bases=x_bases,

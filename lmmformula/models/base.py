@@ -4,6 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
@@ -27,7 +28,7 @@ from lmmformula._typing import (
     Scope,
     Values,
 )
-from lmmformula.design import arrays, formulas
+from lmmformula.design import arrays, formulas, periods
 from lmmformula.design.build import Design
 from lmmformula.design.engines import names_of
 from lmmformula.design.recipe import Recipe
@@ -143,8 +144,11 @@ class Model(ABC, Generic[R]):
             engine=engine,
             caller=_caller(eval_env),
         )
-        model = cls._of(cls._specify(read, **with_random_term(formula, given, cls.__name__)))
-        model._source = Source.of(data, subset)
+        spec = cls._specify(read, **with_random_term(formula, given, cls.__name__))
+        source, responses = Source.of(data, subset), spec.recipe.columns_of("response")
+        found = periods.find(source.frame.take(source.rows), spec.require_data("fit"), responses)
+        model = cls._of(replace(spec, periods=found))
+        model._source = source
         return model
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The arguments that ask for random effects, and what a model must have to take them."""
+"""The arguments that ask for random effects."""
 
 import re
 from typing import Any, NamedTuple, get_args
@@ -8,13 +8,6 @@ import numpy as np
 from lmmformula._messages import check_choice, quoted, some
 from lmmformula._typing import EffectsCovariance, Intercepts
 from lmmformula.design.syntax import split_random
-from lmmformula.families.distribution import Distribution
-from lmmformula.families.links import PositiveMean
-from lmmformula.models.checks import refuse_single_rows
-from lmmformula.records.specification import Specification
-
-_MOST_NORMAL_TERMS = 6  # where the effects integrate out given the labels
-_MOST_TERMS = 3  # where they are integrated numerically
 
 
 class EffectsOptions(NamedTuple):
@@ -79,47 +72,3 @@ def with_random_term(formula: str, given: dict[str, Any], model: str) -> dict[st
         raise ValueError("re_cov='by_component' has a full covariance, so write | and not ||.")
     re_cov = "diagonal" if term.is_diagonal else given["re_cov"]
     return given | {"groups": groups, "re_formula": term.formula, "re_cov": re_cov}
-
-
-def _check_row_effects(spec: Specification) -> None:
-    """An effect for each row shows only as more spread than the family allows by itself."""
-    trials = spec.require_data("This").response.trials
-    is_binary = spec.distribution.takes_trials and trials.max() <= 1
-    if is_binary or spec.recipe.levels is not None:
-        refuse_single_rows(spec, "a random intercept would only rescale the coefficients")
-    for family in spec.families:
-        if family.shape_names:
-            refuse_single_rows(
-                spec,
-                f"a random intercept would measure the same spread as {family.shape_names[0]!r} "
-                f"of family={family.name!r}",
-            )
-
-
-def check_effects(spec: Specification) -> None:
-    """Refuse random effects that these data, or this family, cannot have."""
-    effects, argument = spec.effects, "re_formula" if spec.recipe.formulas else "exog_re"
-    if spec.labels is None:
-        raise ValueError(
-            f"{argument if effects.has_factor else 'random_intercept'} needs groups=, the column "
-            "that names each row's cluster."
-        )
-    _check_row_effects(spec)
-    for kind in spec.components:
-        if isinstance(family := kind.distribution.base, PositiveMean) and family.link != "log":
-            raise ValueError(
-                f"A normal random intercept can make the mean of {kind.distribution.description} "
-                "negative. Use that family's log link."
-            )
-    none = spec.require_data("This").response[:0]
-    is_normal = all(
-        each.base is each.family and each.normal_response(none) is not None
-        for each in map(Distribution, spec.families)
-    )
-    if len(effects) > (_MOST_NORMAL_TERMS if is_normal else _MOST_TERMS):
-        raise ValueError(
-            f"{argument} makes {len(effects)} columns ({some(effects.columns.names, 8)}). The "
-            f"limit is {_MOST_NORMAL_TERMS} for Gaussian and lognormal components without "
-            f"censoring or truncation, and {_MOST_TERMS} for any other, whose effects are "
-            "integrated numerically. Keep the slopes that vary most."
-        )

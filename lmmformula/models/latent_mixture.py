@@ -17,9 +17,9 @@ from lmmformula._typing import (
     Values,
 )
 from lmmformula.families.lookup import FamilyLike
-from lmmformula.models.checks import refuse_single_rows
 from lmmformula.models.component import Component
 from lmmformula.models.mixture import Mixture
+from lmmformula.records.checks import refuse_single_rows
 from lmmformula.records.specification import Specification
 from lmmformula.results.latent_and_global import LatentMixtureResults
 

@@ -2,7 +2,7 @@
 
 from typing import Literal, Never, Self
 
-from lmmformula._messages import check_choice, check_count, refuse_unknown
+from lmmformula._messages import check_choice, check_count, refuse_options, refuse_unknown
 from lmmformula._random import as_seed
 from lmmformula._runner import Runner
 from lmmformula._typing import (
@@ -20,7 +20,7 @@ from lmmformula.design import weights
 from lmmformula.estimation.local import fit_local
 from lmmformula.families.lookup import FamilyLike
 from lmmformula.models.base import Model
-from lmmformula.models.checks import check_rows, refuse_options, refuse_single_rows
+from lmmformula.records.checks import check_rows, refuse_single_rows
 from lmmformula.records.specification import Specification
 from lmmformula.results.local import LocalMixtureResults, local_names
 

@@ -30,8 +30,7 @@ from lmmformula.exceptions import EstimationError
 from lmmformula.inference import derivatives as likelihood
 from lmmformula.likelihood.parameters import Layout, Params
 from lmmformula.models.base import Model
-from lmmformula.models.checks import check_rows
-from lmmformula.models.effects import check_effects
+from lmmformula.records.checks import check_effects, check_rows
 from lmmformula.records.error_clusters import Errors
 from lmmformula.records.estimates import FitOptions
 from lmmformula.records.specification import Specification

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Never, Self
 
-from lmmformula._messages import refuse_unknown
+from lmmformula._messages import refuse_options, refuse_unknown
 from lmmformula._typing import (
     Column,
     CovType,
@@ -19,10 +19,10 @@ from lmmformula._typing import (
 from lmmformula.estimation.intercept import fit_intercept
 from lmmformula.families.lookup import FamilyLike
 from lmmformula.models.base import Model
-from lmmformula.models.checks import refuse_options
-from lmmformula.models.effects import check_effects
+from lmmformula.records.checks import check_effects
 from lmmformula.records.error_clusters import Errors
 from lmmformula.records.specification import Specification
+from lmmformula.reporting.notes.advice import with_advice_alone
 from lmmformula.results.intercept import RandomInterceptResults, intercept_parameters
 
 _NO_MIXTURE = {
@@ -181,4 +181,5 @@ class RandomIntercept(Model[RandomInterceptResults]):
         """
         refuse_unknown(self.fit, unknown)
         errors = Errors.of(self._spec, cov_type, cov_kwds, self._source)
-        return self._finish(self._spec, fit_intercept(self._spec, errors))
+        estimates = fit_intercept(self._spec, errors)
+        return self._finish(self._spec, with_advice_alone(self._spec, estimates))

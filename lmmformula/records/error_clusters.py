@@ -87,11 +87,14 @@ class Errors:
         return replace(self, ways=tuple(replace(way, codes=None) for way in self.ways))
 
     def units(self, spec: Specification, problem: Problem) -> tuple[Problem, Array]:
-        """`problem` with its independent units as clusters, and their codes: ways x units."""
+        """`problem` with its independent units as clusters, and their codes: ways x units.
+
+        There is no way where the units themselves are independent.
+        """
         problem = problem.by_row() if spec.labels is None else problem
         rows = spec.standardised.rows[problem.clusters.bounds[:-1]]
         codes = [way.codes[rows] for way in self.ways if way.codes is not None]
-        return problem, np.array(codes or [np.arange(len(rows))])
+        return problem, np.array(codes, int).reshape(-1, len(rows))
 
 
 def _ways(given: Any, n_rows: int) -> list[tuple[str, Any]]:

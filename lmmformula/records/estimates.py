@@ -133,6 +133,7 @@ class InterceptEstimates:
     llf_mcse: float
     errors: Errors
     effects: EffectsPosterior
+    advice: tuple[str, ...] = ()  # as a mixture's
 
 
 Estimates: TypeAlias = MixtureEstimates | LocalEstimates | InterceptEstimates

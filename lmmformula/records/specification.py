@@ -12,6 +12,7 @@ from lmmformula._numerics import numerics
 from lmmformula._typing import EffectsCovariance
 from lmmformula.design import limits, weights
 from lmmformula.design.build import Design
+from lmmformula.design.periods import Periods
 from lmmformula.design.recipe import Recipe
 from lmmformula.design.response import Response
 from lmmformula.families import Family
@@ -81,6 +82,7 @@ class Specification:
     n_censored: int = 0  # counted as `nobs` is
     auto: bool = False  # the candidates are tried in turn, only while they pay
     removed_rows: RowMarks | None = None  # None too in files of format 1
+    periods: Periods | None = None  # found in the user's table; not saved
     # Holds `standardised` and `pooled` once made, for this and every copy with the same data.
     memo: dict[str, Any] = field(default_factory=dict, repr=False)
 
@@ -145,7 +147,7 @@ class Specification:
         )
 
     def without_data(self) -> Self:
-        return replace(self, design=None, removed_rows=self.row_marks(), memo={})
+        return replace(self, design=None, removed_rows=self.row_marks(), periods=None, memo={})
 
     def row_marks(self) -> RowMarks | None:
         return self.removed_rows if self.design is None else RowMarks.of(self.design, self.atom)

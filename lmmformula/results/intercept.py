@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
+from lmmformula.estimation.intercept import options_of
 from lmmformula.estimation.refits import simulate
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.names import (
@@ -18,7 +19,7 @@ from lmmformula.likelihood.names import (
 from lmmformula.likelihood.problem import Problem
 from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.records.covariance import Covariance
-from lmmformula.records.estimates import InterceptEstimates
+from lmmformula.records.estimates import FitOptions, InterceptEstimates
 from lmmformula.records.specification import Specification
 from lmmformula.reporting.notes.fit import (
     Note,
@@ -72,6 +73,10 @@ class RandomInterceptResults(ParametricResults[InterceptEstimates]):
     @property
     def _covariance(self) -> Covariance:
         return self._estimates.covariance
+
+    @property
+    def _search(self) -> tuple[FitOptions, dict[int, float]]:
+        return options_of(self._errors), {1: self.bic}
 
     @property
     def llf(self) -> float:

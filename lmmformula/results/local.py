@@ -135,6 +135,13 @@ class LocalMixtureResults(Results[LocalEstimates], Wrapper):
             values[np.equal(components, components[0]), :-1] = np.nan
         return pd.DataFrame(values, pd.MultiIndex.from_frame(index), local_names(self._spec))
 
+    def alternatives(self) -> NoReturn:
+        """Not supported: every cluster has a model of its own."""
+        raise ValueError(
+            "LocalMixture fits every cluster on its own, so it has no neighbouring specifications. "
+            "Fit LatentMixture, and see its alternatives()."
+        )
+
     def _facts(self) -> Pairs:
         return [("Fallback components:", str(self._spec.counted(len(self._estimates.fallback.pi))))]
 

@@ -1,6 +1,5 @@
 """Functions of the parameters with their standard errors: predictions, effects, and the user's."""
 
-import re
 from collections.abc import Callable, Mapping
 from typing import get_args
 
@@ -17,8 +16,6 @@ from lmmformula.prediction.scenarios import At
 from lmmformula.results.delta import DeltaMethodResults, delta_results
 from lmmformula.results.effects import MarginalEffects, PredictionResults
 from lmmformula.results.groups import ByGroup
-
-_IS_LOG = re.compile(r"(\w+\.)?log(1p|2|10)?\(")
 
 
 class Margins(ByGroup):
@@ -156,7 +153,7 @@ class Margins(ByGroup):
         with numerics():
             effects, notes = marginal_effects(predictor, self._covariance, margin)
         response = self._spec.recipe.response_name
-        if margin.log_y and _IS_LOG.match(response):
+        if margin.log_y and self._spec.recipe.response_is_log:
             instead = "dy" + method[2:]
             notes = [
                 *notes,

@@ -22,13 +22,13 @@ from lmmformula.records.error_clusters import Errors
 from lmmformula.reporting import eform as exponentials
 from lmmformula.reporting.notes.fit import error_clusters
 from lmmformula.reporting.summary import TIDY_COLUMNS, estimates_frame
+from lmmformula.results.alternatives import Alternatives
 from lmmformula.results.base import E, Results
-from lmmformula.results.by_component import ByComponent
 from lmmformula.results.margins import Margins
 from lmmformula.results.statsmodels_bases import Likelihood
 
 
-class ParametricResults(Margins, ByComponent, Results[E], Likelihood):
+class ParametricResults(Margins, Alternatives, Results[E], Likelihood):
     """Results with one parameter vector and its covariance.
 
     A parameter that is on a boundary or not identified has NaN for its standard error. Tests of

@@ -12,7 +12,7 @@ from lmmformula._random import as_seed
 from lmmformula._runner import Runner
 from lmmformula._typing import Progress, Seed
 from lmmformula.estimation.refits import Refits
-from lmmformula.records.estimates import Candidate, MixtureEstimates
+from lmmformula.records.estimates import Candidate, FitOptions, MixtureEstimates
 from lmmformula.records.specification import Specification
 from lmmformula.reporting import plots
 from lmmformula.results.base import MakeModel
@@ -47,6 +47,12 @@ class SelectionResults(ParametricResults[MixtureEstimates]):
     @property
     def _candidate(self) -> Candidate:
         return self._estimates.candidates[self._k]
+
+    @property
+    def _search(self) -> tuple[FitOptions, dict[int, float]]:
+        if self._estimates.applied:
+            raise ValueError("These results come from apply(). Ask the original results instead.")
+        return self._estimates.options, self.selection["bic"].to_dict()
 
     @property
     def llf(self) -> float:

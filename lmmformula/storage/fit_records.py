@@ -241,6 +241,7 @@ def write_estimates(estimates: Estimates) -> Record:
         "llf": estimates.llf,
         "converged": estimates.converged,
         "llf_mcse": estimates.llf_mcse,
+        "advice": list(estimates.advice),
         **_write_errors(estimates.errors),
         **write_lone_effects(estimates.effects),
     }
@@ -262,5 +263,6 @@ def read_estimates(record: Record, kind: Kind) -> Estimates:
             llf_mcse=record["llf_mcse"],
             errors=_read_errors(record),
             effects=read_lone_effects(record),
+            advice=tuple(record.get("advice", ())),
         )
     return _read_mixture(record)

@@ -205,7 +205,11 @@ _MODEL_3 = _MODEL_2 | {
 }
 _COVARIANCE_3 = _COVARIANCE_1 | {"mended": Added(bool, False)}
 _ERROR_CLUSTERS_3 = Each({"name": str, "count": int, "codes": Maybe(_ARRAY)})  # by way
-_INTERCEPT_3 = _INTERCEPT_2 | {"covariance": _COVARIANCE_3, "error_clusters": _ERROR_CLUSTERS_3}
+_INTERCEPT_3 = _INTERCEPT_2 | {
+    "covariance": _COVARIANCE_3,
+    "error_clusters": _ERROR_CLUSTERS_3,
+    "advice": Added(Each(str), []),
+}
 _MIXTURE_3 = _MIXTURE_2 | {
     "fits": Each(_CANDIDATE_2 | {"covariance": Maybe(_COVARIANCE_3)}),
     "error_clusters": _ERROR_CLUSTERS_3,

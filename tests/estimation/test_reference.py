@@ -112,8 +112,6 @@ def test_the_default_search_reaches_the_best_known_bic(name):
     fit = build(entry | {"n_components": range(1, 9)}).fit()
     errors = np.hypot(fit.selection["llf_mcse"], fit.selection["llf_mcse"].shift())
     assert (fit.selection["llf"].diff() > -errors - 1e-6)[1:].all()
-    if name == "produc" and entry["bic"] + 1 < fit.bic < -3037:
-        pytest.xfail("the search stops at -3037.9; annealing whole clusters' labels finds -3040.8")
     assert fit.bic < entry["bic"] + 1 + 4 * fit.llf_mcse
 
 

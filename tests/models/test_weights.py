@@ -221,7 +221,7 @@ def test_bad_weights_name_the_column_and_a_row(data, argument, value, message):
 
 
 def test_weights_that_cannot_be_used(data):
-    data = data.assign(one=1, none=0, huge=10**7)
+    data = data.assign(one=1, none=0, huge=10**11)
     with pytest.raises(ValueError, match="not both"):
         model("rows", data, freq_weights="one", sampling_weights="one")
     with pytest.raises(ValueError, match="'none' is 0 in all"):

@@ -9,6 +9,7 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.estimation.search.coordinates import Coordinates
 from lmmformula.estimation.search.lanes import WIDTH
+from lmmformula.estimation.search.levels import Turn
 from lmmformula.estimation.search.loop import INFORMATION, ROWS, Work
 from lmmformula.likelihood.components.regression import OPEN, PERHAPS_BY_CHANCE, TIED
 from lmmformula.likelihood.parameters import Params
@@ -70,6 +71,7 @@ class Chains:
     """An engine's loop with room for one K, and a random stream. It serves one thread."""
 
     coordinates: Coordinates
+    turn: Turn  # from those to the loop's
     work: Work
     run: Callable[..., None]
     weights: Array | None  # of the loop's clusters
@@ -95,7 +97,7 @@ class Chains:
             value=value,
             rows=rows,
             widths=widths,
-            parts=ends.parts,
+            parts=self._comparable(ends.parts),
             suspect=suspect,
         )
 
@@ -114,7 +116,7 @@ class Chains:
         """
         if not self._knows_gain:
             return np.zeros(len(widths), bool)
-        components, n = self.coordinates.problem.components, self.coordinates.problem.n_rows
+        components, n = self.coordinates.problem.components, self.coordinates.problem.n_obs
         with np.errstate(divide="ignore", invalid="ignore"):  # a component may hold all or nothing
             gain = (ends.gain + n * np.log1p(-ends.held / n)) * (1 - ends.tied / ends.held)
         narrow = components.narrow(ends.held, widths, PERHAPS_BY_CHANCE._replace(rows=np.inf))
@@ -131,7 +133,7 @@ class Chains:
             value=self._value(theta, parts),
             rows=unknown,
             widths=unknown,
-            parts=parts,
+            parts=self._comparable(parts),
             suspect=np.zeros(1, bool),
         )
 
@@ -140,6 +142,14 @@ class Chains:
         if not self._knows_gain:
             return np.zeros(len(theta), bool)
         return self(theta, Schedule(iterations=1, averaged=1)).suspect
+
+    def _comparable(self, parts: Array) -> Array:
+        """A row's frequency multiplies its term in a divergence once, and not squared."""
+        if self.weights is None or self.coordinates.problem.counts is None:
+            return parts
+        part, weights = np.arange(len(self.weights)) % PARTS, self.weights.astype(float)
+        squares, sums = (np.bincount(part, weights**power, PARTS) + 1e-300 for power in (2, 1))
+        return parts / np.sqrt(squares / sums)
 
     def _value(self, theta: Array, parts: Array) -> Array:
         log_prior = self.coordinates.problem.log_prior(self.coordinates.to_params(theta))[0]
@@ -150,10 +160,11 @@ class Chains:
         by_field = zip(*self._batches(theta, schedule, jitter), strict=True)
         joined = (np.concatenate(batches, -1) for batches in by_field)
         ends = _Ends(*(np.moveaxis(field, -1, 0)[: len(theta)] for field in joined))
+        ends = ends._replace(theta=self.turn.back(ends.theta))
         return ends._replace(parts=self.rank(ends.theta, schedule)) if self.rank else ends
 
     def _batches(self, theta: Array, schedule: Schedule, jitter: Array | None) -> Iterator[_Ends]:
-        work, theta = self.work, self.coordinates.tidied(theta)
+        work, theta = self.work, self.turn.there(self.coordinates.tidied(theta))
         for first in range(0, len(theta), WIDTH):
             batch = np.minimum(np.arange(first, first + WIDTH), len(theta) - 1)
             work.theta[:] = theta[batch].transpose(1, 2, 0)

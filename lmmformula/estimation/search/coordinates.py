@@ -139,7 +139,7 @@ class Coordinates:
         are_located = all(kind.distribution.family.location for kind in components.regressions)
         if not (are_located or self.is_rescaled):
             return 1.0
-        return typical_size(self._from_anchor(components.repeated))
+        return typical_size(self._from_anchor(components.repeated)[components.repeated.fair])
 
     def _from_anchor(self, kind: Regression) -> Array:
         return kind.less_offset(kind.working) - self.anchor @ kind.x
@@ -196,7 +196,8 @@ class Coordinates:
     @cached_property
     def intercept(self) -> Array:
         """The coefficients that raise the linear predictor by 1, or come nearest to that."""
-        return self.problem.components.repeated.x.mean(axis=1)
+        kind = self.problem.components.repeated
+        return kind.average(kind.x)
 
     def _pooled_eta(self) -> Array:
         return self.pooled_theta[-1, : self.n_coef] @ self.problem.components.repeated.x

@@ -72,16 +72,32 @@ def _reached(engine: Engine, maximum: Fits, searches: list[Outcome], within: flo
     ]
 
 
+def _were_quick(searches: list[Outcome]) -> bool:
+    # Beside idle generations, a trace has the start, the survey, a first gain and the longer run.
+    return bool(np.mean([len(each.trace) for each in searches]) <= SETTINGS.least_patience + 4)
+
+
 def is_open(engine: Engine, searches: list[Outcome]) -> bool:
     """Whether these searches leave the maximum in doubt."""
     best = max(searches, key=lambda outcome: outcome.value)
     if best.value == -np.inf:
         return False
     if reachable(engine.problem, 2) and engine.is_at_zero(best.best.theta[0]):
-        return False  # the search of that limit, which is quicker, will take over
+        # The search of that limit takes over. But annealing makes agreement there cheap, and a
+        # higher maximum may split a cluster: on state output, one search in four finds it.
+        return not _were_quick(searches)
     agreeing = sum(_reached(engine, best.best, searches, engine.settings.apart))
     is_easy = agreeing == len(searches) and all(outcome.was_easy for outcome in searches)
     return agreeing < (2 if is_easy else engine.settings.agreeing)
+
+
+def fell_quickly(engine: Engine, searches: list[Outcome]) -> bool:
+    """Whether these stopped improving at once. A wide basin may have hidden a small one."""
+    components, k = engine.problem.components, searches[0].members.rows.shape[1]
+    can_add = len(components.regressions) == 1 and k > len(components.kinds)
+    if engine.problem.effects or not can_add or any(each.value == -np.inf for each in searches):
+        return False
+    return _were_quick(searches)
 
 
 def searches_needed(engine: Engine, searches: list[Outcome], is_best: bool) -> int:

@@ -11,7 +11,6 @@ from lmmformula._arrays import Array, kernel
 from lmmformula.estimation.search.densities import CURVATURE, LOGH, SHAPE_SLOPE, SLOPE
 from lmmformula.estimation.search.lanes import (
     Lanes,
-    advance,
     call,
     exp,
     helper,
@@ -20,12 +19,15 @@ from lmmformula.estimation.search.lanes import (
     maximum,
     minimum,
     plain,
-    sqrt,
-    uniform,
     where,
 )
-
-PADDING = 3  # rows of zeros under a design, since `_add_products` takes four at a time
+from lmmformula.estimation.search.systems import (
+    PADDING,
+    add_levels,
+    add_system,
+    combine,
+    newton_step,
+)
 
 # Each M-step is damped as if a component also held this share of a row at its present values. It
 # leaves the fixed points alone, and keeps a component still in directions that its rows miss.
@@ -33,7 +35,6 @@ DAMPING = 0.02
 _MAX_LOG_STEP = 1.0  # in a component's gammas
 _MAX_SHAPE_STEP = 0.7  # in a log shape: a factor of two, since BHHH overshoots far from the maximum
 _HELD = 1e12  # the curvature that keeps an unused coefficient out of a step
-UNIFORM_WIDTH = 3.46  # of a uniform draw with a variance of 1
 
 ROWS, INFORMATION = 0, 1  # the first places of `Work.totals`
 
@@ -47,11 +48,15 @@ class Data(NamedTuple):
     offset: Array  # rows
     w: Array  # (terms + PADDING) x clusters
     weights: Array  # clusters
+    counts: Array  # rows: their frequencies
     ties: Array  # rows: a number from 1 for each tied value, and 0 for the other rows
     blocks: Array  # each block's first cluster, then the number of clusters
     bounds: Array  # each cluster's first row, then the number of rows
     local_bounds: Array  # for each block in turn, its clusters' bounds within it
+    levels: Array  # rows: the one of the first `n_levels` columns that is not 0
+    n_levels: int
     n_own: int  # the columns after these are shared
+    n_together: int  # the columns after these have a step apart from the others
     n_shapes: int
     common_shape: bool
     free: Array  # kinds x parameters: 0 in the places that a kind leaves unused, and else 1
@@ -82,6 +87,10 @@ class Work(NamedTuple):
     scratch: Array
     tables: Array  # as in `ranking`
     system: Array  # components x (columns + 1) x padded columns: the Gram matrix, then the score
+    # As `system`, the own columns' last Gram matrix over its information; no components if every
+    # iteration makes it anew. And whether this one is to use it, in one place without lanes.
+    kept: Array
+    is_stale: Array
     weight_system: Array  # (components + 1) x (terms + 1) x padded terms: likewise, for gamma
     # components x (rows, information in eta, each shape's slope and its square, the rows that
     # random intercepts use up)
@@ -91,56 +100,29 @@ class Work(NamedTuple):
     loglike: Array  # clusters
 
 
-@helper
-def _combine(coef: Lanes, start: int, x: Lanes, row: int) -> Lanes:
-    """coef[start:] @ x[:, row]."""
-    value = 0.0
-    for a in range(len(x) - PADDING):
-        value += coef[start + a] * x[a, row]
-    return value
-
-
-@helper
-def _add_products(
-    values: Lanes, x: Lanes, first: int, n: int, times: int, columns: int, out: Lanes
-) -> None:
-    """out[b] += sum_j values[j] x[times, j] x[b, j] for b < columns; x[-1] stands for 1."""
-    for b in range(0, columns, 4):
-        s0, s1, s2, s3 = out[b], out[b + 1], out[b + 2], out[b + 3]
-        for j in range(n):
-            value = values[j] * x[times, first + j] if times >= 0 else values[j]
-            s0 += value * x[b, first + j]
-            s1 += value * x[b + 1, first + j]
-            s2 += value * x[b + 2, first + j]
-            s3 += value * x[b + 3, first + j]
-        out[b], out[b + 1], out[b + 2], out[b + 3] = s0, s1, s2, s3
-
-
-@helper
-def _add_system(slope: Lanes, curvature: Lanes, x: Lanes, first: int, n: int, out: Lanes) -> None:
-    """Add rows to the lower triangle of a Gram matrix, and to the score beneath it."""
-    size = len(out) - 1
-    for a in range(size + 1):
-        last = a == size
-        values = slope if last else curvature
-        _add_products(values, x, first, n, -1 if last else a, size if last else a + 1, out[a])
-
-
 def predict(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> None:
     """The linear predictors, shapes and log alpha of m clusters with n rows, from these."""
     theta, eta, log_alpha = lanes(work.theta), lanes(work.eta), lanes(work.log_alpha)
-    designs = plain(data.x)
-    p, gammas = len(designs[0]) - PADDING, len(theta[0]) - len(plain(data.w)) + PADDING
+    designs, levels, w = plain(data.x), plain(data.levels), plain(data.w)
+    p, q, last = len(designs[0]) - PADDING, len(w) - PADDING, len(theta) - 1
     for k in range(len(theta)):
         x = designs[k if k < len(designs) else len(designs) - 1]
         for j in range(n):
-            eta[k, j] = _combine(theta[k], 0, x, row + j) + plain(data.offset)[row + j]
+            if k < len(
+                designs
+            ):  # the last place keeps what the shared columns give, until its turn
+                eta[last, j] = combine(theta[k], 0, x, data.n_own, p, row + j)
+                eta[last, j] += plain(data.offset)[row + j]
+            value = eta[last, j] + combine(theta[k], 0, x, data.n_levels, data.n_own, row + j)
+            if data.n_levels:
+                value += theta[k, levels[row + j]] * x[levels[row + j], row + j]
             if data.mean_power:
-                eta[k, j] = data.mean_power * log(where(eta[k, j] > 0.0, eta[k, j], nan))
+                value = data.mean_power * log(where(value > 0.0, value, nan))
+            eta[k, j] = value
         for e in range(data.n_shapes):
             lanes(work.log_shape)[k, e] = theta[k, p + e]
         for i in range(m):
-            log_alpha[k, i] = _combine(theta[k], gammas, plain(data.w), cluster + i)
+            log_alpha[k, i] = combine(theta[k], len(theta[k]) - q, w, 0, q, cluster + i)
     terms, marks = lanes(work.terms), plain(data.marks)
     for k in range(len(marks)):
         for j in range(n):
@@ -163,7 +145,7 @@ def weigh(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> Non
 def gather(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> None:
     """Add those clusters to the sums that the M-step needs."""
     terms, resp, totals = lanes(work.terms), lanes(work.resp), lanes(work.totals)
-    designs = plain(data.x)
+    designs, is_stale = plain(data.x), plain(work.is_stale)[0]
     for k in range(len(resp)):
         slope, curvature = terms[SLOPE, k], terms[CURVATURE, k]
         rows, information = 0.0, 0.0
@@ -187,13 +169,28 @@ def gather(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> No
             totals[k, 2 + 2 * e] += first
             totals[k, 3 + 2 * e] += second
         kind = k if k < len(designs) else len(designs) - 1
-        _add_system(slope, curvature, designs[kind], row, n, lanes(work.system)[k])
+        x, system = designs[kind], lanes(work.system)[k]
+        if data.n_levels:
+            levels = plain(data.levels)
+            add_levels(slope, curvature, x, levels, data.n_levels, data.n_together, row, n, system)
+        add_system(slope, curvature, x, data.n_levels, data.n_together, row, n, system, is_stale)
         for a in range(data.n_own):
             if plain(data.free)[kind, a] == 0.0:
                 lanes(work.system)[k, a, a] = _HELD
-    moments, w = lanes(work.moments), plain(data.w)
+    p = len(designs[0]) - PADDING
+    for k in range(len(resp) - 1 if data.n_together < p else -1, -1, -1):
+        slope, curvature = terms[SLOPE, k], terms[CURVATURE, k]
+        if k < len(designs):
+            add_system(
+                slope, curvature, designs[k], data.n_together, p, row, n, lanes(work.system)[k]
+            )
+        else:  # components of one kind have the same shared columns, so they are summed first
+            for j in range(n):
+                terms[SLOPE, k - 1, j] += slope[j]
+                terms[CURVATURE, k - 1, j] += curvature[j]
+    moments, w, systems = lanes(work.moments), plain(data.w), lanes(work.weight_system)
     for k in range(len(resp) + 1):
-        _add_system(moments[0, k], moments[1, k], w, cluster, m, lanes(work.weight_system)[k])
+        add_system(moments[0, k], moments[1, k], w, 0, len(w) - PADDING, cluster, m, systems[k])
 
 
 def tally(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> None:
@@ -201,42 +198,9 @@ def tally(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> Non
     resp, ties = lanes(work.resp), plain(data.ties)
     for k in range(len(resp)):
         for j in range(n):
-            lanes(work.tied)[k, ties[row + j]] += resp[k, j]
-            lanes(work.gain)[k] -= log(maximum(1.0 - resp[k, j], 1e-7))
-
-
-@helper
-def newton_step(
-    system: Lanes, first: int, last: int, ridge: Lanes, limit: float, noise: Lanes, state: Lanes
-) -> None:
-    """Replace the score by the step in the parameters first..last, by Cholesky's method.
-
-    To it is added a random step of `noise` standard errors in every direction.
-    """
-    step = system[len(system) - 1]
-    for a in range(first, last):
-        for b in range(first, a + 1):
-            rest = system[a, b]
-            for t in range(first, b):
-                rest -= system[a, t] * system[b, t]
-            if b < a:
-                system[a, b] = rest * system[b, b]
-            else:  # the diagonal is kept inverted
-                system[a, a] = 1.0 / sqrt(maximum(rest, 1e-5 * system[a, a]) + ridge)
-        for t in range(first, a):
-            step[a] -= system[a, t] * step[t]
-        step[a] *= system[a, a]
-    length = 0.0
-    for a in range(last - 1, first - 1, -1):
-        state[0] = advance(state[0])
-        step[a] += noise * UNIFORM_WIDTH * (uniform(state[0]) - 0.5)
-        for t in range(a + 1, last):
-            step[a] -= system[t, a] * step[t]
-        step[a] *= system[a, a]
-        length += step[a] * step[a]
-    shrink = 1.0 / maximum(sqrt(length) / limit, 1.0)
-    for a in range(first, last):
-        step[a] *= shrink
+            count = plain(data.counts)[row + j]
+            lanes(work.tied)[k, ties[row + j]] += count * resp[k, j]
+            lanes(work.gain)[k] -= count * log(maximum(1.0 - resp[k, j], 1e-7))
 
 
 @helper
@@ -254,10 +218,30 @@ def clear(values: Lanes) -> None:
             values[a, b] = 0.0
 
 
+@helper
+def _keep_or_restore(data: Data, work: Work) -> None:
+    """An old Gram matrix moves no fixed point, since the score is always exact.
+
+    It is damped by one row in every direction, as new rows could otherwise make a step overshoot.
+    """
+    system, kept, totals = lanes(work.system), lanes(work.kept), lanes(work.totals)
+    for k in range(len(kept)):
+        information = totals[k, INFORMATION] + 1e-30
+        for a in range(data.n_own):
+            for b in range(a + 1):
+                if plain(work.is_stale)[0]:
+                    system[k, a, b] = kept[k, a, b] * information
+                else:
+                    kept[k, a, b] = system[k, a, b] / information
+            if plain(work.is_stale)[0]:
+                system[k, a, a] += data.n_own * information / (totals[k, ROWS] + 1e-9)
+
+
 def solve(data: Data, work: Work, decay: float) -> None:
     """The coefficients' step: Newton's, damped, on the paper's equation (7)."""
     theta, system, totals = lanes(work.theta), lanes(work.system), lanes(work.totals)
     p, state, noise = len(system[0]) - 1, lanes(work.state), decay * lanes(work.jitter)[0]
+    _keep_or_restore(data, work)
     for k in range(len(theta)):
         _add_prior(plain(data.prior), theta[k], 0, system[k])
     for k in range(1, len(theta)):  # the shared columns' system is the sum of the components'
@@ -268,7 +252,8 @@ def solve(data: Data, work: Work, decay: float) -> None:
         ridge = DAMPING * totals[k, INFORMATION] / (totals[k, ROWS] + 1e-9) + 1e-30
         for part in range(2 if k == 0 else 1):
             last = p if part else data.n_own
-            newton_step(system[k], part * data.n_own, last, ridge, data.max_step, noise, state)
+            first = part * data.n_own
+            newton_step(system[k], first, last, ridge, data.max_step, noise, state, data.n_levels)
         for a in range(p):
             lanes(work.step)[k, a] = system[k if a < data.n_own else 0, p, a]
 
@@ -393,6 +378,8 @@ def run(
             call(steps.tally, block_of)
         if steps.weigh:
             call(steps.weigh, block_of)
+        # Responsibilities settle, so a wide Gram matrix is made at iterations 0, 1, 3, 6, 10, ...
+        work.is_stale[0] = len(work.kept) > 0 and (8 * iteration + 1) ** 0.5 % 1 > 0
         call(steps.gather, block_of)
         if block == n_blocks - 1:
             push, decay, share, is_last = shares(iteration, iterations, averaged, momentum)

@@ -14,6 +14,7 @@ from lmmformula.estimation.search import densities, lanes, loop, ranking, sweeps
 from lmmformula.estimation.search.chains import PARTS, Chains
 from lmmformula.estimation.search.coordinates import Coordinates, side_by_side
 from lmmformula.estimation.search.lanes import WIDTH
+from lmmformula.estimation.search.levels import Turn
 from lmmformula.estimation.search.ranking import EXACT_ROWS, TABLES
 from lmmformula.estimation.search.settings import (
     CLOSED_FORM,
@@ -22,6 +23,7 @@ from lmmformula.estimation.search.settings import (
     Settings,
     without_noise,
 )
+from lmmformula.estimation.search.systems import PADDING
 from lmmformula.likelihood.components.regression import TIED
 from lmmformula.likelihood.components.stack import Components
 from lmmformula.likelihood.mixing.common import Clusters, softmax
@@ -31,6 +33,7 @@ from lmmformula.likelihood.problem import Problem
 _BLOCK = 96  # rows whose arrays stay near the processor
 _NUMPY_BLOCK = 512  # rows that repay the overhead of a call to NumPy
 _UNBROKEN = 2e8  # products of lanes from one look for Ctrl-C to the next: about a tenth of a second
+_WIDE = 20  # dense columns, from which the Gram matrix is most of an iteration's work
 _ROW_WORK = 100  # such products for a row of a component, beside its cross-products
 _NUMPY_SLOWNESS = 30  # the factor on that for a family without a compiled form
 
@@ -39,7 +42,7 @@ def _single(values: Array, padded: bool = False) -> Array:
     """In single precision, perhaps with the rows of zeros that a design needs under it."""
     if padded:
         values = np.concatenate(
-            [values, np.zeros((*values.shape[:-2], loop.PADDING, values.shape[-1]))], axis=-2
+            [values, np.zeros((*values.shape[:-2], PADDING, values.shape[-1]))], axis=-2
         )
     return np.array(values, np.float32, order="C")
 
@@ -87,6 +90,7 @@ class Engine:
         work.state[:] = rng.integers(1, 2**32, WIDTH, np.uint32).view(np.float32)
         return Chains(
             coordinates=self.coordinates,
+            turn=self._turn,
             work=work,
             run=partial(self._in_stages, work, self._loop(work)),
             weights=None if self.problem.weights is None else self._data.weights,
@@ -94,6 +98,10 @@ class Engine:
         )
 
     # What the loop is given.
+
+    @cached_property
+    def _turn(self) -> Turn:
+        return Turn.of(self.problem.components)
 
     @cached_property
     def _marks(self) -> Array:
@@ -130,17 +138,21 @@ class Engine:
         return loop.Data(
             y=_single(y),
             extra=_single(form.extra / unit if form else y),
-            x=_single(np.array([kind.x for kind in kinds]), padded=True),
+            x=_single(np.array([self._turn.design @ kind.x for kind in kinds]), padded=True),
             offset=_single(offset),
             w=_single(problem.w[:, self._clusters.pattern], padded=True),
             weights=_single(problem.row_weights[bounds[:-1]]),
+            counts=_single(kind.counted(np.ones(problem.n_rows))),
             ties=kind.ties,
             blocks=blocks,
             bounds=bounds,
             local_bounds=np.concatenate(
                 [bounds[a : b + 1] - bounds[a] for a, b in pairwise(blocks)]
             ),
+            levels=self._turn.levels,
+            n_levels=self._turn.n_levels,
             n_own=coordinates.n_own,
+            n_together=coordinates.n_coef if problem.effects else coordinates.n_own,
             n_shapes=coordinates.n_shapes,
             common_shape=problem.components.common_shape,
             free=_single(coordinates.free),
@@ -157,7 +169,15 @@ class Engine:
         if prior is None:
             return _single(np.zeros((2, coordinates.size)))
         precision = side_by_side(prior.precision)[-1] * coordinates.factor**2
-        return _single(np.array([precision, coordinates.to_theta(prior.centre)[-1]]))
+        centre = self._turn.there(coordinates.to_theta(prior.centre)[-1])
+        return _single(np.array([precision, centre]))
+
+    @property
+    def _keeps_gram(self) -> bool:
+        is_wide = self.coordinates.n_own - self._turn.n_levels >= _WIDE
+        return (
+            is_wide and len(self.problem.components.regressions) == 1 and not self.problem.effects
+        )
 
     def _new_work(self, k: int) -> loop.Work:
         data, coordinates, empty = self._data, self.coordinates, lanes.empty
@@ -182,8 +202,10 @@ class Engine:
             moments=empty(2, k + 1, clusters),
             scratch=empty(4, k),
             tables=empty(*TABLES),
-            system=empty(k, p + 1, p + loop.PADDING),
-            weight_system=empty(k + 1, q + 1, q + loop.PADDING),
+            system=empty(k, p + 1, p + PADDING),
+            kept=empty(k * self._keeps_gram, p + 1, p + PADDING),
+            is_stale=np.zeros(1, bool),
+            weight_system=empty(k + 1, q + 1, q + PADDING),
             totals=empty(k, 3 + 2 * n_shapes),
             tied=empty(k, max(data.ties.max() + 1, TIED)),
             gain=empty(k),

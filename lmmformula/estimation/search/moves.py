@@ -101,7 +101,7 @@ class Moves:
                 self.rng.uniform(0.0, 3.0, (n, 1)), 1.0
             )
         # The level is free. The slopes stay the donor's to a random degree.
-        x, level = x[..., :own] * kind.usable[rows][..., None], kind.x[:own].mean(axis=1)
+        x, level = x[..., :own] * kind.usable[rows][..., None], kind.average(kind.x[:own])
         stiffness = np.where(used == own, 1e-6, self._log_uniform(*SETTINGS.stiffness, n))
         ridge = stiffness[:, None, None] * (np.eye(own) - 0.999 * np.outer(level, level))
         weighted = x.swapaxes(1, 2) * ((np.arange(count) < used[:, None]) / used[:, None])[:, None]
@@ -170,6 +170,17 @@ class Moves:
         theta[each, k] = np.where(is_split, one, donors)
         return theta
 
+    def small(self, fits: Fits) -> Array:
+        """One component given up for a small one, beside another."""
+        rest = self.drop(fits)
+        donors = rest.theta[np.arange(len(rest.rows)), self._by(rest.rows)]
+        new = donors + self._log_uniform(0.1, 1.0, len(donors))[:, None] * (
+            self._placed(donors) - donors
+        )
+        share = self._log_uniform(*SETTINGS.small_share, len(donors))
+        new[:, self.coordinates.gammas] += np.log(share)[:, None] * self._level
+        return np.concatenate([rest.theta, new[:, None]], axis=1)
+
     def drop(self, fits: Fits) -> Fits:
         """One component fewer, most likely one that is small or close to another."""
         n, k = fits.rows.shape
@@ -189,9 +200,8 @@ class Moves:
         coordinates, own = self.coordinates, self.coordinates.n_own
         old, new = (coordinates.problem.components.kinds[place] for place in (source, target))
         pooled, is_like = coordinates.pooled_theta, old.distribution.is_like(new.distribution)
-        projection = (
-            old.x[:own] @ new.x[:own].T / coordinates.problem.n_rows
-        )  # both are orthonormal
+        # Both designs are orthonormal.
+        projection = old.counted(old.x[:own]) @ new.x[:own].T / coordinates.problem.n_obs
         away = (donors[:, :own] - pooled[source, :own]) @ projection
         recast = donors.copy()
         recast[:, :own] = pooled[target, :own] + away * (1 if is_like else new.spread / old.spread)

@@ -6,10 +6,12 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.estimation import finish
+from lmmformula.estimation.search.annealing import annealed
 from lmmformula.estimation.search.chains import Fits, Schedule
 from lmmformula.estimation.search.lanes import WIDTH
 from lmmformula.estimation.search.mcem import Engine
 from lmmformula.estimation.search.moves import Moves
+from lmmformula.estimation.search.settings import with_sure_labels
 from lmmformula.records.evidence import Trace
 
 
@@ -111,7 +113,8 @@ class Population:
 
     def _run_and_admit(self, theta: Array) -> Fits:
         """Give new starts their MCEM, and admit them."""
-        jitter = self.rng.uniform(*self.settings.jitter, len(theta))
+        width = max(self.engine.coordinates.n_own / self.settings.jittered, 1.0)
+        jitter = self.rng.uniform(*self.settings.jitter, len(theta)) / np.sqrt(width)
         children = self._run(
             self._moves.revived(theta), self.settings.iterations, self.settings.averaged, jitter
         )
@@ -131,6 +134,30 @@ class Population:
 
     def from_random(self, batches: int = 1) -> None:
         self._begin(self._moves.at_random(batches * self._n_children, self.k))
+
+    def from_annealing(self) -> None:
+        """Where clusters keep to one label. The search goes on as suits so little noise."""
+        if not len(self._members.value):
+            return
+        coordinates, best = self.engine.coordinates, self._members.take(slice(1))
+        params, width = (
+            coordinates.to_params(best.theta[0]),
+            np.median(best.widths) * coordinates.unit,
+        )
+        if starts := annealed(self.engine.problem, params, float(width), self.rng):
+            theta = np.array([coordinates.to_theta(start) for start in starts])
+            self.settings = with_sure_labels(self.settings)
+            iterations = self.settings.iterations
+            self.admit(self._run(theta, iterations, self.settings.averaged), iterations)
+
+    def finds_small_class(self) -> bool:
+        """Whether long runs with one small component lead to a higher maximum."""
+        mark, settings = self._members.take(slice(1)), self.settings
+        theta = self._moves.small(mark.take(np.zeros(settings.small_starts, int)))
+        jitter = self.rng.uniform(0.0, settings.jitter[0], len(theta))
+        iterations = settings.small_iterations
+        self.admit(self._run(theta, iterations, settings.averaged, jitter), iterations)
+        return self._has_moved_on(mark)
 
     def from_neighbour(self, other: Fits) -> None:
         """Breed from fits with one component fewer, or one more."""

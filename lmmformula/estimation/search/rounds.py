@@ -3,6 +3,7 @@
 1. Two brief searches pass through every K, each K starting from the fits at the one before.
 2. A K that could win gets further independent searches, until enough of them agree. The best K's
    neighbours are then searched from its fits, and may overtake it.
+3. If the best K's searches stopped improving at once, two of them look again for a small class.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -97,7 +98,7 @@ class Search:
 
     @cached_property
     def engine(self) -> Engine:
-        sample = _subsample(self.problem, stream(self.seed, "sample"))
+        sample = _lightened(_subsample(self.problem, stream(self.seed, "sample")))
         return engine_for(sample)(problem=sample, pooled=self.pooled)
 
     def rng(self, purpose: str, *numbers: int) -> np.random.Generator:
@@ -124,16 +125,36 @@ class Search:
     def _deepen(self, searches: Searches, contenders: Contenders) -> None:
         """Add to `searches` until the evidence calls for no more."""
         shared: set[int] = set()  # the K whose neighbours have had their fits
+        looked: set[int] = set()  # and those in which a small class has been looked for
         while leading := contenders(searches):
             tasks = [task for k in leading for task in self._due(searches[k], k, k == leading[0])]
             if leading[0] not in shared and searches[leading[0]][0].end is not None:
                 shared.add(leading[0])
                 tasks += self._beside(searches, leading)
+            if not tasks and self._look_again(searches, leading[0], looked):
+                continue
             if not tasks:
                 break
             tasks.sort(key=lambda task: -task.k)
             for task, outcome in zip(tasks, self._map(self._search, tasks), strict=True):
                 searches[task.k][task.number : task.number + 1] = [outcome]
+
+    def _look_again(self, searches: Searches, k: int, looked: set[int]) -> bool:
+        """Continue two searches of K with small classes, if that is called for."""
+        is_hurried = self.n_starts is not None and self.n_starts <= 2
+        if k in looked or is_hurried or not evidence.fell_quickly(self.engine, searches[k]):
+            return False
+        looked.add(k)
+        tasks = [(k, number, outcome) for number, outcome in enumerate(searches[k][:2])]
+        searches[k][:2] = self._map(self._with_small_class, tasks)
+        return True
+
+    def _with_small_class(self, k: int, number: int, ended: Outcome) -> Outcome:
+        population = Population(self.engine, k, self.rng("small", k, number), ended)
+        if not population.finds_small_class():
+            return ended
+        population.improve()
+        return max(ended, population.conclude(self.maxiter), key=lambda outcome: outcome.value)
 
     def _due(self, made: list[Outcome], k: int, is_best: bool) -> list[_Task]:
         """The further searches of a K that could win."""
@@ -167,6 +188,7 @@ class Search:
         if begun is None:
             population.from_random(batches=2)
         if neighbour is None:
+            population.from_annealing()
             population.improve(0 if begun and begun.exhausted else None)
             return population.conclude(self.maxiter)
         # A rare component can lift the next K by any amount, so it is searched in earnest. The K
@@ -246,3 +268,11 @@ def _subsample(problem: Problem, rng: np.random.Generator) -> Problem:
     # Rows are in random order within a cluster, so the first few are a fair sample.
     rows = clusters.bounds[which][kept.of_row] + kept.place
     return replace(problem.take(rows, kept), w=np.ascontiguousarray(problem.w[:, patterns]))
+
+
+def _lightened(problem: Problem) -> Problem:
+    """Frequencies scaled down to the size of a sample, since single precision can weigh no more."""
+    if problem.counts is None or problem.n_obs <= 1.3 * max(SETTINGS.rows, problem.n_rows):
+        return problem
+    total = max(SETTINGS.rows, problem.n_rows)
+    return replace(problem, weights=problem.counts * (total / problem.n_obs))

@@ -32,6 +32,8 @@ class Settings:
     # The M-steps before those are disturbed, less and less, by up to so many standard errors.
     # It frees a component from its first clusters: on state output a search ends 3.5 higher.
     jitter: tuple[float, float] = (1.0, 5.0)
+    # More coefficients than this share that disturbance. With 29, a search then ends 20 higher.
+    jittered: int = 6
     momentum: float = 0.3  # EM creeps; more than this would amplify the noise of the sweeps
     long_iterations: int = 60  # for the best few at the end, which differ by about that noise
     long_averaged: float = 0.75  # the share of those whose mean is taken
@@ -66,6 +68,12 @@ class Settings:
     margin: float = 4.0
     close: float = 1.0  # the ranking may be this far out, so maxima within it are all finished
     exactly_close: float = 0.1  # instead, where it is exact and only a short climb is unfinished
+
+    # The look for a small class, where searches agree at once. Among overlapping classes it grows
+    # too slowly to show in a start's usual run: on doctor visits 0 in 300 do, and 1 in 8 of these.
+    small_share: tuple[float, float] = (0.01, 0.1)  # of its neighbour's weight, at the start
+    small_iterations: int = 100
+    small_starts: int = 32  # in each of two searches
 
     # A random intercept.
     scan_every: int = 7  # iterations; in between, no cluster passes from one mode to another
@@ -113,6 +121,11 @@ QUICK_ESTIMATE = TRYING._replace(states=12, points=32)
 FINER_ESTIMATE = TRYING._replace(states=64, points=128)
 
 
+def with_sure_labels(settings: Settings) -> Settings:
+    """Maxima then lie closer, and more jitter would wipe out a small class before it settled."""
+    return replace(settings, jitter=(0.3, 2.5), apart=1.0)
+
+
 def without_noise(settings: Settings) -> Settings:
     """For an E-step in closed form.
 
@@ -120,12 +133,10 @@ def without_noise(settings: Settings) -> Settings:
     distance. That matters where components overlap, and rival maxima differ in one small class.
     """
     return replace(
-        settings,
+        with_sure_labels(settings),
         averaged=2,  # only for the momentum's overshoot
         long_averaged=0.0,
-        jitter=(0.3, 2.5),  # more would wipe out a small class before it could settle
         momentum=0.6,
-        apart=1.0,
         close=settings.exactly_close,
     )
 

@@ -14,6 +14,7 @@ from lmmformula.likelihood.components.gram import Gram
 from lmmformula.likelihood.components.spec import ComponentSpec
 
 OPEN, TIED = 1, 2  # in `Regression.ties`
+_FAIR_ROWS = 50_000  # that stand for rows with frequencies, in medians and the like
 
 
 class Narrow(NamedTuple):
@@ -46,6 +47,8 @@ class Regression:
     x: Array  # (own columns, zeros up to the widest kind's number, shared columns) x rows
     offset: Array | None
     log_unit: float = 0.0  # the log of the response's unit here, on the user's scale
+    counts: Array | None = None  # the rows' frequencies, where rows are not repeated instead
+    levels: Array | None = None  # of the rows, in a factor whose indicators the own columns span
 
     @property
     def distribution(self) -> Distribution:
@@ -66,13 +69,29 @@ class Regression:
         is_default = type(family).start_shape is Family.start_shape
         return is_default and self.n_shapes > 0 and not (family.location or family.discrete)
 
-    def take(self, rows: Array) -> "Regression":
+    def take(self, rows: Array | slice) -> "Regression":
         return replace(
             self,
             response=self.response[rows],
             x=np.ascontiguousarray(self.x[:, rows]),
             offset=None if self.offset is None else self.offset[rows],
+            counts=None if self.counts is None else self.counts[rows],
+            levels=None if self.levels is None else self.levels[rows],
         )
+
+    def counted(self, by_row: Array) -> Array:
+        return by_row if self.counts is None else by_row * self.counts
+
+    def average(self, by_row: Array) -> Array:
+        return np.average(by_row, axis=-1, weights=self.counts)
+
+    @cached_property
+    def fair(self) -> Array | slice:
+        """Rows in proportion to their frequencies, each at least once."""
+        if self.counts is None:
+            return slice(None)
+        times = np.ceil(self.counts * min(_FAIR_ROWS / self.counts.sum(), 1.0))
+        return np.repeat(np.arange(len(times)), times.astype(int))
 
     def untruncated(self) -> "Regression":
         """The same rows, as if every value could have been sampled."""
@@ -121,7 +140,8 @@ class Regression:
     @cached_property
     def spread(self) -> float:
         """A scale of the working response that neither outliers nor ties can spoil."""
-        return typical_size(self.working - np.median(self.working))
+        working = self.working[self.fair]
+        return typical_size(working - np.median(working))
 
     @cached_property
     def ties(self) -> Array:
@@ -130,9 +150,8 @@ class Regression:
         Rows that are censored on one side have `OPEN`, and the others 0.
         """
         exact, ties = ~self.response.is_censored, np.zeros(len(self.response), np.intp)
-        _, value, repeats = np.unique(
-            self.response.y[exact], return_inverse=True, return_counts=True
-        )
+        value = np.unique(self.response.y[exact], return_inverse=True)[1]
+        repeats = np.bincount(value, self.counted(np.ones(len(exact)))[exact])
         ties[exact] = np.where(repeats > 2, np.cumsum(repeats > 2) + TIED - 1, 0)[value]
         below, above = np.isinf(self.response.ends)
         # Where all rows are open, some on each side, they are what places a component.
@@ -166,15 +185,17 @@ class Regression:
 
     def widths(self, eta: Array, log_shape: Array, resp: Array) -> Array:
         """Each component's spread on the scale of eta: sigma, for a Gaussian one."""
+        resp = self.counted(resp)
         return np.sqrt(resp.sum(axis=-1) / (resp * self.curvature(eta, log_shape)).sum(axis=-1))
 
     def tied(self, resp: Array) -> Array:
         """The most rows that each component holds of any one tied value."""
-        return np.array([np.bincount(self.ties, own)[TIED:].max(initial=0.0) for own in resp])
+        held = self.counted(resp)
+        return np.array([np.bincount(self.ties, own)[TIED:].max(initial=0.0) for own in held])
 
     def open_rows(self, resp: Array) -> Array:
         """How many rows each component holds that are censored on one side."""
-        return resp[:, self.ties == OPEN].sum(axis=1)
+        return self.counted(resp)[:, self.ties == OPEN].sum(axis=1)
 
     def collapsed(self, rows: Array, widths: Array, tied: Array, typical: Array) -> Array:
         """Whether each component has emptied, or closed in on a few rows or on tied values.

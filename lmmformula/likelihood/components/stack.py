@@ -86,8 +86,11 @@ class Components:
         """The width of `Params.coef`."""
         return max(kind.n_own for kind in self.kinds)
 
-    def take(self, rows: Array) -> "Components":
+    def take(self, rows: Array | slice) -> "Components":
         return Components(tuple(kind.take(rows) for kind in self.kinds))
+
+    def with_counts(self, counts: Array | None) -> "Components":
+        return Components(tuple(replace(kind, counts=counts) for kind in self.kinds))
 
     def with_values(self, y: Array) -> "Components":
         """The same rows with other underlying values, censored as the data are."""
@@ -204,7 +207,7 @@ class Components:
         classes, order = self.classes(params.n_components), np.arange(params.n_components)
         for first in np.unique(classes):
             alike = np.flatnonzero(classes == first)
-            level = params.coef[alike] @ self.kinds[first].x[: self.n_own].mean(axis=1)
+            level = params.coef[alike] @ self.repeated.average(self.kinds[first].x[: self.n_own])
             order[alike] = alike[np.argsort(level, kind="stable")]
         return order
 

@@ -7,28 +7,120 @@ import numpy as np
 
 from lmmformula._numerics import numerics
 from lmmformula.estimation import candidates
+from lmmformula.inference.misfit import Misfit
 from lmmformula.likelihood.components.regression import PERHAPS_BY_CHANCE
 from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.prediction.rows import Rows
-from lmmformula.records.estimates import Candidate, MixtureEstimates
+from lmmformula.records import changes
+from lmmformula.records.changes import Change
+from lmmformula.records.estimates import Candidate, InterceptEstimates, MixtureEstimates
 from lmmformula.records.specification import Specification
 from lmmformula.reporting.notes.piles import on_missed_bounds, on_response, suggest_inflate
 
 _EXCESS = 4.0  # standard deviations by which the zeros must pass their expected number
 _EXCESS_SHARE = 0.01  # of the rows; a smaller excess does not matter, however certain it is
-_UNSEEN_ROWS = 5  # expected below 0; a right model then shows none under 1% of the time
-_TRIED_ROWS = 2000  # from which that expectation is found
+_UNSEEN_ROWS = 5  # expected out of range; a right model then shows none under 1% of the time
+_UNSEEN_SHARE = 0.002  # of the rows; less does not matter
+_TRIED_ROWS = 500  # from which that expectation is found
+_SURE = 3.0  # a gain must pass BIC's cost by so much, since several are looked for
+# On the cost of sharing a factor. It holds the rows in components that were chosen to suit their
+# own coefficients, and so overstates: on gun laws it is up to 1.2 times the saving, and truly none.
+_OVERSTATED = 1.5
+_BURDEN = 10  # columns of a factor
+_TRY = "alternatives() refits such changes, and ranks them by BIC."
 
 
 @numerics()
 def with_advice(spec: Specification, estimates: MixtureEstimates) -> MixtureEstimates:
     """`spec` is at the chosen K."""
     fit = estimates.candidates[spec.candidates[0]]
+    assert fit.resp is not None
+    misfit = Misfit(spec=spec, vector=fit.vector, resp=fit.resp, effects=fit.effects)
     advice = on_missed_bounds(spec.recipe, spec.require_data("fit").response)
-    advice += (*_on_sign(spec, fit), *_on_zeros(spec, fit))
+    advice += _on_changes(misfit, MixturePredictor.of_fit(spec, fit), *_on_zeros(spec, fit))
     if not (spec.effects or estimates.options.prior):
         advice += (*_on_narrow(spec, fit),)
     return replace(estimates, remarks=on_response(spec), advice=advice)
+
+
+@numerics()
+def with_advice_alone(spec: Specification, fit: InterceptEstimates) -> InterceptEstimates:
+    """For one regression."""
+    misfit = Misfit(
+        spec=spec, vector=fit.vector, resp=np.ones((1, spec.n_rows)), effects=fit.effects
+    )
+    predictor = MixturePredictor(spec=spec, vector=fit.vector, effects=fit.effects)
+    return replace(fit, advice=_on_changes(misfit, predictor))
+
+
+def _on_changes(misfit: Misfit, predictor: MixturePredictor, *on_family: str) -> tuple[str, ...]:
+    """The family first, since all else depends on it; then the terms, by what they would gain."""
+    by_gain = sorted([*_on_factors(misfit), *_on_residuals(misfit)], reverse=True)
+    notes = [*_on_range(predictor), *on_family, *(text for _, text in by_gain)]
+    notes += _on_extrapolation(misfit)
+    return (f"{notes[0]} {_TRY}", *notes[1:]) if notes else ()
+
+
+def _on_factors(misfit: Misfit) -> Iterator[tuple[float, str]]:
+    spec = misfit.spec
+    k = spec.counted(len(misfit.resp))
+    for term, columns in changes.large_factors(spec).items() if k > 1 else ():
+        saved = (k - 1) * len(columns)
+        # A few levels are no burden, so they must look alike: chance alone costs a half for each.
+        price = misfit.cost if len(columns) >= _BURDEN else 1.0
+        if (gain := saved * price - misfit.of_sharing(columns) / _OVERSTATED) > 0:
+            yield (
+                gain,
+                f"Each of the {k} components has its own {len(columns)} coefficients for {term!r}, "
+                f"which may not be worth {saved} more parameters. Try "
+                f"{Change(shared=(term,)).arguments(spec)}.",
+            )
+
+
+def _on_residuals(misfit: Misfit) -> Iterator[tuple[float, str]]:
+    spec, slopes = misfit.spec, misfit.of_slopes()
+    found = {
+        Change(intercept=True): (
+            misfit.of_levels() - misfit.cost,
+            "The residuals of a group's rows tend to share a sign, so groups differ in level more "
+            "than the model allows.",
+        )
+    }
+    if spec.periods is not None:
+        found[Change(periods=True)] = (
+            misfit.of_trend() - misfit.cost,
+            f"The residuals have a trend in {spec.periods.name!r}, which the model leaves out. "
+            "That can bias the coefficient of any regressor that also moves over time.",
+        )
+    if slopes:
+        term = max(slopes, key=slopes.__getitem__)
+        found[Change(slope=term)] = (
+            slopes[term] - 2 * misfit.cost,
+            f"The residuals rise with {term!r} in some groups and fall in others, so groups "
+            "differ in that slope more than the model allows.",
+        )
+    for change, (gain, text) in found.items():
+        is_refused = not change.periods and gain > _SURE and not change.applied(spec, [1])
+        if gain > _SURE and not is_refused:
+            yield gain, f"{text} Try {change.arguments(spec)}."
+
+
+def _on_extrapolation(misfit: Misfit) -> list[str]:
+    spec = misfit.spec
+    far = {k: found for k, found in misfit.extrapolated().items() if found[0] > 0.5}
+    if not far:
+        return []
+    k = max(far, key=far.__getitem__)
+    (share, term), others = far[k], [str(other + 1) for other in far if other != k]
+    text = (
+        f"The mean of component {k + 1} is mostly extrapolation: {share:.0%} of the rows lie "
+        f"beyond its own, chiefly in {term!r}. Its component_means and predictions there rest on "
+        "the form of the regression alone."
+    )
+    text += f" The same holds for component {', '.join(others)}." * bool(others)
+    if term in changes.shareable(spec):
+        text += f" Try {Change(shared=(term,)).arguments(spec)}."
+    return [text]
 
 
 def _on_zeros(spec: Specification, fit: Candidate) -> Iterator[str]:
@@ -50,22 +142,43 @@ def _on_zeros(spec: Specification, fit: Candidate) -> Iterator[str]:
         )
 
 
-def _on_sign(spec: Specification, fit: Candidate) -> Iterator[str]:
-    """A response that is never negative, where the fit often is."""
-    design = spec.require_data("fit")
+def _on_range(predictor: MixturePredictor) -> Iterator[str]:
+    """A response that is never negative, or a share, where the fit often says otherwise."""
+    spec = predictor.spec
+    design, name = spec.require_data("fit"), spec.recipe.response_name
     y = design.response.y
-    if design.response.bounds or y.min() < 0 or not any(f.location for f in spec.families):
+    if design.response.bounds or y.min() < 0 or spec.family.discrete or spec.recipe.response_is_log:
         return
-    rows = Rows.of_fit(design)[spec.standardised.rows[:: spec.nobs // _TRIED_ROWS + 1]].marginal()
-    below = np.nextafter(np.zeros(1), -1.0)
-    share = MixturePredictor.of_fit(spec, fit).column(rows, lambda p: p.cdf(below)).mean()
-    if share > max(_EXCESS_SHARE, _UNSEEN_ROWS / spec.nobs):
+    top = next((top for top in (1, 100) if 0.8 * top < y.max() <= top), np.inf)
+    if top == np.inf and not any(family.location for family in spec.families):
+        return
+    scaled = spec.standardised
+    at = scaled.rows[scaled.problem.components.repeated.fair]
+    at = at[:: len(at) // _TRIED_ROWS + 1]
+    ends, rows = np.array([[np.nextafter(0.0, -1.0)], [top]]), Rows.of_fit(design)[at].marginal()
+    below, within = predictor.table(rows, lambda p: np.array([p.cdf(end) for end in ends]), 2).mean(
+        0
+    )
+    least = max(_UNSEEN_SHARE, _UNSEEN_ROWS / spec.nobs)
+    if 1 - within > least:
+        cure = "family='beta'" + " on it divided by 100" * (top == 100)
+        if y.max() == top:
+            cure = f"family=families.Censored({spec.family.name!r}, upper={top})"
+        yield (
+            f"{name!r} lies between 0 and {top}, but the fit puts {1 - within + below:.1%} of its "
+            f"probability outside. If it is a share, try {cure}."
+        )
+    elif below > least:
         cure = "family='lognormal' or 'gamma'"
         if not y.all() and spec.recipe.inflate != 0:
-            cure += f" with inflate=0, or family=families.Censored({spec.family.name!r}, lower=0)"
+            censored = f"family=families.Censored({spec.family.name!r}, lower=0)"
+            is_mixture = spec.kind != "RandomIntercept"
+            cure = f"{cure} with inflate=0, or {censored}" if is_mixture else censored
+        if not (y % 1).any() and y.min() <= 1:
+            cure += "; for counts, family='negbin'"
         yield (
-            f"{spec.recipe.response_name!r} is never negative, but the fit puts {share:.0%} of its "
-            f"probability below 0. If it cannot be negative, try {cure}."
+            f"{name!r} is never negative, but the fit puts {below:.1%} of its probability below 0. "
+            f"If it cannot be negative, try {cure}."
         )
 
 
@@ -76,7 +189,7 @@ def _on_narrow(spec: Specification, fit: Candidate) -> Iterator[str]:
         candidates.standardised(spec, fit),
         fit.resp[:, spec.standardised.rows],
     )
-    rows, widths = resp.sum(axis=1), problem.components.widths(params, resp)
+    rows, widths = problem.held(resp), problem.components.widths(params, resp)
     for k in np.flatnonzero(problem.components.narrow(rows, widths, PERHAPS_BY_CHANCE)):
         yield (
             f"With K = {spec.counted(len(rows))}, component {k + 1} is very narrow and holds only "

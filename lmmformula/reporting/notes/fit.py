@@ -218,6 +218,7 @@ def on_regression(
     if not estimates.converged:
         text = "The fit did not converge. Try fewer terms, or another family."
         notes.append(Note(text, ConvergenceWarning))
+    notes += map(Note, estimates.advice)
     errors = estimates.covariance.errors
     notes += on_parameters(spec, parameters, estimates.vector, errors, cure="Try fewer terms.")
     if estimates.llf_mcse:

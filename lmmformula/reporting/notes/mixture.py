@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 
+from lmmformula._arrays import Array
 from lmmformula._messages import some
 from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning
 from lmmformula.likelihood.names import Parameter
@@ -16,6 +17,7 @@ from lmmformula.reporting.notes.fit import Note, on_errors, on_parameters, on_qu
 
 _VISIBLE_NOISE = 0.005  # in a standard error, relative: less would be printed as 0%
 _LARGE_NOISE = 0.02  # the same: from here on, noise alone can hide a maximum
+_SAME = 1.0  # in BIC: searches that end closer do not disagree
 _EMPTY = 0.01  # rows; a point mass with fewer has run to its boundary
 _AT_LIMIT = {  # of the total of alpha: what it means, and the GlobalMixture that it is
     "zero": ("Each group lies wholly in one component", "with groups"),
@@ -32,14 +34,15 @@ class MixtureNotes:
     covariance: Covariance
 
     def all(self) -> list[Note]:
+        """In order of importance: a failure, a better model, doubts, and then how to read it."""
         return [
             *self._on_convergence(),
-            *self._on_mass(),
-            *self._on_search(),
-            *self._on_boundaries(),
             *(Note(remark, DataWarning) for remark in self.estimates.remarks),
             *map(Note, self.estimates.advice),
+            *self._on_search(),
+            *self._on_boundaries(),
             *self._on_selection(),
+            *self._on_mass(),
             *self._on_likelihood(),
             *self._on_errors(),
         ]
@@ -105,16 +108,58 @@ class MixtureNotes:
                 f"K = {k} was far behind the best K, so its search was brief and this may be a "
                 f"local maximum. For a full search, fit with n_components={k}."
             )
-        elif evidence.is_unconfirmed and self._k > 1:
-            yield Note(
-                "Only one search reached this maximum, so it may be a local one, and another seed "
-                "may give other estimates. Raise n_starts, or try fewer components."
-            )
+        elif self._k > 1 and (said := list(self._on_disagreement())):
+            yield Note(" ".join(said))
         if self.estimates.options.prior:
             yield Note(
                 "With prior='weak', the estimates are the posterior mode (penalised maximum "
                 "likelihood). The standard errors include the prior; the log-likelihood does not."
             )
+
+    def _shortfalls(self, k: int) -> Array:
+        """How much higher in BIC each search ended than the maximum at that K."""
+        fit, effective = self.estimates.candidates[k], self.spec.effective
+        gaps = 2 * effective(1.0) * (fit.llf - np.array(fit.evidence.starts.get("llf", [])))
+        gaps = gaps[~np.isnan(gaps)]
+        return gaps * (gaps > _SAME + 4 * effective(fit.llf_mcse))
+
+    def _rivals(self) -> list[int] | None:
+        """The K that trail by less than a typical search, theirs or this K's, falls short."""
+        estimates = self.estimates
+        if len(estimates.candidates) == 1 or estimates.cv or self._k != estimates.chosen(self.spec):
+            return None
+
+        def doubt(k: int) -> float:
+            gaps = self._shortfalls(k)
+            return (
+                float(np.median(gaps))
+                if len(gaps) and not estimates.candidates[k].evidence.brief
+                else 0.0
+            )
+
+        behind = (badness := estimates.badness(self.spec)).drop(self._k) - badness[self._k]
+        return [
+            self.spec.counted(k) for k, gap in behind.items() if gap < max(doubt(self._k), doubt(k))
+        ]
+
+    def _on_disagreement(self) -> Iterator[str]:
+        evidence, gaps, rivals = self._candidate.evidence, self._shortfalls(self._k), self._rivals()
+        if evidence.is_unconfirmed:
+            yield (
+                "Only one search reached this maximum, so it may be a local one, and another seed "
+                "may give other estimates."
+            )
+        if len(gaps := gaps[gaps > 0]):
+            sizes = " to ".join(dict.fromkeys(f"{gap:,.1f}" for gap in (gaps.min(), gaps.max())))
+            searches = len(evidence.starts["llf"])
+            yield f"Of {searches} searches, {len(gaps)} ended {sizes} higher in BIC."
+        if rivals:
+            which = " or ".join(map(str, rivals))
+            yield f"The choice of K is in doubt: K = {which} trails by less than searches disagree."
+        elif rivals is not None and len(gaps):
+            yield "That does not put the choice of K in doubt."
+        if rivals or evidence.is_unconfirmed:
+            yield "Raise n_starts, or try fewer components."
 
     def _on_boundaries(self) -> Iterator[Note]:
         candidate = self._candidate

@@ -25,14 +25,13 @@ from lmmformula.estimation.search.loop import (
     DAMPING,
     INFORMATION,
     ROWS,
-    UNIFORM_WIDTH,
     Data,
     Steps,
     Work,
     clear,
-    newton_step,
     shares,
 )
+from lmmformula.estimation.search.systems import UNIFORM_WIDTH, newton_step
 from lmmformula.estimation.search.with_effects.scan import (
     MOST_NODES,
     B,

@@ -22,7 +22,7 @@ from lmmformula.estimation.search.lanes import (
     uniform,
     where,
 )
-from lmmformula.estimation.search.loop import UNIFORM_WIDTH, Data, Work
+from lmmformula.estimation.search.loop import Data, Work
 from lmmformula.estimation.search.sweeps import (
     SEATING,
     alpha_of,
@@ -31,6 +31,7 @@ from lmmformula.estimation.search.sweeps import (
     log_shares,
     softmax,
 )
+from lmmformula.estimation.search.systems import UNIFORM_WIDTH
 from lmmformula.estimation.search.with_effects.scan import scales
 
 _SCALE = 3  # after the terms of `densities`, in a row's parabola
