@@ -37,7 +37,7 @@ CASES = {
         "produc.csv",
         "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp",
         "state",
-        bic=-3020.032,
+        bic=-3040.834,
     ),
     "cigarettes": Case(
         "cigar.csv", "np.log(sales) ~ np.log(price/cpi) + np.log(ndi/cpi)", "state", bic=-3191.404

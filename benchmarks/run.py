@@ -15,6 +15,7 @@ from pathlib import Path
 import accuracy
 import advice
 import after_fit
+import classes
 import groups
 import intercept
 import scale
@@ -84,6 +85,8 @@ def main() -> None:
         "groups-coverage": groups.coverage,
         "groups-census": partial(groups.census, arguments.data),
         "groups-speed": partial(groups.speed, arguments.data),
+        "classes": classes.correction,
+        "effects": classes.effects,
         "classic": partial(speed.against_classic, arguments.data),
         "study-mise": partial(study.table, "mise"),
         "study-covariate": partial(study.table, "covariate"),

@@ -18,6 +18,7 @@ from lmmformula.models.global_mixture import GlobalMixture
 from lmmformula.models.latent_mixture import LatentMixture
 from lmmformula.models.local_mixture import LocalMixture
 from lmmformula.models.random_intercept import RandomIntercept
+from lmmformula.results.class_tables import ClassRegressionResults
 from lmmformula.results.compare import compare
 from lmmformula.results.delta import DeltaMethodResults
 from lmmformula.results.effects import MarginalEffects, PredictionResults
@@ -32,6 +33,7 @@ __version__ = "0.2.0"
 __all__ = [
     "BootstrapResults",
     "BoundaryWarning",
+    "ClassRegressionResults",
     "Component",
     "ComponentsTest",
     "ConvergenceWarning",

@@ -1,17 +1,20 @@
 """From formulas and a frame to a recipe, and the design of a fit."""
 
+import inspect
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Any
 
 import pandas as pd
 
-from lmmformula._messages import check_choice, some, warn
+from lmmformula._messages import check_choice, check_count, some, warn
+from lmmformula._typing import Scope
 from lmmformula.design import frames, limits
 from lmmformula.design.bools import incomplete_terms
 from lmmformula.design.build import Design, learn
 from lmmformula.design.compiler import Compiler
-from lmmformula.design.engines import ENGINES, Terms
+from lmmformula.design.engines import ENGINES, Terms, names_of
 from lmmformula.design.factors import Factor
 from lmmformula.design.further import extended, union
 from lmmformula.design.inputs import add_inputs
@@ -20,6 +23,20 @@ from lmmformula.design.reading import Reading
 from lmmformula.design.recipe import Recipe, term_name
 from lmmformula.design.syntax import Reader, split_random
 from lmmformula.exceptions import DataWarning
+
+
+def caller_names(eval_env: Scope, calls: int) -> Mapping[str, Any]:
+    """The names visible so many `calls` above our caller, or `eval_env` frames further out."""
+    if isinstance(eval_env, Mapping) or hasattr(eval_env, "namespace"):
+        return names_of(eval_env)
+    if (depth := check_count("eval_env", eval_env, -1)) == -1:
+        return {}
+    frame = inspect.currentframe()
+    for _ in range(1 + calls + depth):
+        frame = frame and frame.f_back
+    if frame is None:
+        raise ValueError(f"eval_env={eval_env} reaches past the outermost call.")
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def from_formula(

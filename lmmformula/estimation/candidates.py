@@ -64,7 +64,10 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
         posterior_pi = spec.mixing.posterior_pi(log_alpha, counts)
     # Where rows share a label, the entropy is that of the groups' labels.
     entropies = scaled.problem.weighted_rows(entr(solution.resp).sum(axis=0))
+    group_shares = None
     if spec.mixing.shares_label:
+        firsts = solution.resp[:, scaled.problem.clusters.bounds[:-1]]
+        group_shares = np.average(firsts, axis=1, weights=scaled.problem.weights)
         entropies = entropies[scaled.problem.clusters.bounds[:-1]]
         entropies *= len(entropies) / scaled.problem.weighted(np.ones(len(entropies))).sum()
     effects = posterior_effects(spec, solution)
@@ -78,6 +81,7 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
         evidence=solution.evidence if unit == 1 else solution.evidence.scaled(unit),
         uncertainty=float(entropies.sum()),
         shares=scaled.problem.weighted_rows(solution.resp).sum(axis=1) / spec.nobs,
+        group_shares=group_shares,
         log_alpha=log_alpha,
         posterior_pi=posterior_pi,
         resp=scaled.user_rows(solution.resp),

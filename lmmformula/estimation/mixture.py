@@ -40,7 +40,7 @@ def fit_mixture(
         engine = Classic(
             estimator=estimator, options=classic, as_theta=partial(_paper_theta, spec.standardised)
         )
-    cost = criteria.cost_of_parameter(options.criterion, spec.nobs)
+    cost = criteria.cost_of_parameter(options.criterion, spec.size_for(options.criterion))
     cost = cost and cost * spec.design_effect
 
     solutions: Solutions = {}

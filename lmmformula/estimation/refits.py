@@ -14,11 +14,18 @@ from lmmformula.design import limits, weights
 from lmmformula.estimation import candidates, resampling
 from lmmformula.estimation.maxima import Estimator
 from lmmformula.estimation.solution import Solution, measured
+from lmmformula.inference.bch import Correction, FirstStep
 from lmmformula.likelihood.mixing import Mixing
+from lmmformula.likelihood.mixing.plan import CLIMBING
 from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.problem import Problem
+from lmmformula.likelihood.surface import surface_at
 from lmmformula.records.covariance import Covariance
+from lmmformula.records.error_clusters import Errors
 from lmmformula.records.estimates import Candidate, MixtureEstimates
 from lmmformula.records.specification import Specification
+
+_STEP = 1e-5  # of a standard error
 
 
 def simulate(spec: Specification, mixing: Mixing, user: Params, rng: np.random.Generator) -> Array:
@@ -35,6 +42,7 @@ class Refits:
     spec: Specification
     estimates: MixtureEstimates
     _covariances: dict[int, Covariance] = field(default_factory=dict, init=False)
+    _first_steps: dict[int, FirstStep] = field(default_factory=dict, init=False)
 
     def covariance(self, k: int) -> Covariance:
         """Made on first use, except for the K that the fit chose."""
@@ -77,6 +85,42 @@ class Refits:
             problem, params = candidates.standardised(self.spec, self.estimates.candidates[k])
             found = problem.pi_quantiles(params, levels, stream(self._seed, "intervals"))
         return self.spec.standardised.user_clusters(found)
+
+    def correction(self, k: int, assigned: Array) -> Correction:
+        """For outside variables. `assigned` is the class of each of the design's rows."""
+        candidate, errors = self.estimates.candidates[k], self.estimates.options.errors
+        problem, params = candidates.standardised(self.spec, candidate)
+        problem, ways = errors.units(self.spec, problem)
+        if k not in self._first_steps:
+            self._first_steps[k] = self._first_step(k, problem, params)
+        by_group, at = self.spec.mixing.shares_label, self.spec.standardised.rows
+        rows = problem.clusters.bounds[:-1] if by_group else np.arange(problem.n_rows)
+        assert candidate.resp is not None
+        return Correction(
+            problem=problem,
+            ways=ways,
+            rows=rows,
+            posterior=candidate.resp[:, at[rows]],
+            assigned=assigned[at[rows]],
+            first_step=self._first_steps[k],
+        )
+
+    def _first_step(self, k: int, problem: Problem, params: Params) -> FirstStep:
+        candidate, options = self.estimates.candidates[k], self.estimates.options
+        covariance = self.covariance(k)
+        if options.errors.cov_type != "nonrobust" and not self.estimates.applied:
+            with Runner(-1) as runner:
+                covariance = candidates.covariance(
+                    self.spec, replace(options, errors=Errors()), candidate, runner
+                )
+        layout, axes = problem.layout(k), []
+        for step in _STEP * covariance.root.T:
+            moved = replace(candidate, vector=candidate.vector + step)
+            axes.append(
+                layout.pack(candidates.standardised(self.spec, moved)[1]) - layout.pack(params)
+            )
+        surface, here = surface_at(problem, params, CLIMBING, stream(self._seed, "classes"))
+        return FirstStep(surface, here, np.nan_to_num(axes).T / _STEP, not self.estimates.applied)
 
     def bootstrap(
         self, k: int, kind: BootstrapKind, n_boot: int, seed: int, runner: Runner

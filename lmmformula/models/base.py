@@ -1,8 +1,6 @@
 """What all four models share: reading their data, and the shortcuts to their fit."""
 
-import inspect
 from abc import ABC, abstractmethod
-from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lmmformula._arrays import Array
-from lmmformula._messages import check_count, quoted, warn
+from lmmformula._messages import quoted, warn
 from lmmformula._typing import (
     Column,
     ComponentLabel,
@@ -30,7 +28,6 @@ from lmmformula._typing import (
 )
 from lmmformula.design import arrays, formulas, periods
 from lmmformula.design.build import Design
-from lmmformula.design.engines import names_of
 from lmmformula.design.recipe import Recipe
 from lmmformula.exceptions import DataWarning
 from lmmformula.families import Family
@@ -54,20 +51,6 @@ class _Prepared(NamedTuple):
 
     spec: Specification
     latest: Any = None
-
-
-def _caller(eval_env: Scope) -> Mapping[str, Any]:
-    """The names visible where from_formula was called, or `eval_env` frames further out."""
-    if isinstance(eval_env, Mapping) or hasattr(eval_env, "namespace"):
-        return names_of(eval_env)
-    if (depth := check_count("eval_env", eval_env, -1)) == -1:
-        return {}
-    frame = inspect.currentframe()
-    for _ in range(3 + depth):
-        frame = frame and frame.f_back
-    if frame is None:
-        raise ValueError(f"eval_env={eval_env} reaches past the outermost call.")
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 class Model(ABC, Generic[R]):
@@ -142,7 +125,7 @@ class Model(ABC, Generic[R]):
             subset=subset,
             missing=missing,
             engine=engine,
-            caller=_caller(eval_env),
+            caller=formulas.caller_names(eval_env, 2),
         )
         spec = cls._specify(read, **with_random_term(formula, given, cls.__name__))
         source, responses = Source.of(data, subset), spec.recipe.columns_of("response")

@@ -242,9 +242,10 @@ class Mixture(Model[R]):
             ``"mcem"`` runs EM from many starts and finishes at the maximum. ``"mcem-classic"``,
             for `LatentMixture`, is the paper's Algorithm 1, which can stop well short of it.
             `GlobalMixture` needs no Monte Carlo, and takes ``"em"`` as a name for ``"mcem"``.
-        criterion : {"bic", "aic", "icl", "cv"}
+        criterion : {"bic", "aic", "icl", "cv", "bic_groups", "sabic"}
             How K is chosen. ``"icl"`` adds to BIC a charge for components that overlap. ``"cv"`` is
-            the mean held-out log score over five folds of the rows.
+            the mean held-out log score over five folds of the rows. The last two are as in the
+            results' attributes of those names.
         n_starts : int, optional
             Independent searches for each K that could win, each from its own random starts. By
             default they go on until three agree, and number at most six (`GlobalMixture`: ten).

@@ -1,6 +1,6 @@
 """Marginal effects and elasticities, with standard errors by the delta method."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from numbers import Real
@@ -9,10 +9,11 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula._messages import check_choice, some
+from lmmformula._messages import check_choice, some, suggest
 from lmmformula.design.build import Design
 from lmmformula.design.recipe import TERMS, Recipe
 from lmmformula.prediction import averages, components
+from lmmformula.prediction.chain import Chain
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import ParametricPredictor
 from lmmformula.prediction.rows import Rows
@@ -35,6 +36,7 @@ class Margin:
     dummy: bool
     observed: bool | None
     level: object  # of an ordered response
+    variables: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         check_choice("at", self.at, get_args(At))
@@ -125,6 +127,38 @@ def _quantiles(predictor: ParametricPredictor, rows: Rows, q: float) -> OfParame
     return quantiles
 
 
+def _outcome(predictor: ParametricPredictor, margin: Margin, rows: Rows) -> OfParameters:
+    if margin.level is not None:
+        return _probabilities(predictor, rows, margin.level)
+    return (
+        _means(predictor, rows)
+        if margin.quantile is None
+        else _quantiles(predictor, rows, margin.quantile)
+    )
+
+
+def _gradients(
+    predictor: ParametricPredictor, chain: Chain, margin: Margin, weights: Array | None
+) -> Callable[[Change], Array]:
+    """Each change's. A factor's levels all start from the same rows, whose slopes are kept."""
+    kept: list[tuple[Rows, list[Array]]] = []
+
+    def slopes_at(rows: Rows) -> list[Array]:
+        outcome = _outcome(predictor, margin, rows)
+        level = outcome(predictor.vector) if margin.log_y else 1.0
+        return [slope / level for slope in chain.by_row(outcome)]
+
+    def gradient(change: Change) -> Array:
+        if not kept or kept[0][0] is not change.before:
+            kept[:] = [(change.before, slopes_at(change.before))]
+        shares = np.ones(len(change.after)) if weights is None else weights
+        shares = shares / shares.sum() / change.distance
+        after = chain.gradient(slopes_at(change.after), change.after, shares)
+        return after - chain.gradient(kept[0][1], change.before, shares)
+
+    return gradient
+
+
 def _effect(
     predictor: ParametricPredictor,
     margin: Margin,
@@ -138,11 +172,7 @@ def _effect(
         if (predictor.spec.layout(predictor.n_components).unpack(vector).shape < 0).any():
             return undefined
         predictor = predictor.at(vector)
-    outcome = _means if margin.quantile is None else partial(_quantiles, q=margin.quantile)
-    if margin.level is not None:
-        outcome = partial(_probabilities, level=margin.level)
-    before = outcome(predictor, change.before)
-    after = outcome(predictor, change.after)
+    before, after = (_outcome(predictor, margin, rows) for rows in (change.before, change.after))
     if is_estimate and margin.log_y and (least := np.min([before(vector), after(vector)])) <= 0:
         raise ValueError(
             f"method={margin.method!r} takes the log of the predicted {margin.subject}, which is "
@@ -156,6 +186,19 @@ def _effect(
         return averages.mean(rise / change.distance, weights)
 
     return effect
+
+
+def _chosen(variables: Sequence[str] | None, known: list[str]) -> list[str]:
+    if variables is None:
+        return known
+    wanted = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
+    for name in wanted or [""]:
+        if name not in known:
+            raise ValueError(
+                f"variables must name columns that have an effect here, of {some(known, 12)}, and "
+                f"not {name!r}.{suggest(name, known)}"
+            )
+    return wanted
 
 
 def marginal_effects(
@@ -181,14 +224,25 @@ def marginal_effects(
     guides = covariance.slopes(shares, vector) if is_curved else np.empty(0)
     scenarios = Scenarios(spec, rows, at=margin.at, atexog=margin.atexog)
     blocks = [block for block in TERMS if block != "mixing" or predictor.component is None]
-    for change in scenarios.changes(blocks, dummy=margin.dummy, log_x=margin.log_x):
-        near = partial(_effect, predictor, margin, averages.row_weights(design), change)
+    chain, weights = (
+        Chain(spec=spec, vector=vector, covariance=covariance),
+        averages.row_weights(design),
+    )
+    gradient_of = _gradients(predictor, chain, margin, weights)
+    names = _chosen(margin.variables, recipe.columns_of(*blocks))
+    for change in scenarios.changes(blocks, names, dummy=margin.dummy, log_x=margin.log_x):
+        near = partial(_effect, predictor, margin, weights, change)
         effect = near(vector)
-        slopes = covariance.slopes(effect, vector)
+        if chain.pays:
+            gradient = gradient_of(change)
+            slopes, se = gradient @ covariance.root, float(np.linalg.norm(covariance.of(gradient)))
+        else:
+            slopes = covariance.slopes(effect, vector)
+            se = float(covariance.delta_method(effect, vector, slopes))
         interval = partial(covariance.extremes, near, vector, slopes=slopes, guides=guides)
         effects[change.name] = Effect(
             value=float(effect(vector)),
-            se=float(covariance.delta_method(effect, vector, slopes)),
+            se=se,
             interval=interval if is_curved else None,
         )
     notes = scenarios.notes
@@ -197,7 +251,8 @@ def marginal_effects(
             f"The mean scores the response's levels as {some(recipe.level_values, 8)}. For the "
             "effects on one level's probability, pass level=."
         )
-    if idle := [n for n in recipe.columns_of("mixing") if n not in recipe.columns_of(*blocks)]:
+    idle = [n for n in recipe.columns_of("mixing") if n not in recipe.columns_of(*blocks)]
+    if idle and margin.variables is None:
         notes.append(
             f"Not shown: {some(idle, 20)}. A variable that enters only the mixing weights has no "
             "effect within a component."

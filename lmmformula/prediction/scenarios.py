@@ -201,13 +201,15 @@ class Scenarios:
         response = self._response_at(moved) if moved else self._response
         return replace(self._rows, x=x, w=w, z=z, offset=self._offset, response=response)
 
-    def changes(self, blocks: Sequence[str], *, dummy: bool, log_x: bool) -> Iterator[Change]:
-        """A change for each variable of these blocks of terms, or for each of its levels."""
+    def changes(
+        self, blocks: Sequence[str], names: Sequence[str], *, dummy: bool, log_x: bool
+    ) -> Iterator[Change]:
+        """A change for each named variable in these blocks of terms, or for each of its levels."""
         factors = self._recipe.factors_of(*blocks)
         steps: dict[str, None] = {}
         for factor in factors:
             factor.warn_of_other_rows(self._table)
-        for name in self._recipe.columns_of(*blocks):
+        for name in names:
             if name == "const" and not self._recipe.formulas:  # the intercept of arrays
                 continue
             users = [factor for factor in factors if name in self._reads[factor.name]]

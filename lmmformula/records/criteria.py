@@ -14,6 +14,11 @@ def bic(llf: float, n_params: int, nobs: float) -> float:
     return -2 * llf + n_params * math.log(nobs)
 
 
+def sabic(llf: float, n_params: int, nobs: float) -> float:
+    """Sclove's adjustment of BIC."""
+    return bic(llf, n_params, (nobs + 2) / 24)
+
+
 def icl(llf: float, n_params: int, nobs: float, uncertainty: float) -> float:
     """Biernacki, Celeux and Govaert's integrated completed likelihood, by the labels' entropy."""
     return bic(llf, n_params, nobs) + 2 * uncertainty
@@ -24,4 +29,9 @@ def cost_of_parameter(criterion: str, nobs: float) -> float | None:
     return BY_NAME[criterion](0.0, 1, nobs) / 2 if criterion in BY_NAME else None
 
 
-BY_NAME: dict[str, Callable[[float, int, float], float]] = {"aic": aic, "bic": bic}
+BY_NAME: dict[str, Callable[[float, int, float], float]] = {
+    "aic": aic,
+    "bic": bic,
+    "bic_groups": bic,
+    "sabic": sabic,
+}

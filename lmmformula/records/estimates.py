@@ -49,6 +49,7 @@ class Candidate:
     posterior_pi: Array | None  # components x groups
     resp: Array | None  # components x rows; None once the data are removed
     effects: EffectsPosterior | None = None
+    group_shares: Array | None = None  # by component, where each group has one label
     covariance: Covariance | None = None  # None until it is needed
 
 
@@ -66,7 +67,8 @@ class MixtureEstimates:
 
     def selection(self, spec: Specification) -> pd.DataFrame:
         """By K, a point mass included."""
-        rows = []
+        rows, asked = list[dict[str, object]](), str(self.options.criterion)
+        shown = ["aic", "bic", *[asked] * (asked in criteria.BY_NAME)]
         for k, fit in self.candidates.items():
             llf, size = spec.effective(fit.llf), len(fit.vector)
             rows.append(
@@ -74,8 +76,7 @@ class MixtureEstimates:
                     "llf": fit.llf,
                     "llf_mcse": fit.llf_mcse,
                     "n_params": size,
-                    "aic": criteria.aic(llf, size, spec.nobs),
-                    "bic": criteria.bic(llf, size, spec.nobs),
+                    **{name: spec.criterion(name, fit.llf, size) for name in shown},
                     "converged": fit.converged,
                     **({"cv": self.cv.get(k, np.nan)} if self.cv else {}),
                     "icl": criteria.icl(llf, size, spec.nobs, fit.uncertainty / spec.design_effect),

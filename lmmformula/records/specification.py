@@ -28,6 +28,7 @@ from lmmformula.likelihood.problem import layout_of
 from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.likelihood.random_effects.effects import INTERCEPT_ALONE
 from lmmformula.likelihood.standardise import Standardised
+from lmmformula.records import criteria
 from lmmformula.records.cutpoints import INTERCEPT, with_cutpoints
 from lmmformula.records.row_marks import RowMarks
 
@@ -168,6 +169,24 @@ class Specification:
     def effective(self, llf: float) -> float:
         """As the criteria take it: with sampling weights that sum to the effective sample size."""
         return llf / (self.mean_weight * self.design_effect)
+
+    @property
+    def n_units(self) -> int:
+        """Of those that have a class: the groups where each has one label, or else the rows."""
+        return (
+            self.nobs if self.labels is None or self.kind != "GlobalMixture" else len(self.labels)
+        )
+
+    def size_for(self, criterion: str) -> int:
+        """The N of that criterion."""
+        if criterion != "bic_groups":
+            return self.n_units if criterion == "sabic" else self.nobs
+        if self.labels is None:
+            raise ValueError("bic_groups counts the groups, and this model has none. Use bic.")
+        return len(self.labels)
+
+    def criterion(self, name: str, llf: float, n_params: int) -> float:
+        return criteria.BY_NAME[name](self.effective(llf), n_params, self.size_for(name))
 
     @property
     def n_masses(self) -> int:

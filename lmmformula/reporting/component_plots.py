@@ -13,10 +13,11 @@ from lmmformula._messages import some, suggest
 from lmmformula.design import columns
 from lmmformula.likelihood.names import Parameter, component_labels
 from lmmformula.prediction import averages
-from lmmformula.prediction.components import means_by_row
+from lmmformula.prediction.curves import curves, observed_means
 from lmmformula.prediction.effects import marginal_rows
-from lmmformula.prediction.predictor import Predictor
+from lmmformula.prediction.predictor import ParametricPredictor
 from lmmformula.prediction.scenarios import Scenarios
+from lmmformula.records.covariance import Covariance
 from lmmformula.reporting.canvas import MOST_PANELS, colour, lettering, panels
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _GRID = 40  # values of x at which the lines are computed
 _MOST_POINTS = 20_000  # more only blacken the plot
+_MOST_LINES = 300  # of groups
 _FEW = 25  # distinct values, up to which points are jittered so that they do not hide each other
 _SKEWED = 8  # the top is this many times as far from the median as the bottom: use a log axis
 
@@ -58,25 +60,31 @@ def _jittered(values: Array, rng: np.random.Generator, most: float = 0.04) -> Ar
     return values + rng.uniform(-width, width, len(values))
 
 
-def _curves(predictor: Predictor, x: str, grid: Sequence[Any], mass: Array) -> Array:
-    """Values of x by components: the mean prediction, with the rows weighted by `mass`."""
-    spec = predictor.spec
-    design = spec.require_data("plot_components")
-    rows = marginal_rows(design)
-    curves = []
-    for value in grid:
-        try:
-            held = Scenarios(spec, rows, atexog={x: value}).rows()
-        except ValueError:  # as where x is one bound, and would pass some row's other bound
-            curves.append(np.full(mass.shape[1], np.nan))
-            continue
-        means = means_by_row(predictor, held) / held.response.trials[:, None]
-        curves.append((means * mass).sum(axis=0) / np.maximum(mass.sum(axis=0), 1e-300))
-    return np.array(curves)
+def _trajectories(
+    axis: Axes, points: Array, codes: Array, labels: Array, rng: np.random.Generator
+) -> None:
+    """A faint line through each group's rows, in the colour of its class."""
+    from matplotlib.collections import LineCollection
+
+    order = np.lexsort([points[:, 0], codes])
+    by_group = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+    shown = [by_group[i] for i in rng.permutation(len(by_group))[:_MOST_LINES]]
+    alpha = float(np.clip(1.5 / np.sqrt(len(shown)), 0.1, 0.35))
+    tones = [colour(labels[rows[0]]) for rows in shown]
+    axis.add_collection(
+        LineCollection([points[rows] for rows in shown], colors=tones, lw=0.6, alpha=alpha)
+    )
 
 
 def regressions(
-    predictor: Predictor, resp: Array, x: str, *, ax: AxesLike | None, fig: Figure | None
+    predictor: ParametricPredictor,
+    resp: Array,
+    x: str,
+    *,
+    band: tuple[Covariance, float] | None,
+    observed: bool,
+    ax: AxesLike | None,
+    fig: Figure | None,
 ) -> Figure:
     from matplotlib.patheffects import withStroke
 
@@ -103,7 +111,7 @@ def regressions(
         places = levels.to_numpy(float) if len(levels) <= _FEW else spacing(low, high, _GRID)
     weights = averages.row_weights(design)
     mass = resp if weights is None else resp * weights[:, None]
-    curves = _curves(predictor, x, list(levels if by_level else places), mass)
+    means, lower, upper = curves(predictor, x, list(levels if by_level else places), mass, band)
     with np.errstate(all="ignore"):
         y = design.response.y / design.response.trials
 
@@ -111,17 +119,21 @@ def regressions(
     rng = np.random.default_rng(0)
     likeliest = resp.argmax(axis=1)
     shown = rng.permutation(len(y))[:_MOST_POINTS]  # shuffled, so that no component lies on top
+    if observed and spec.mixing.shares_label and design.codes is not None and not by_level:
+        _trajectories(axis, np.column_stack([across, y]), design.codes, likeliest, rng)
+        shown = shown[np.bincount(design.codes)[design.codes[shown]] == 1]
     axis.scatter(
         _jittered(across, rng, 0.25 if by_level else 0.04)[shown],
         (_jittered(y, rng) if spec.family.discrete else y)[shown],
         c=[colour(k) for k in likeliest[shown]],
-        s=float(np.clip(400 / np.sqrt(len(shown)), 5, 25)),
-        alpha=float(np.clip(15 / np.sqrt(len(shown)), 0.2, 0.7)),
+        s=float(np.clip(400 / np.sqrt(min(len(y), _MOST_POINTS)), 5, 25)),
+        alpha=float(np.clip(15 / np.sqrt(len(y)), 0.2, 0.7)) / (1 + (observed or bool(band))),
         linewidths=0,
         rasterized=True,
     )
     _choose_scale(axis, "y", y)
     shares = averages.mean(resp, design.weights)
+    seen = observed_means(across, y, mass, by_level or len(levels) <= _FEW)
     for k, label in enumerate(component_labels(len(shares))):
         own = across[(likeliest == k) & ~np.isnan(across)]
         own = own if len(np.unique(own)) > 1 else places
@@ -130,7 +142,7 @@ def regressions(
         reach = slice(first, np.searchsorted(places, own.max()) + 1)
         axis.plot(
             places[reach],
-            curves[reach, k],
+            means[reach, k],
             "D" if by_level else "-",
             color=colour(k),
             linewidth=2,
@@ -139,6 +151,17 @@ def regressions(
             label=f"{label} ({shares[k]:.0%})",
             path_effects=[withStroke(linewidth=4, foreground="white")],
         )
+        if band and by_level:
+            axis.vlines(places[reach], lower[reach, k], upper[reach, k], color=colour(k), lw=3)
+        elif band:
+            axis.fill_between(
+                places[reach], lower[reach, k], upper[reach, k], color=colour(k), alpha=0.25, lw=0
+            )
+        if observed:
+            hollow: dict[str, Any] = {"markerfacecolor": "white", "markersize": 5, "linewidth": 1}
+            axis.plot(*seen[..., k], "o" if by_level else "o--", color=colour(k), **hollow)
+    if observed:
+        axis.plot([], [], "o--", color="0.3", label="observed mean", **hollow)
     ticks = list(levels) if by_level else []
     (xlabel, ylabel, *ticks), style = lettering([x, spec.recipe.response_name, *ticks])
     if by_level:

@@ -97,7 +97,9 @@ def selection(
     table: pd.DataFrame, k: int, criterion: str, *, ax: AxesLike | None, fig: Figure | None
 ) -> Figure:
     fig, (axis, *_) = panels(1, ax, fig, (5.5, 3.6))
-    names = {"cv": ["cv"], "icl": ["icl", "bic"]}.get(criterion, ["bic", "aic"])
+    names = {"cv": ["cv"], "bic": ["bic", "aic"], "aic": ["bic", "aic"]}.get(
+        criterion, [criterion, "bic"]
+    )
     for at, name in enumerate(names):
         axis.plot(
             table.index,

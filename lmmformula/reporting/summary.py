@@ -51,9 +51,17 @@ def estimates_table(frame: pd.DataFrame, title: str, untested: int = 0) -> Table
     return Table(rows, ["", *frame.columns], title)
 
 
-def mixture_tables(frame: pd.DataFrame, layout: Layout, shares: Array) -> list[Table]:
+def mixture_tables(
+    frame: pd.DataFrame, layout: Layout, shares: Array, of_groups: Array | None
+) -> list[Table]:
     """The estimates in `frame`, a table for each component, the shared terms and the weights."""
-    titles = [f"Component {k} ({share:.1%} of the rows)" for k, share in enumerate(shares, 1)]
+    held = [f"{share:.1%} of the rows" for share in shares]
+    if of_groups is not None:
+        held = [
+            f"{text}, {share:.1%} of the groups"
+            for text, share in zip(held, of_groups, strict=True)
+        ]
+    titles = [f"Component {k} ({text})" for k, text in enumerate(held, 1)]
     others = {
         "common": "Common to all components",
         "covariance": "Random effects",
@@ -84,6 +92,8 @@ def selection_table(selection: pd.DataFrame, chosen: int, criterion: str) -> Tab
         "bic": ".2f",
         "cv": ".4f",
         "icl": ".2f",
+        "bic_groups": ".2f",
+        "sabic": ".2f",
     }
     selection = selection if criterion == "icl" else selection.drop(columns="icl")
     cells = [

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
 from lmmformula._messages import warn
 from lmmformula._typing import File
 from lmmformula.design import censoring, weights
-from lmmformula.records import criteria
 from lmmformula.records.estimates import Estimates
 from lmmformula.records.specification import Specification
 from lmmformula.reporting import eform as exponentials
@@ -18,6 +17,7 @@ from lmmformula.reporting.summary import Pairs, header_table
 from lmmformula.reporting.tables import Summary, Table
 from lmmformula.results import loading
 from lmmformula.results.calibration import Calibration
+from lmmformula.results.classes import WithoutClasses
 from lmmformula.results.diagnostics import Diagnostics
 from lmmformula.storage import archive, faithful
 
@@ -28,7 +28,7 @@ E = TypeVar("E", bound=Estimates)
 MakeModel = Callable[[Specification, Any], Any]  # the model whose latest fit is those results
 
 
-class Results(Diagnostics, Calibration, Generic[E]):
+class Results(Diagnostics, Calibration, WithoutClasses, Generic[E]):
     """The methods that the results of every model have."""
 
     _title: ClassVar[str]
@@ -95,7 +95,7 @@ class Results(Diagnostics, Calibration, Generic[E]):
 
         Any sampling weights are scaled to sum to the effective sample size.
         """
-        return criteria.aic(self._spec.effective(self.llf), self.n_params, self.nobs)
+        return self._spec.criterion("aic", self.llf, self.n_params)
 
     @property
     def bic(self) -> float:
@@ -103,7 +103,22 @@ class Results(Diagnostics, Calibration, Generic[E]):
 
         Any sampling weights are scaled to sum to the effective sample size.
         """
-        return criteria.bic(self._spec.effective(self.llf), self.n_params, self.nobs)
+        return self._spec.criterion("bic", self.llf, self.n_params)
+
+    @property
+    def bic_groups(self) -> float:
+        """BIC with the number of groups for the sample size, as R's lcmm has it."""
+        if self._spec.labels is None:
+            raise AttributeError("This model has no groups. Use bic.")
+        return self._spec.criterion("bic_groups", self.llf, self.n_params)
+
+    @property
+    def sabic(self) -> float:
+        """Sclove's adjusted BIC, with log((N + 2) / 24).
+
+        N counts the groups for `GlobalMixture` with groups, as in lcmm, and otherwise the rows.
+        """
+        return self._spec.criterion("sabic", self.llf, self.n_params)
 
     @property
     def notes(self) -> list[str]:

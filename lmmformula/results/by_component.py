@@ -127,7 +127,14 @@ class ByComponent(Estimated):
         return pd.DataFrame(values, index, component_labels(k))
 
     def plot_components(
-        self, x: str, *, ax: AxesLike | None = None, fig: Figure | None = None
+        self,
+        x: str,
+        *,
+        ax: AxesLike | None = None,
+        fig: Figure | None = None,
+        band: bool = False,
+        observed: bool = False,
+        alpha: float = 0.05,
     ) -> Figure:
         """The data against one variable, coloured by likeliest component, with each regression.
 
@@ -140,6 +147,13 @@ class ByComponent(Estimated):
             A column that the model's terms use.
         ax, fig : optional
             Where to draw.
+        band : bool
+            Draw pointwise intervals about each line, at the level 1 - `alpha`.
+        observed : bool
+            Draw each class's mean response too, with rows weighted by their probabilities, at each
+            value of `x` or in its tenths. Where a group has one label, its rows are joined.
+        alpha : float
+            For `band`.
 
         Returns
         -------
@@ -155,7 +169,11 @@ class ByComponent(Estimated):
         """
         self._spec.require_data("plot_components")
         resp = self.predict_responsibilities().to_numpy()
-        return component_plots.regressions(self._predictor, resp, x, ax=ax, fig=fig)
+        check_alpha(alpha)
+        errors = (self._covariance, alpha) if band else None
+        return component_plots.regressions(
+            self._predictor, resp, x, band=errors, observed=observed, ax=ax, fig=fig
+        )
 
     def plot_coef(
         self,

@@ -14,9 +14,10 @@ from lmmformula.inference import wald
 from lmmformula.records.covariance import Covariance
 from lmmformula.reporting.summary import TIDY_COLUMNS, estimates_frame, estimates_table
 from lmmformula.reporting.tables import Summary
+from lmmformula.results.tabled import Tabled
 
 
-class DeltaMethodResults:
+class DeltaMethodResults(Tabled):
     """Functions of the parameters with their uncertainty, from ``results.delta_method``.
 
     Attributes
@@ -36,6 +37,8 @@ class DeltaMethodResults:
     True
     """
 
+    _response = "estimate"
+
     def __init__(self, hypothesis: wald.Hypothesis, labels: pd.Index) -> None:
         self._hypothesis = hypothesis
         self.estimate = pd.Series(hypothesis.effect, labels, name="estimate", copy=True)
@@ -45,7 +48,7 @@ class DeltaMethodResults:
     def __repr__(self) -> str:
         return repr(self.summary_frame())
 
-    def _estimates(self, alpha: float) -> pd.DataFrame:
+    def _by_delta_method(self, alpha: float) -> pd.DataFrame:
         return estimates_frame(self.estimate.to_numpy(), self.se.to_numpy(), self.se.index, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -61,7 +64,7 @@ class DeltaMethodResults:
         pandas.DataFrame
             With the columns ``estimate``, ``se``, ``z``, ``pvalue``, ``lower`` and ``upper``.
         """
-        return self._estimates(alpha).set_axis(TIDY_COLUMNS, axis=1)
+        return self._by_delta_method(alpha).set_axis(TIDY_COLUMNS, axis=1)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Normal intervals for the values.
@@ -76,7 +79,7 @@ class DeltaMethodResults:
         pandas.DataFrame
             The lower and upper ends, in the columns 0 and 1.
         """
-        return self._estimates(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
+        return self._by_delta_method(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
 
     def wald_test(self, value: ParamsLike = 0.0) -> ContrastResults:
         """Test jointly that the function equals `value`.
@@ -119,7 +122,7 @@ class DeltaMethodResults:
         -------
         statsmodels.iolib.summary.Summary
         """
-        frame = self._estimates(alpha).rename(index=str, columns={"coef": "estimate"})
+        frame = self._by_delta_method(alpha).rename(index=str, columns={"coef": "estimate"})
         test = self.wald_test()
         note = (
             f"Wald test that all are zero: chi2({test.df_denom}) = {test.statistic:.3f}, "

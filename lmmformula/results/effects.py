@@ -21,6 +21,7 @@ from lmmformula.prediction.rows import Rows
 from lmmformula.records.covariance import Covariance
 from lmmformula.reporting.summary import estimates_frame, estimates_table
 from lmmformula.reporting.tables import Summary
+from lmmformula.results.tabled import Tabled
 
 # statsmodels' headings
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -154,13 +155,15 @@ class PredictionResults:
         return pd.DataFrame(np.column_stack(parts), self.predicted_mean.index, names)
 
 
-class MarginalEffects:
+class MarginalEffects(Tabled):
     """Marginal effects or elasticities, from ``results.get_margeff``.
 
     Attributes
     ----------
-    margeff, margeff_se, tvalues, pvalues : pandas.Series
-        By variable: the effect, its standard error, and the z test that it is zero.
+    margeff, margeff_se : pandas.Series
+        By variable: the effect and its standard error. They are `params` and `bse` too.
+    nobs : int
+        The fit's.
     notes : list of str
         Which variables or terms are left out and why, and any caution about the rest.
     """
@@ -171,6 +174,7 @@ class MarginalEffects:
         margin: Margin,
         response: str,
         notes: Sequence[str],
+        nobs: int = 0,
     ) -> None:
         self.notes = list(notes)
         self._effects = effects
@@ -180,9 +184,11 @@ class MarginalEffects:
         held = {} if margin.atexog is None else margin.atexog
         self._held = ", ".join(f"{name} = {value}" for name, value in held.items())
         frame = self._in_statsmodels_columns(self._by_delta_method(0.05))
-        self.margeff, self.margeff_se, self.tvalues, self.pvalues = (
-            frame[c] for c in frame.columns[:4]
-        )
+        self.margeff, self.margeff_se = (frame[c] for c in frame.columns[:2])
+        self.nobs = nobs
+
+    def _column(self, at: int) -> pd.Series:
+        return self._in_statsmodels_columns(self._by_delta_method(0.05)).iloc[:, at]
 
     def _by_delta_method(self, alpha: float) -> pd.DataFrame:
         values = np.array([effect.value for effect in self._effects.values()])

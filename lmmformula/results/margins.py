@@ -1,6 +1,6 @@
 """Functions of the parameters with their standard errors: predictions, effects, and the user's."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import get_args
 
 import pandas as pd
@@ -91,6 +91,7 @@ class Margins(ByGroup):
         component: ComponentLabel | None = None,
         observed: bool | None = None,
         level: object = None,
+        variables: str | Sequence[str] | None = None,
     ) -> MarginalEffects:
         """The effect of each variable on the marginal model's mean, or on one of its quantiles.
 
@@ -122,6 +123,8 @@ class Margins(ByGroup):
             default they are on the underlying variable.
         level : label, optional
             For an ordered response, give the effects on the probability of this level.
+        variables : str or list of str, optional
+            Give the effects of only these columns, in this order.
 
         Returns
         -------
@@ -148,6 +151,7 @@ class Margins(ByGroup):
             dummy=dummy,
             observed=observed,
             level=level,
+            variables=variables,
         )
         predictor = self._predictor.of(component)
         with numerics():
@@ -162,7 +166,7 @@ class Margins(ByGroup):
             ]
         if predictor.component is not None:
             response += f" in component {predictor.component + 1}"
-        return MarginalEffects(effects, margin, response, notes)
+        return MarginalEffects(effects, margin, response, notes, self._spec.nobs)
 
     def delta_method(self, func: Callable[[pd.Series], ParamsLike]) -> DeltaMethodResults:
         """Estimate any smooth function of the parameters, with its errors and a joint test.

@@ -31,6 +31,7 @@ from lmmformula.reporting.notes.fit import Note, error_facts
 from lmmformula.reporting.notes.mixture import MixtureNotes
 from lmmformula.reporting.summary import Pairs, mixture_tables, selection_table
 from lmmformula.reporting.tables import Table
+from lmmformula.results.classes import Classes
 from lmmformula.results.resampling import BootstrapResults, bootstrap_results
 from lmmformula.results.selection import SelectionResults
 
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
     from lmmformula.reporting.canvas import AxesLike
 
 
-class MixtureResults(SelectionResults):
+class MixtureResults(Classes, SelectionResults):
     """A mixture's estimates at one K, and what follows from them."""
 
     @property
@@ -268,12 +269,18 @@ class MixtureResults(SelectionResults):
             facts.append(("Point mass:", f"at {mass:g}"))
         if options.prior:
             facts.append(("Prior:", options.prior))
+        if self._spec.mixing.shares_label and self._k > 1:
+            facts.append(("Entropy:", f"{self.entropy:.3f}"))
         if evidence.n_reached and self._k > 1:
             facts.append(("Reached by:", f"{evidence.n_reached} of {len(self.starts)} searches"))
         return [*facts, *error_facts(self._spec, options.errors)]
 
     def _tables(self, alpha: float, eform: bool) -> list[Table]:
-        tables = mixture_tables(self._frame(alpha, eform), self._layout, self._candidate.shares)
+        fit, of_groups = self._candidate, self._candidate.group_shares
+        is_even = self._spec.mixing.shares_label and self._spec.design_effect == 1
+        if of_groups is None and is_even and fit.posterior_pi is not None:  # as in older files
+            of_groups = fit.posterior_pi.mean(axis=1)
+        tables = mixture_tables(self._frame(alpha, eform), self._layout, fit.shares, of_groups)
         if len(self._estimates.candidates) > 1:
             criterion = self._estimates.options.criterion
             tables.append(selection_table(self.selection, self.n_components, criterion))

@@ -128,8 +128,7 @@ class SelectionResults(ParametricResults[MixtureEstimates]):
     @property
     def entropy(self) -> float:
         """How surely rows are assigned to components: 1 if with certainty, 0 if not at all."""
-        by_group = self._spec.mixing.shares_label
-        most = (self.n_groups if by_group and self.n_groups else self.nobs) * np.log(self._k)
+        most = self._spec.n_units * np.log(self._k)
         return float(1 - self._candidate.uncertainty / most) if most else 1.0
 
     def test_components(

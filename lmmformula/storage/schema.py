@@ -210,8 +210,12 @@ _INTERCEPT_3 = _INTERCEPT_2 | {
     "error_clusters": _ERROR_CLUSTERS_3,
     "advice": Added(Each(str), []),
 }
+_CANDIDATE_3 = _CANDIDATE_2 | {
+    "covariance": Maybe(_COVARIANCE_3),
+    "group_shares": Added(Maybe(_ARRAY), None),
+}
 _MIXTURE_3 = _MIXTURE_2 | {
-    "fits": Each(_CANDIDATE_2 | {"covariance": Maybe(_COVARIANCE_3)}),
+    "fits": Each(_CANDIDATE_3),
     "error_clusters": _ERROR_CLUSTERS_3,
 }
 
