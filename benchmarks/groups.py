@@ -17,7 +17,7 @@ from lmmformula import LatentMixture, RandomIntercept
 INDICATORS = ["mean", "median", "q90", "below", "gini"]
 LINE = 2.0  # about a third of the simulated responses lie below it
 MODELS = {"weights": "", "intercept": " + (1 | g)", "slopes": " + (x | g)"}
-DATA_SETS = {100: 12, 30: 25}  # by the number of groups
+DATA_SETS = {100: 20, 30: 25}  # by the number of groups
 SAMPLES = 20  # of the census
 
 

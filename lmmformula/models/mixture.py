@@ -248,7 +248,7 @@ class Mixture(Model[R]):
             results' attributes of those names.
         n_starts : int, optional
             Independent searches for each K that could win, each from its own random starts. By
-            default they go on until three agree, and number at most six (`GlobalMixture`: ten).
+            default they go on until two or three agree, and number at most four to ten, by model.
         start_params : array_like, Series or mapping, optional
             The only start, for a single `n_components`.
         maxiter : int

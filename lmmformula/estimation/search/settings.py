@@ -1,4 +1,10 @@
-"""The settings of the search, each with its reason."""
+"""The settings of the search, each with its reason.
+
+Fits are ranked with no random choice: up to 8 rows a cluster by the exact likelihood, and beyond
+that by `ranking`'s filter. That is good to about 0.1 a cluster, and most of its error is common to
+rival fits. `gain`, `close` and `margin` are set against that error. `rounds` says how effort is
+shared among the K, and `annealing` has its own constants.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -70,7 +70,8 @@ def _summarise(values: Array, alpha: float) -> Array:
     for which, (mean, sd, quantile) in ((whole, _PLAIN), (enough & ~whole, _IGNORING_NAN)):
         if which.any():
             own = np.where(is_finite[which], values[which], np.nan)
-            low, high = quantile(own, [alpha / 2, 1 - alpha / 2], axis=1)
+            # One more draw falls below the r-th of n with the chance r / (n + 1).
+            low, high = quantile(own, [alpha / 2, 1 - alpha / 2], axis=1, method="weibull")
             away = own - low[:, None]  # so that a value that is known stays exact
             out[which] = np.column_stack([low + mean(away, axis=1), sd(away, axis=1), low, high])
     return out

@@ -6,7 +6,7 @@ from lmmformula.inference.bch import Correction
 from lmmformula.records.error_clusters import Errors
 from lmmformula.records.specification import Specification
 
-_LEAST_ENTROPY = 0.6  # below it the correction was biased in Vermunt's (2010) simulations
+_LEAST_ENTROPY = 0.6  # the usual rule of thumb
 _LEAST_RIGHT = 0.6  # the share of a class that is assigned to it
 
 
