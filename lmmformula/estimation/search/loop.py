@@ -104,21 +104,20 @@ def predict(data: Data, work: Work, cluster: int, m: int, row: int, n: int) -> N
     """The linear predictors, shapes and log alpha of m clusters with n rows, from these."""
     theta, eta, log_alpha = lanes(work.theta), lanes(work.eta), lanes(work.log_alpha)
     designs, levels, w = plain(data.x), plain(data.levels), plain(data.w)
-    p, q, last = len(designs[0]) - PADDING, len(w) - PADDING, len(theta) - 1
+    p, q, offset = len(designs[0]) - PADDING, len(w) - PADDING, plain(data.offset)
+    n_levels, n_own, shared = data.n_levels, data.n_own, lanes(work.resp)[0]  # which is spare
     for k in range(len(theta)):
-        x = designs[k if k < len(designs) else len(designs) - 1]
+        x, coef, own = designs[k if k < len(designs) else len(designs) - 1], theta[k], eta[k]
         for j in range(n):
-            if k < len(
-                designs
-            ):  # the last place keeps what the shared columns give, until its turn
-                eta[last, j] = combine(theta[k], 0, x, data.n_own, p, row + j)
-                eta[last, j] += plain(data.offset)[row + j]
-            value = eta[last, j] + combine(theta[k], 0, x, data.n_levels, data.n_own, row + j)
-            if data.n_levels:
-                value += theta[k, levels[row + j]] * x[levels[row + j], row + j]
-            if data.mean_power:
-                value = data.mean_power * log(where(value > 0.0, value, nan))
-            eta[k, j] = value
+            own[j] = combine(coef, 0, x, n_levels, n_own, row + j) + offset[row + j]
+        for j in range(n if n_levels else 0):
+            own[j] += coef[levels[row + j]] * x[levels[row + j], row + j]
+        for j in range(n if n_own < p else 0):
+            if k < len(designs):
+                shared[j] = combine(coef, 0, x, n_own, p, row + j)
+            own[j] += shared[j]
+        for j in range(n if data.mean_power else 0):
+            own[j] = data.mean_power * log(where(own[j] > 0.0, own[j], nan))
         for e in range(data.n_shapes):
             lanes(work.log_shape)[k, e] = theta[k, p + e]
         for i in range(m):

@@ -49,10 +49,11 @@ def add_system(
     for a in range(end if score_alone else begin, end + 1, 2):
         for b in range(begin, a + 2 if a + 2 < end else end, 4):
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0 * slope[0]
+            is_score = a + 1 >= end
             for j in range(n):
                 at = first + j
                 upper = curvature[j] * x[a, at]
-                lower = curvature[j] * x[a + 1, at] if a + 1 < end else slope[j]
+                lower = slope[j] if is_score else curvature[j] * x[a + 1, at]
                 s0 += upper * x[b, at]
                 s1 += upper * x[b + 1, at]
                 s2 += upper * x[b + 2, at]
@@ -63,7 +64,7 @@ def add_system(
                 t3 += lower * x[b + 3, at]
             if a < end:
                 _add_four(out[a], b, end, s0, s1, s2, s3)
-            _add_four(out[a + 1 if a + 1 < end else len(out) - 1], b, end, t0, t1, t2, t3)
+            _add_four(out[len(out) - 1 if is_score else a + 1], b, end, t0, t1, t2, t3)
 
 
 @helper
