@@ -61,10 +61,11 @@ class Estimator:
             smaller, reached = self._maxima([least := least - 1], np.inf, {})
             solutions[least], highest = self._against_limits(smaller[least]), highest | reached
         nested = self.maximiser.nested(dict(solutions), highest)
-        k = max(candidates, key=lambda k: self._score(nested[k], cost))
-        if (grown := nested[k]) and not solutions[k]:  # so far, neither limit has been searched
+        k = max(candidates, key=lambda k: self._score(nested[k], cost), default=0)
+        if (grown := nested.get(k)) and not solutions[k]:  # neither limit has been searched yet
             limits, evidence = reachable(self.problem, k), replace(grown.evidence, brief=False)
             nested[k] = self._against_limits(replace(grown, close_limits=limits, evidence=evidence))
+            nested = self.maximiser.nested(nested, {n: highest[n] for n in highest if n > k})
         return {k: nested[k] for k in asked}
 
     def _score(self, found: Solution | None, cost: float | None) -> float:

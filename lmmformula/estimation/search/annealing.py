@@ -88,6 +88,11 @@ def _anneal(
                 now[own], now[drawn], labels[i] = other[own], other[drawn], drawn
 
 
+def can_anneal(problem: Problem) -> bool:
+    is_plain = len(problem.components.kinds) == 1 and problem.components.repeated.is_normal
+    return is_plain and not (problem.effects or problem.mixing.rows_independent)
+
+
 def annealed(
     problem: Problem, best: Params, width: float, rng: np.random.Generator
 ) -> list[Params]:
@@ -98,8 +103,7 @@ def annealed(
     components, clusters, k = problem.components, problem.clusters, best.n_components
     m, size = len(clusters.sizes), components.n_own + 1
     sweeps = min(int(_WORK / (m * k * size**3)), _SWEEPS)
-    is_plain = len(components.kinds) == 1 and not problem.effects and components.repeated.is_normal
-    if problem.mixing.rows_independent or not is_plain or sweeps < _SWEEPS // 4 or k >= m:
+    if not can_anneal(problem) or sweeps < _SWEEPS // 4 or k >= m:
         return []
     log_total = softmax(problem.log_alpha(best))[1][clusters.pattern]
     is_mixed = np.mean(np.exp(log_total) * np.log(clusters.sizes)) > _MIXED

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.estimation.search.annealing import can_anneal
 from lmmformula.estimation.search.chains import Fits
 from lmmformula.estimation.search.mcem import Engine
 from lmmformula.estimation.search.population import Outcome, separation
@@ -85,7 +86,7 @@ def is_open(engine: Engine, searches: list[Outcome]) -> bool:
     if reachable(engine.problem, 2) and engine.is_at_zero(best.best.theta[0]):
         # The search of that limit takes over. But annealing makes agreement there cheap, and a
         # higher maximum may split a cluster: on state output, one search in four finds it.
-        return not _were_quick(searches)
+        return can_anneal(engine.problem) and not _were_quick(searches)
     agreeing = sum(_reached(engine, best.best, searches, engine.settings.apart))
     is_easy = agreeing == len(searches) and all(outcome.was_easy for outcome in searches)
     return agreeing < (2 if is_easy else engine.settings.agreeing)

@@ -140,11 +140,9 @@ class Population:
         if not len(self._members.value):
             return
         coordinates, best = self.engine.coordinates, self._members.take(slice(1))
-        params, width = (
-            coordinates.to_params(best.theta[0]),
-            np.median(best.widths) * coordinates.unit,
-        )
-        if starts := annealed(self.engine.problem, params, float(width), self.rng):
+        params = coordinates.to_params(best.theta[0])
+        width = float(np.median(best.widths) * coordinates.unit)
+        if starts := annealed(self.engine.problem, params, width, self.rng):
             theta = np.array([coordinates.to_theta(start) for start in starts])
             self.settings = with_sure_labels(self.settings)
             iterations = self.settings.iterations
