@@ -44,7 +44,8 @@ def write(part: str, lines: list[str]) -> None:
     for page in (ROOT / "docs").glob("*.md"):
         before, found, after = page.read_text(encoding="utf-8").partition(mark)
         if found:
-            after = re.sub(r"\A(\|.*\n)*", "", after)
+            after = re.sub(r"\A(\|.*\n)*\n*", "", after)
+            after = after and "\n" + after
             page.write_text(before + mark + "\n".join(lines) + "\n" + after, encoding="utf-8")
 
 
