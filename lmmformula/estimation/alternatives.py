@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from lmmformula._runner import Runner
 from lmmformula.estimation.candidates import estimator_of
 from lmmformula.inference.misfit import Misfit
@@ -57,7 +55,7 @@ def _single_changes(misfit: Misfit, largest: int) -> Iterator[Change]:
     spec = misfit.spec
     yield from _of_response(spec)
     if largest > 1:
-        far = [term for share, term in misfit.extrapolated().values() if share > 0.5]
+        far = [term for _, term in misfit.extrapolated().values()]
         terms = [*changes.large_factors(spec), *(t for t in far if t in changes.shareable(spec))]
         yield from (Change(shared=(term,)) for term in dict.fromkeys(terms))
     if spec.periods is not None:
@@ -76,7 +74,7 @@ def _refit(
         counts = sorted({*counts, spec.counted(spec.candidates[0])})
     if (changed := change.applied(spec, counts)) is None:
         return None
-    cost = np.log(spec.nobs) / 2 * spec.design_effect
+    cost = spec.cost_of_parameter("bic")
     wanted = [k for k in changed.candidates if not changed.why_unfit(k)]
     estimator = estimator_of(changed, replace(options, n_starts=_SEARCHES), options.seed, runner)
     tried = [

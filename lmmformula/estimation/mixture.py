@@ -14,7 +14,6 @@ from lmmformula.estimation.resampling import cross_validate
 from lmmformula.exceptions import EstimationError
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.standardise import Standardised
-from lmmformula.records import criteria
 from lmmformula.records.estimates import COLLAPSED, FitOptions, MixtureEstimates
 from lmmformula.records.specification import Specification
 
@@ -40,8 +39,7 @@ def fit_mixture(
         engine = Classic(
             estimator=estimator, options=classic, as_theta=partial(_paper_theta, spec.standardised)
         )
-    cost = criteria.cost_of_parameter(options.criterion, spec.size_for(options.criterion))
-    cost = cost and cost * spec.design_effect
+    cost = spec.cost_of_parameter(options.criterion)
 
     solutions: Solutions = {}
     cv: dict[int, float] = {}

@@ -192,7 +192,7 @@ class Misfit:
         return float(np.log(self._weights.sum() * self.spec.design_effect) / 2)
 
     def extrapolated(self) -> dict[int, tuple[float, str]]:
-        """For each component whose mean over all the rows is far from that over its own.
+        """For each component whose mean over all the rows is mostly extrapolation.
 
         The share of the rows that lie beyond its own, and the term that takes them furthest.
         """
@@ -207,5 +207,6 @@ class Misfit:
                     order = np.argsort(np.sign(moves.sum()) * self._rows.eta[k])
                     is_beyond = np.cumsum(mass[order]) > (1 - _TAIL) * mass.sum()
                     term = terms[kind.positions[(moves * moves.sum()).argmax()]]
-                    found[k] = float(everywhere[order][is_beyond].sum()), term
+                    if (share := float(everywhere[order][is_beyond].sum())) > 0.5:
+                        found[k] = share, term
         return found

@@ -27,9 +27,12 @@ def _moved(
     found = []
     for k, at in moves:
         checkpoint()
-        raised = logh.copy(), log_alpha.copy()
-        raised[at is None][k, slice(None) if at is None else at] += _STEP
-        found.append(step(*raised))
+        densities, alphas = logh.copy(), log_alpha.copy()
+        if at is None:
+            alphas[k] += _STEP
+        else:
+            densities[k, at] += _STEP
+        found.append(step(densities, alphas))
     return found
 
 

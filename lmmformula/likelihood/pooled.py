@@ -25,7 +25,7 @@ def _rough(kind: Regression, n_shapes: int) -> tuple[Array, Array]:
     target, log_shape = kind.less_offset(kind.working), np.zeros(n_shapes)
     # Where a link has a limited range, the fitted line may leave it and a flat one will not.
     for aim in (target, np.full(len(target), np.median(target[kind.fair]))):
-        coef = kind.x @ kind.counted(aim) / kind.counted(np.ones(len(aim))).sum()
+        coef = kind.x @ kind.counted(aim) / kind.n_obs
         shape = kind.distribution.family.start_shape((target - coef @ kind.x)[kind.fair])
         log_shape[: kind.n_shapes] = np.log(shape)
         if kind.lacks_start_shape:

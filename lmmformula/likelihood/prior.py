@@ -33,7 +33,7 @@ class WeakPrior:
     @classmethod
     def of(cls, components: Components, pooled: Params, effects: RandomEffects) -> "WeakPrior":
         """`pooled` has one component of each kind, fitted to all the rows."""
-        n_obs = components.repeated.counted(np.ones(len(components.response))).sum()
+        n_obs = components.repeated.n_obs
         components = components.with_counts(None).take(components.repeated.fair)
         kinds, p = components.kinds, components.n_own
         centre, precision = np.zeros((2, *pooled.all_coef.shape))
@@ -73,7 +73,7 @@ class WeakPrior:
             power=power,
             effects=effects,
             common_shape=components.common_shape,
-            strength=float(n_obs) ** -0.5,
+            strength=n_obs**-0.5,
         )
 
     def precision_at(self, n_components: int) -> Params:

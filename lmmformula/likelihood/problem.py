@@ -96,7 +96,7 @@ class Problem:
 
     @property
     def n_obs(self) -> int:
-        return self.n_rows if self.counts is None else int(self.counts.sum())
+        return self.components.repeated.n_obs
 
     def held(self, resp: Array) -> Array:
         """Each component's rows, with their frequencies and without sampling weights."""

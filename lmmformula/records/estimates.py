@@ -52,6 +52,10 @@ class Candidate:
     group_shares: Array | None = None  # by component, where each group has one label
     covariance: Covariance | None = None  # None until it is needed
 
+    def entropy(self, n_units: int) -> float:
+        most = n_units * np.log(len(self.shares))
+        return float(1 - self.uncertainty / most) if most else 1.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureEstimates:

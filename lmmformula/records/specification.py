@@ -185,6 +185,11 @@ class Specification:
             raise ValueError("bic_groups counts the groups, and this model has none. Use bic.")
         return len(self.labels)
 
+    def cost_of_parameter(self, criterion: str) -> float | None:
+        """In the search's log-likelihood, whose sampling weights have a mean of 1."""
+        cost = criteria.cost_of_parameter(criterion, self.size_for(criterion))
+        return cost and cost * self.design_effect
+
     def criterion(self, name: str, llf: float, n_params: int) -> float:
         return criteria.BY_NAME[name](self.effective(llf), n_params, self.size_for(name))
 

@@ -102,36 +102,6 @@ class ClassRegressionResults(Tabled):
         """
         return pd.DataFrame(self._found.root @ self._found.root.T, self._names, self._names)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals for the estimates.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have the level 1 - `alpha`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The lower and upper ends, in the columns 0 and 1.
-        """
-        return self._by_delta_method(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The estimates with their tests and intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have the level 1 - `alpha`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            With the columns ``estimate``, ``se``, ``z``, ``pvalue``, ``lower`` and ``upper``.
-        """
-        return self._by_delta_method(alpha).set_axis(TIDY_COLUMNS, axis=1)
-
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates as tables to print, one for each component after the first.
 

@@ -156,7 +156,7 @@ class Classes(ByComponent):
         assigned = self.predict_responsibilities(marginal=alone).to_numpy().argmax(axis=1)
         correction = self._refits.correction(k, assigned)
         at, codes = spec.standardised.rows[correction.rows], spec.require_data("This").codes
-        entropy = 1 - self._refits.estimates.candidates[k].uncertainty / (spec.n_units * np.log(k))
+        entropy = self._refits.estimates.candidates[k].entropy(spec.n_units)
         cautions += on_separation(correction, entropy)
         return correction, codes[at] if codes is not None and spec.mixing.shares_label else at
 

@@ -12,7 +12,7 @@ from lmmformula._typing import ParamsLike
 from lmmformula.exceptions import DataWarning
 from lmmformula.inference import wald
 from lmmformula.records.covariance import Covariance
-from lmmformula.reporting.summary import TIDY_COLUMNS, estimates_frame, estimates_table
+from lmmformula.reporting.summary import estimates_frame, estimates_table
 from lmmformula.reporting.tables import Summary
 from lmmformula.results.tabled import Tabled
 
@@ -50,36 +50,6 @@ class DeltaMethodResults(Tabled):
 
     def _by_delta_method(self, alpha: float) -> pd.DataFrame:
         return estimates_frame(self.estimate.to_numpy(), self.se.to_numpy(), self.se.index, alpha)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The values with their tests against zero, and their intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have the level 1 - `alpha`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            With the columns ``estimate``, ``se``, ``z``, ``pvalue``, ``lower`` and ``upper``.
-        """
-        return self._by_delta_method(alpha).set_axis(TIDY_COLUMNS, axis=1)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals for the values.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have the level 1 - `alpha`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The lower and upper ends, in the columns 0 and 1.
-        """
-        return self._by_delta_method(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
 
     def wald_test(self, value: ParamsLike = 0.0) -> ContrastResults:
         """Test jointly that the function equals `value`.

@@ -174,7 +174,7 @@ class MarginalEffects(Tabled):
         margin: Margin,
         response: str,
         notes: Sequence[str],
-        nobs: int = 0,
+        nobs: int,
     ) -> None:
         self.notes = list(notes)
         self._effects = effects

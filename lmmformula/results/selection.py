@@ -128,8 +128,7 @@ class SelectionResults(ParametricResults[MixtureEstimates]):
     @property
     def entropy(self) -> float:
         """How surely rows are assigned to components: 1 if with certainty, 0 if not at all."""
-        most = self._spec.n_units * np.log(self._k)
-        return float(1 - self._candidate.uncertainty / most) if most else 1.0
+        return self._candidate.entropy(self._spec.n_units)
 
     def test_components(
         self,

@@ -5,6 +5,8 @@ from types import SimpleNamespace
 
 import pandas as pd
 
+from lmmformula.reporting.summary import TIDY_COLUMNS
+
 
 def as_model(response: str, names: pd.Index) -> SimpleNamespace:
     """The names that summary_col looks for in a model."""
@@ -47,3 +49,33 @@ class Tabled(ABC):
     def model(self) -> SimpleNamespace:
         """The names that ``summary_col`` looks for."""
         return as_model(self._response, self.params.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals for the estimates.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower and upper ends, in the columns 0 and 1.
+        """
+        return self._by_delta_method(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimates with their tests and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level 1 - `alpha`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns ``estimate``, ``se``, ``z``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        return self._by_delta_method(alpha).set_axis(TIDY_COLUMNS, axis=1)

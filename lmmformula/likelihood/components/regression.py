@@ -79,6 +79,10 @@ class Regression:
             levels=None if self.levels is None else self.levels[rows],
         )
 
+    @property
+    def n_obs(self) -> int:
+        return len(self.response) if self.counts is None else int(self.counts.sum())
+
     def counted(self, by_row: Array) -> Array:
         return by_row if self.counts is None else by_row * self.counts
 

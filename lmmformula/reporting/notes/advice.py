@@ -107,7 +107,7 @@ def _on_residuals(misfit: Misfit) -> Iterator[tuple[float, str]]:
 
 def _on_extrapolation(misfit: Misfit) -> list[str]:
     spec = misfit.spec
-    far = {k: found for k, found in misfit.extrapolated().items() if found[0] > 0.5}
+    far = misfit.extrapolated()
     if not far:
         return []
     k = max(far, key=far.__getitem__)
