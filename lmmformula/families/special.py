@@ -1,7 +1,8 @@
 """Special functions, and differences of them, that stay accurate as an argument grows large."""
 
 import numpy as np
-from scipy.special import betainc, betaincc, digamma, gammainc, gammaincc, gammaln, log_ndtr, ndtr
+from scipy import stats
+from scipy.special import betainc, digamma, gammainc, gammaincc, gammaln, log_ndtr, ndtr
 
 from lmmformula._arrays import Array
 from lmmformula.families.standard import LOG_ROOT_2PI
@@ -57,7 +58,7 @@ def incomplete_beta(a: Array, b: Array, x: Array, rest: Array) -> Array:
     a, b, x, rest = np.broadcast_arrays(a, b, x, rest)
     value = np.array(betainc(a, b, x))
     near_1 = rest < 1e-3
-    value[near_1] = betaincc(b[near_1], a[near_1], rest[near_1])
+    value[near_1] = stats.beta.sf(rest[near_1], b[near_1], a[near_1])  # no betaincc in SciPy 1.11
     return value
 
 
