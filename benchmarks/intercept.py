@@ -77,10 +77,7 @@ def agreement(folder: Path) -> Iterator[dict]:
 def against_flexmix(folder: Path) -> Iterator[dict]:
     for name, (case, data) in _large(folder).items():
         case.latent(data[:300], n_components=5, random_intercept=True).fit(n_starts=1, maxiter=1)
-        row = {
-            "data": name,
-            "stepFlexmix": f"{(theirs := speed.flexmix(case.pooled(data))[0]):.1f} s",
-        }
+        row, theirs = {"data": name}, speed.flexmix_on(folder, name)[0]
         for label, k in {"K = 3": 3, "K = 1 to 8": range(1, 9)}.items():
             seconds, fit = speed.timed(case.latent(data, n_components=k, random_intercept=True), 1)
             row[label] = speed.cell(seconds, fit.n_components, fit.llf)

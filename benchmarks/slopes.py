@@ -69,11 +69,10 @@ def against_flexmix(folder: Path) -> Iterator[dict]:
         if name in ("PSID", "Tokyo"):
             options = {"n_components": 3, "re_formula": "~ " + TERMS[name].removesuffix(" + union")}
             case.latent(data[:300], **options).fit(n_starts=1, maxiter=1, progress=False)
-            theirs = speed.flexmix(case.pooled(data))[0]
+            theirs = speed.flexmix_on(folder, name)[0]
             seconds, fit = speed.timed(case.latent(data, **options), 2)
             yield {
                 "data": name,
-                "stepFlexmix": f"{theirs:.1f} s",
                 "K = 3, three terms": speed.cell(seconds, 3, fit.llf),
                 "over stepFlexmix": f"{seconds / theirs:.2f}",
             }

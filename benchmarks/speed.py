@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -61,6 +62,13 @@ def flexmix(model: GlobalMixture) -> tuple[float, int, float]:
     return np.nan, 0, np.nan
 
 
+@cache
+def flexmix_on(folder: Path, name: str) -> tuple[float, int, float]:
+    """Timed once in a run, so that all its tables compare with the same figure."""
+    case, data = available(folder)[name]
+    return flexmix(case.pooled(data))
+
+
 def cell(seconds: float, k: int, llf: float) -> str:
     return f"{seconds:.1f} s, K = {k}, {llf:.1f}"
 
@@ -68,7 +76,7 @@ def cell(seconds: float, k: int, llf: float) -> str:
 def against_flexmix(folder: Path) -> Iterator[dict]:
     for name, (case, data) in available(folder).items():
         warm(case, data)
-        theirs = flexmix(case.pooled(data))
+        theirs = flexmix_on(folder, name)
         row = {"data": name, "stepFlexmix": cell(*theirs)}
         for model in (case.latent(data), case.pooled(data)):
             seconds, fit = timed(model, 2)
