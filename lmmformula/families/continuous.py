@@ -8,7 +8,7 @@ from scipy import special
 from lmmformula._arrays import Array, kernel
 from lmmformula._messages import check_choice
 from lmmformula.families.links import LINKS, BuiltIn, PositiveMean
-from lmmformula.families.quantiles import quantile
+from lmmformula.families.quantiles import ONE_AT_A_TIME, quantile
 from lmmformula.families.special import (
     digamma_difference,
     digamma_less_log,
@@ -258,7 +258,9 @@ class StudentT(BuiltIn):
         with np.errstate(all="ignore"):
             power = np.exp(-(np.log(tail * df) + special.betaln(df / 2, 0.5)) / df)
         level = np.where(power > 1e9, 0.5, tail)
-        near = quantile(self, level, (np.zeros(()), np.ones(()), df), special.stdtrit(df, level))
+        with ONE_AT_A_TIME:
+            guess = special.stdtrit(df, level)
+        near = quantile(self, level, (np.zeros(()), np.ones(()), df), guess)
         return eta + sigma * np.sign(q - 0.5) * np.where(power > 1e9, np.sqrt(df) * power, -near)
 
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from lmmformula._arrays import Array
 from lmmformula.families.links import PositiveMean, Probability
-from lmmformula.families.quantiles import quantile
+from lmmformula.families.quantiles import ONE_AT_A_TIME, quantile
 from lmmformula.families.special import (
     digamma_difference,
     incomplete_beta,
@@ -66,7 +66,8 @@ class Poisson(_Count):
         return np.where(y < 0, 1.0, incomplete_gamma(count + 1, self.mean(eta)))
 
     def ppf(self, q: Array, eta: Array, *shape: Array) -> Array:
-        guess = stats.poisson.ppf(_moderate(q), self.mean(eta))
+        with ONE_AT_A_TIME:
+            guess = stats.poisson.ppf(_moderate(q), self.mean(eta))
         return quantile(self, q, (eta,), guess=guess)
 
     def rvs(self, rng: np.random.Generator, eta: Array, *shape: Array) -> Array:
@@ -75,8 +76,8 @@ class Poisson(_Count):
 
 def _by_count(function: Callable[[Array, Array], Array], size: Array, y: Array) -> Array:
     """function(size, y), evaluated once for each count where rows share their sizes."""
-    if np.ndim(y) == 1 and np.shape(size)[-1:] == (1,) and y.max(initial=0) < len(y):
-        return function(size, np.arange(y.max() + 1.0))[..., y.astype(np.intp)]
+    if np.ndim(y) == 1 and np.shape(size)[-1:] == (1,) and ((y >= 0) & (y < len(y))).all():
+        return function(size, np.arange(y.max(initial=0) + 1.0))[..., y.astype(np.intp)]
     return function(size, y)
 
 

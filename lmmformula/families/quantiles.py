@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 _FAR = 1e300  # a quantile beyond this is infinite
 _LOG_LIMIT = 725.0  # exp overflows at 710, and underflows from -708 to -745
 _PROBES = np.concatenate([[0.5], np.arange(101.0), np.outer([1, -1], np.logspace(-9, 9, 73)).flat])
+# SciPy 1.11 finds t and Poisson quantiles with shared state, and hangs if two threads overlap.
+ONE_AT_A_TIME = threading.Lock()
 
 
 def possible_values(family: Family) -> Array:

@@ -1,5 +1,7 @@
 """Quantiles at the ends of the support and far into both tails."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -136,3 +138,17 @@ def test_a_mixtures_extreme_quantiles(data, family):
     else:
         below = fit.predict_cdf(found[1:-1] - 1, data[:1]).to_numpy()[0]
         assert (below < LEVELS[1:]).all() and (reached >= LEVELS[1:]).all()
+
+
+@pytest.mark.parametrize(
+    ("family", "frozen", "parameters"),
+    [
+        (families.StudentT(), stats.t(0.7), (0.0, 1.0, 0.7)),
+        (families.Poisson(), stats.poisson(np.exp(3.0)), (3.0,)),
+    ],
+)
+def test_threads_can_find_quantiles_at_once(family, frozen, parameters):
+    levels = np.random.default_rng(0).random((4, 5000))
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda q: family.ppf(q, *parameters), levels))
+    assert_allclose(found, frozen.ppf(levels), rtol=1e-6, atol=1e-7)
