@@ -12,7 +12,9 @@ from lmmformula.design import columns
 from lmmformula.likelihood.components.msteps import maximise_components
 from lmmformula.likelihood.components.spec import kind_of_each
 from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.pooled import with_rough_effects
 from lmmformula.likelihood.problem import Problem
+from lmmformula.likelihood.random_effects.problem import EffectsProblem
 from lmmformula.records.specification import Specification
 
 
@@ -39,14 +41,21 @@ def start_from_labels(spec: Specification, labels: Values) -> Params:
             f"n_components is {spec.n_components!r}. Give each component some rows, or change that."
             + (on_mass if spec.n_masses else "")
         )
-    problem, n_components = spec.standardised.problem, len(levels)
     codes = columns.codes_in(levels, column, "start_labels")[spec.standardised.rows]
+    held = codes == np.arange(len(levels))[:, None]
+    return start_from(spec.standardised.problem, spec.pooled, held)
+
+
+def start_from(problem: Problem, pooled: Params, held: Array, total: float = 1.0) -> Params:
+    """Each component fitted to the rows that it has `held`, with this `total` of alpha."""
+    components, n_components = problem.components, len(held)
     # A trace of every row keeps a component defined in the directions that its own rows miss.
-    resp = (codes == np.arange(n_components)[:, None]) + 1e-3 / problem.n_rows
-    kinds = np.array(kind_of_each(len(problem.components.kinds), n_components))
-    resp = problem.weighted_rows(resp * problem.components.usable(n_components))
-    params = maximise_components(problem.components, spec.pooled.reorder(kinds), resp)
-    return replace(params, gamma=_gamma(problem, resp.mean(axis=1)))
+    resp = problem.weighted_rows((held + 1e-3 / problem.n_rows) * components.usable(n_components))
+    kinds = np.array(kind_of_each(len(components.kinds), n_components))
+    params = maximise_components(components, pooled.reorder(kinds), resp)
+    if isinstance(problem, EffectsProblem):
+        params = with_rough_effects(problem, params, held)
+    return replace(params, gamma=_gamma(problem, total * resp.mean(axis=1)))
 
 
 def with_twins(

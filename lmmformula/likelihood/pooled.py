@@ -7,6 +7,7 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.likelihood.components.msteps import maximise_components
 from lmmformula.likelihood.components.regression import Regression
+from lmmformula.likelihood.components.spec import kind_of_each
 from lmmformula.likelihood.components.stack import Components
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
@@ -74,9 +75,10 @@ def pooled(problem: Problem) -> Params:
     params = replace(params, shape=np.fmin(np.fmax(params.shape, shape - reach), shape + reach))
     if not isinstance(problem, EffectsProblem):
         return params
-    return off_zero(
-        problem, (_with_slopes if problem.effects.has_factor else _with_intercept)(problem, params)
-    )
+    if not problem.effects.has_factor:
+        return off_zero(problem, _with_intercept(problem, params))
+    held = np.repeat(np.arange(len(kinds))[:, None] == len(kinds) - 1, problem.n_rows, axis=1)
+    return with_rough_effects(problem, params, held)
 
 
 def _with_intercept(problem: Problem, params: Params) -> Params:
@@ -108,7 +110,7 @@ def _with_intercept(problem: Problem, params: Params) -> Params:
 def rough_effects(problem: EffectsProblem, residual: Array) -> tuple[Array, float, Array]:
     """A linear mixed model of the residuals, by some steps of EM.
 
-    Returns the covariance of the effects, the variance within, and what they add to each row.
+    Returns the covariance of the effects, the variance within, and each cluster's effects.
     """
     clusters, usable = problem.clusters, problem.components.repeated.usable
     z, residual = problem.z * usable, residual * usable
@@ -123,17 +125,22 @@ def rough_effects(problem: EffectsProblem, residual: Array) -> tuple[Array, floa
         between = (b * b.swapaxes(1, 2) + variance).mean(axis=0)
         between *= np.eye(len(z)) if problem.effects.covariance == "diagonal" else 1.0
         within = squares / usable.sum() + floor
-    return between, within, fitted
+    return between, within, b[..., 0]
 
 
-def _with_slopes(problem: EffectsProblem, params: Params) -> Params:
-    kind, shape = problem.components.repeated, params.shape.copy()
-    between, within, _ = rough_effects(problem, kind.working - problem.components.eta(params)[-1])
-    if power := kind.distribution.spread_power:
-        shape[-1, 0] += np.log(within / (within + np.trace(between))) / power
+def with_rough_effects(problem: EffectsProblem, params: Params, held: Array) -> Params:
+    """`params` fit their `held` rows as if independent. Some of their spread goes to effects."""
+    components, effects, shape = problem.components, problem.effects, params.shape.copy()
+    residuals = components.each(lambda kind, eta: kind.working - eta, components.eta(params))
+    own = slice(components.n_masses, None)
+    between, within, _ = rough_effects(problem, np.where(held, residuals, 0.0)[own].sum(axis=0))
+    for k, place in enumerate(kind_of_each(len(components.kinds), len(held))):
+        if (power := components.kinds[place].distribution.spread_power) and held[k].any():
+            shape[k, 0] += np.log(within / (within + np.trace(between))) / power
     factor = np.linalg.cholesky(between + 1e-9 * np.trace(between) * np.eye(len(between)))
-    group = problem.effects.with_root(np.zeros((len(shape), problem.effects.width)), factor)
-    return replace(params, shape=_with_common_shape(problem, shape), group=group)
+    group = np.zeros((len(shape), effects.width))
+    group = effects.with_root(group, factor) if effects.has_factor else group + np.log(factor)
+    return off_zero(problem, replace(params, shape=_with_common_shape(problem, shape), group=group))
 
 
 def off_zero(problem: Problem, params: Params) -> Params:

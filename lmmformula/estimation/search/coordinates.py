@@ -203,13 +203,20 @@ class Coordinates:
         return self.pooled_theta[-1, : self.n_coef] @ self.problem.components.repeated.x
 
     @cached_property
+    def own_effects(self) -> Array:
+        """Clusters x columns: their random effects about the pooled regression, roughly."""
+        if not isinstance(self.problem, EffectsProblem):
+            return np.empty((0, 1))
+        return rough_effects(self.problem, self.working - self._pooled_eta())[2]
+
+    @cached_property
     def absorbed(self) -> Array:
         """The part of each row's `working` value that random effects account for."""
         if not isinstance(self.problem, EffectsProblem):
             return np.zeros(self.problem.n_rows)
         clusters, residual = self.problem.clusters, self.working - self._pooled_eta()
         if self.problem.effects.has_factor:
-            return rough_effects(self.problem, residual)[2]
+            return (self.problem.z * self.own_effects[clusters.of_row].T).sum(axis=0)
         between = (np.exp(self.pooled.group[-1, 0]) / self.unit) ** 2
         means = clusters.sum(residual) / clusters.sizes
         within = (residual - means[clusters.of_row]).var() / clusters.sizes

@@ -11,6 +11,7 @@ from lmmformula.estimation.search.chains import Fits, Schedule
 from lmmformula.estimation.search.lanes import WIDTH
 from lmmformula.estimation.search.mcem import Engine
 from lmmformula.estimation.search.moves import Moves
+from lmmformula.estimation.search.partitions import partitioned
 from lmmformula.estimation.search.settings import with_sure_labels
 from lmmformula.records.evidence import Trace
 
@@ -126,6 +127,8 @@ class Population:
         return fits.take((len(fits.value) * self.rng.random(n) ** 2).astype(int))
 
     def _begin(self, theta: Array) -> None:
+        for at, start in enumerate(partitioned(self.engine.coordinates, self.k, self.rng), 1):
+            theta[-at] = start
         before, children = self._best, self._run_and_admit(theta)
         agree = (children.value > self._best - 2 * self.settings.gain).mean() > 0.25
         self._was_easy = bool(
