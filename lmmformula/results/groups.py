@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula._messages import check_alpha, check_count, warn
+from lmmformula._messages import check_alpha, check_count, some, warn
 from lmmformula._random import as_seed, stream
 from lmmformula._runner import Runner
 from lmmformula._typing import Given, Indicators, NewRows, Progress, Seed
 from lmmformula.design.newdata import NewData
-from lmmformula.exceptions import BoundaryWarning
+from lmmformula.exceptions import BoundaryWarning, DataWarning
 from lmmformula.inference.approximation import Approximation, approximate
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.problem import Problem
@@ -49,6 +49,17 @@ def _index(labels: pd.Index, indicators: list[str]) -> pd.MultiIndex:
     levels = [units.get_level_values(at) for at in range(units.nlevels)]
     names = pd.Index(np.tile(indicators, len(labels)), name="indicator")
     return pd.MultiIndex.from_arrays([*levels, names])
+
+
+def _warn_of_single_rows(rows: population.Population, wanted: list[known.Indicator]) -> None:
+    names = [each.name for each in wanted if each.needs_spread]
+    if names and len(rows.unit) - rows.n_unlabelled == len(rows.labels):
+        warn(
+            f"data has one row for each group, so {some(names)} describes a single drawn response. "
+            "For the distribution that such a row is drawn from, pass at= in place of data, or "
+            "use predict_quantile.",
+            DataWarning,
+        )
 
 
 class ByGroup(Estimated):
@@ -179,6 +190,8 @@ class ByGroup(Estimated):
             applied = Transform.of(transform, self._spec)
             wanted = known.read(indicators, threshold, applied)
             rows = self._population(data, at, observed, weights, by, given)
+            if data is not None:
+                _warn_of_single_rows(rows, wanted)
             joint = self._joint("group_estimates", draws, seed, runner)
             values, n = estimates.table(joint, rows, wanted, applied, alpha, runner)
         index = _index(rows.labels, [each.name for each in wanted])

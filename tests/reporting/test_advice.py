@@ -164,3 +164,24 @@ def test_the_year_effects_of_gun_laws():
     data = shared_data("guns.csv")
     model = LatentMixture.from_formula(f"np.log(violent) ~ {terms}", data, groups="state")
     assert any("common='~ C(year)'" in note for note in model.fit(n_starts=2).notes)
+
+
+@pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
+@pytest.mark.parametrize(
+    ("effects", "told"),
+    [
+        ("(year | g)", ["describe groups at 0"]),
+        ("(year || g)", ["uncorrelated at 0"]),
+        ("(0 + year | g)", []),
+        ("(t | g)", []),
+        ("(1 | g)", []),
+    ],
+)
+def test_a_random_slope_far_from_its_origin_has_a_note(effects, told):
+    rng, g, t = np.random.default_rng(0), np.repeat(np.arange(40), 8), np.tile(np.arange(8), 40)
+    y = rng.normal(rng.normal(size=40)[g] + rng.normal(0, 0.2, 40)[g] * t)
+    data = {"y": y, "g": g, "t": t, "year": 2010 + t}
+    notes = RandomIntercept.from_formula(f"y ~ year + {effects}", data).fit().notes
+    found = [note for note in notes if "'year' runs from 2010 to 2017" in note]
+    assert len(found) == len(told)
+    assert all(words in note for words, note in zip(told, found, strict=True))

@@ -28,6 +28,7 @@ class Indicator(NamedTuple):
     exact: Callable[[Pooled], Array] | None = None  # where the points are only an approximation
     moments: tuple[int, int] = (0, 0)  # that it needs of the lower and of the upper tail
     needs_sign: bool = False  # it is for values that cannot be negative
+    needs_spread: bool = False  # it says nothing of one drawn value
 
 
 @dataclass(frozen=True)
@@ -86,9 +87,9 @@ def _named(label: str, name: str, threshold: object, transform: Transform) -> In
     if name == "mean":
         return Indicator(label, Points.mean, None if transform.function else Pooled.mean, (1, 1))
     if name == "sd":
-        return Indicator(label, Points.sd, moments=(2, 2))
+        return Indicator(label, Points.sd, moments=(2, 2), needs_spread=True)
     if name == "gini":
-        return Indicator(label, Points.gini, moments=(1, 1), needs_sign=True)
+        return Indicator(label, Points.gini, moments=(1, 1), needs_sign=True, needs_spread=True)
     percent = _PERCENTILE.fullmatch("q50" if name == "median" else name)
     if percent is None or not 0 < (q := float(percent[1]) / 100) < 1:
         raise ValueError(
@@ -96,7 +97,7 @@ def _named(label: str, name: str, threshold: object, transform: Transform) -> In
             f"between 0 and 100 such as 'q10'.{suggest(name, _NAMES)}"
         )
     exact = partial(_quantile, transform, q) if transform.is_rising else None
-    return Indicator(label, methodcaller("quantile", q), exact)
+    return Indicator(label, methodcaller("quantile", q), exact, needs_spread=True)
 
 
 def read(indicators: Indicators, threshold: object, transform: Transform) -> list[Indicator]:

@@ -66,6 +66,11 @@ def of_rows(rows: Rows, unit: Array, labels: pd.Index, weights: Array | None = N
 def standard_row(spec: Specification, at: Mapping[str, object]) -> Rows:
     """With the variables that `at` leaves out at their medians or most frequent levels."""
     design, recipe = spec.require_data("at"), spec.recipe
+    if isinstance(at, Mapping) and (several := [n for n in at if pd.api.types.is_list_like(at[n])]):
+        raise ValueError(
+            f"at describes one row, so {some(several)} needs one value. For several values, make "
+            "one call for each."
+        )
     rows = Scenarios(spec, Rows.of_fit(design), at="median", atexog=at, argument="at").rows()
     used = recipe.columns_of("own", "common", "random")
     if own := [name for name in at.keys() & recipe.columns_of("mixing") if name not in used]:

@@ -27,6 +27,7 @@ _SURE = 3.0  # a gain must pass BIC's cost by so much, since several are looked 
 # own coefficients, and so overstates: on gun laws it is up to 1.2 times the saving, and truly none.
 _OVERSTATED = 1.5
 _BURDEN = 10  # columns of a factor
+_FAR_ORIGIN = 10.0  # standard deviations; level and slope then correlate by 0.99 for that alone
 _TRY = "alternatives() refits such changes, and ranks them by BIC."
 
 
@@ -58,7 +59,24 @@ def _on_changes(misfit: Misfit, predictor: MixturePredictor, *on_family: str) ->
     by_gain = sorted([*_on_factors(misfit), *_on_residuals(misfit)], reverse=True)
     notes = [*_on_range(predictor), *on_family, *(text for _, text in by_gain)]
     notes += _on_extrapolation(misfit)
-    return (f"{notes[0]} {_TRY}", *notes[1:]) if notes else ()
+    notes[:1] = [f"{first} {_TRY}" for first in notes[:1]]
+    return (*notes, *_on_origins(misfit.spec))
+
+
+def _on_origins(spec: Specification) -> Iterator[str]:
+    """Random slopes on a term, such as a calendar year, that is never near 0."""
+    z = spec.require_data("fit").z
+    if not spec.effects.has_factor or np.ptp(z, axis=0).all():  # there is no intercept beside them
+        return
+    for name, values in zip(spec.effects.columns.names, z.T, strict=True):
+        if np.ptp(values) and abs(values.mean()) > _FAR_ORIGIN * values.std():
+            harm = "the random intercept and its correlations describe groups at 0"
+            if spec.effects.covariance == "diagonal":
+                harm = "the level and the slope are taken to be uncorrelated at 0"
+            yield (
+                f"{name!r} runs from {values.min():.4g} to {values.max():.4g}, far from 0, but "
+                f"{harm}. Subtract a value in its range from it."
+            )
 
 
 def _on_factors(misfit: Misfit) -> Iterator[tuple[float, str]]:

@@ -408,3 +408,16 @@ def test_plots_show_the_intervals(results):
     curve = axis.lines[0].get_ydata()
     assert (corners.min() < curve).all() and (curve < corners.max()).all()
     plt.close("all")
+
+
+def test_a_standard_row_takes_one_value_of_each_variable(results, data):
+    for values in ([0.0, 1.0], data["x"]):
+        with pytest.raises(ValueError, match="at describes one row, so 'x' needs one value"):
+            results.group_estimates("mean", at={"x": values})
+
+
+def test_a_percentile_of_single_rows_warns(results, data):
+    single = data.drop_duplicates("g")
+    with pytest.warns(DataWarning, match="one row for each group, so 'q10' describes"):
+        table = results.group_estimates(["mean", "q10"], single, draws=20)
+    np.testing.assert_allclose(wide(table)["q10"], wide(table)["mean"])
