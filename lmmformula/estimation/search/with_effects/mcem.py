@@ -109,6 +109,8 @@ class SlopesEngine(_JointEngine):
     def settings(self) -> Settings:
         if not self.is_compiled:
             return THROUGH_NUMPY
+        if self.ranks_exactly:  # or else three different maxima may pass for agreement
+            return replace(GROWTH_MIXTURE, close=GROWTH_MIXTURE.exactly_close)
         return GROWTH_MIXTURE if self.problem.mixing.shares_label else WITH_SLOPES
 
     @property
