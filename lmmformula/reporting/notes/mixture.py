@@ -167,8 +167,8 @@ class MixtureNotes:
         is_mixing = np.array([parameter.role == "mixing" for parameter in self._parameters])
         if (limit := candidate.mixing.boundary) and candidate.mixing != self.spec.mixing:
             meaning, groups = _AT_LIMIT[limit]
-            also = (
-                " and random effects" if self.spec.effects.has_factor else " and a random intercept"
+            also = ", plus " + (
+                "random effects" if self.spec.effects.has_factor else "a random intercept"
             )
             also *= bool(self.spec.effects)
             yield Note(
