@@ -24,7 +24,7 @@ class Periods(NamedTuple):
 def _n_periods(column: pd.Series, groups: Array) -> int:
     """How many values it has, if groups share them and none has a value twice; else 0."""
     codes, values = pd.factorize(column)
-    is_shared = 1 < len(values) <= min(2 * np.bincount(groups).max(), len(codes) / 2)
+    is_shared = 1 < len(values) <= min(2 * int(np.bincount(groups).max()), len(codes) / 2)
     is_once = is_shared and len(np.unique(groups * len(values) + codes)) == len(codes)
     return len(values) if is_once and codes.min() >= 0 else 0
 

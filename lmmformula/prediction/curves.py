@@ -59,7 +59,8 @@ def curves(
             part = held[few.ravel()]
             error = band[0].delta_method(partial(_moved, predictor, part, whose), predictor.vector)
             ends = predictor.table(part, Predictive.ends, 2) / part.response.trials[:, None]
-            out[1:, at] = interval_within(mean, error, ends.min(), ends.max(), band[1]).T
+            low, high = np.array(ends.min()), np.array(ends.max())
+            out[1:, at] = interval_within(mean, error, low, high, band[1]).T
     return out
 
 

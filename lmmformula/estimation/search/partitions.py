@@ -31,7 +31,7 @@ def partitioned(coordinates: Coordinates, k: int, rng: np.random.Generator) -> l
         centres = rng.choice(distinct, classes, replace=False) @ metric
         labels = vq(points, kmeans(points, centres)[0])[0]
         sizes = np.bincount(labels, minlength=classes)
-        if sizes.all() and (key := tuple(np.sort(sizes))) not in starts:
+        if sizes.all() and (key := tuple(sorted(sizes.tolist()))) not in starts:
             held = np.arange(k)[:, None] == masses + labels[problem.clusters.of_row]
             held[:masses] = True
             start = start_from(problem, coordinates.pooled, held, 1.0 if masses else _TOTAL)

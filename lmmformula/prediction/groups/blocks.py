@@ -156,7 +156,7 @@ class Joint:
         sizes = np.atleast_1d(sizes)[1:]
         plan, n_chains = _plan(sizes), -(-len(self.draws) // LENGTH)
         work = [(sizes[units].sum() + _PER_UNIT * len(units)) * len(self.draws) for units in plan]
-        n_tasks = [min(max(-(-each // _WORK), 2 // len(plan)), n_chains) for each in work]
+        n_tasks = [min(max(-(-int(each) // _WORK), 2 // len(plan)), n_chains) for each in work]
         runner.expect(sum(n_tasks))
         for first in range(0, len(plan), _WAVE):
             blocks = self._read(population, plan[first : first + _WAVE], sizes)

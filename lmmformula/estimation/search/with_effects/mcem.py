@@ -36,7 +36,8 @@ class _JointEngine(Engine):
         places[:, :own] = np.arange(k * own).reshape(k, own)
         places[:, own:] = k * own + np.arange(n - own)
         places[:, -1] += 0 if self.problem.effects.is_shared else np.arange(k)
-        return places, lanes.empty(places.max() + 2, places.max() + 1)
+        size = int(places.max()) + 1
+        return places, lanes.empty(size + 1, size)
 
     def _solver(self, work: Work) -> int:
         return lanes.address(loop.solve, self._data, work, *self._joint(1), 0.0)
