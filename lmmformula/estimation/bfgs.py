@@ -41,13 +41,15 @@ class Curvature:
 
     def update(self, move: Array, fall: Array) -> None:
         """Learn from a step of `move`, over which the score fell by `fall`."""
-        product, pulled = move @ fall, self.inverse @ fall
+        product, scaled_fall = move @ fall, self.inverse @ fall
         if not product > 0:
             # Uphill and convex: the only lesson is that the step could have been longer.
             self.inverse = self.inverse * 1.5
             return
         self._pairs.append((move, fall))
-        half = np.outer((0.5 + 0.5 * (fall @ pulled) / product) * move - pulled, move / product)
+        half = np.outer(
+            (0.5 + 0.5 * (fall @ scaled_fall) / product) * move - scaled_fall, move / product
+        )
         self.inverse = self.inverse + half + half.T
 
 

@@ -12,7 +12,7 @@ from lmmformula._messages import check_count
 from lmmformula._random import stream
 from lmmformula._runner import checkpoint
 from lmmformula.estimation.maxima import Estimator
-from lmmformula.estimation.solution import Solution, measured
+from lmmformula.estimation.solution import Solution, solution_at
 from lmmformula.likelihood.components.msteps import maximise_components
 from lmmformula.likelihood.mixing.common import Posterior, bounded_alpha, relative
 from lmmformula.likelihood.mixing.gibbs import paper_e_step
@@ -87,8 +87,10 @@ def maximise_dirichlet(gamma: Array, w: Array, mean_log_pi: Array) -> Array:
         alpha = np.exp(gamma @ w)
         total = alpha.sum(axis=0)
         score = ((alpha * (digamma(total) - digamma(alpha) + mean_log_pi)) @ w.T).ravel()
-        lever = (alpha[:, None, :] * w).reshape(gamma.size, -1)
-        information = -(lever * polygamma(1, total)) @ lever.T + 1e-9 * np.eye(gamma.size)
+        alpha_gradient = (alpha[:, None, :] * w).reshape(gamma.size, -1)
+        information = -(alpha_gradient * polygamma(1, total)) @ alpha_gradient.T + 1e-9 * np.eye(
+            gamma.size
+        )
         for k, own in enumerate(alpha**2 * polygamma(1, alpha)):
             information[k * q : (k + 1) * q, k * q : (k + 1) * q] += (w * own) @ w.T
         step = np.linalg.solve(information, score).reshape(gamma.shape)
@@ -136,7 +138,9 @@ class Classic:
             return None
         params, trace, converged = ended
         params = self.estimator.problem.ordered(params)
-        found = measured(self.estimator.problem, params, self.estimator.seed, converged=converged)
+        found = solution_at(
+            self.estimator.problem, params, self.estimator.seed, converged=converged
+        )
         return replace(found, evidence=Evidence.of_one(kind, found.llf, trace))
 
     def _algorithm_1(

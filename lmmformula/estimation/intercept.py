@@ -11,7 +11,7 @@ import numpy as np
 from lmmformula._runner import Runner
 from lmmformula.estimation import candidates
 from lmmformula.estimation.maximise import Maximiser
-from lmmformula.estimation.solution import Solution, measured
+from lmmformula.estimation.solution import Solution, solution_at
 from lmmformula.exceptions import EstimationError
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.random_effects.effects import LOG_ZERO
@@ -81,6 +81,6 @@ def _by_profile(scaled: Standardised) -> Solution | None:
         gamma=np.zeros((1, 1)),
         group=np.array([[np.log(sigma) + np.log(ratio) / 2 if ratio else LOG_ZERO]]),
     )
-    found = measured(scaled.problem, params, 0, converged=converged)
+    found = solution_at(scaled.problem, params, 0, converged=converged)
     # The profile keeps its digits where the clusters' spread is many times sigma.
     return replace(found, llf=float(llf + scaled.problem.constant + len(y) * np.log(2 * np.pi) / 2))

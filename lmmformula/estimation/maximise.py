@@ -6,7 +6,7 @@ import numpy as np
 
 from lmmformula._random import stream
 from lmmformula.estimation import finish, starts
-from lmmformula.estimation.solution import Solution, measured
+from lmmformula.estimation.solution import Solution, solution_at
 from lmmformula.likelihood import limits
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE, TRYING, Effort
@@ -45,7 +45,7 @@ class Maximiser:
         is_polished = k == 1 or (is_cheap and found.converged and not brief)
         params = finish.polish(problem, found.params) if is_polished else found.params
         params = problem.ordered(params)
-        solution = measured(problem, params, self.seed, converged=found.converged, roughly=brief)
+        solution = solution_at(problem, params, self.seed, converged=found.converged, roughly=brief)
         return replace(solution, trace=tuple(found.trace or [found.llf]))
 
     def maximise(self, params: Params, *, brief: bool) -> Solution | None:
@@ -56,7 +56,7 @@ class Maximiser:
         size = params.coef.size
         for mixing in limits.reachable(self.problem, params.n_components):
             at_limit = self.problem.with_mixing(mixing)
-            there = at_limit.measure(best.params, stream(self.seed, "limit"), roughly=True)[0]
+            there = at_limit.evaluate(best.params, stream(self.seed, "limit"), roughly=True)[0]
             if at_limit.loglike(there) < best.llf - _NEAR_LIMIT - size:
                 continue
             limit = self._climb(mixing, best.params, brief)
@@ -131,7 +131,7 @@ class Maximiser:
             )
             if smaller.effects is not None:
                 problem = self.problem.with_mixing(smaller.mixing)
-                again = measured(problem, found.params, self.seed, converged=True, roughly=brief)
+                again = solution_at(problem, found.params, self.seed, converged=True, roughly=brief)
                 found = replace(found, effects=again.effects)
         evidence = Evidence.of_climb("split", found.llf, found.trace)
         return replace(found, evidence=replace(evidence, brief=brief))

@@ -13,7 +13,7 @@ from lmmformula._typing import BootstrapKind
 from lmmformula.design import limits, weights
 from lmmformula.estimation import candidates, resampling
 from lmmformula.estimation.maxima import Estimator
-from lmmformula.estimation.solution import Solution, measured
+from lmmformula.estimation.solution import Solution, solution_at
 from lmmformula.inference.bch import Correction, FirstStep
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.mixing.plan import CLIMBING
@@ -62,7 +62,7 @@ class Refits:
             elif problem.mixing.shares_label and other.n_split_clusters:
                 # The limit of alpha gives such clusters no probability. The reported alpha does.
                 problem = problem.with_mixing(other.mixing)
-            solution = measured(problem, params, self._seed, converged=candidate.converged)
+            solution = solution_at(problem, params, self._seed, converged=candidate.converged)
             found = candidates.from_solution(other, replace(solution, mixing=other.mixing))
         return replace(
             found,

@@ -33,11 +33,11 @@ class Solution:
         return self.llf + self.log_prior
 
 
-def measured(
+def solution_at(
     problem: Problem, params: Params, seed: int, *, converged: bool, roughly: bool = False
 ) -> Solution:
     """The likelihood measured afresh, free of a climb's optimism."""
-    posterior, mcse = problem.measure(params, rng := stream(seed, "measure"), roughly)
+    posterior, mcse = problem.evaluate(params, rng := stream(seed, "measure"), roughly)
     return Solution(
         params=params,
         mixing=problem.mixing,

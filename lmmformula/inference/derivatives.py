@@ -20,7 +20,7 @@ _STEP = 1e-5  # relative
 @numerics()
 def loglike(scaled: Standardised, user: Params, seed: int) -> tuple[float, float]:
     """The log-likelihood and its Monte Carlo error."""
-    posterior, mcse = scaled.problem.measure(scaled.from_user(user), stream(seed, "measure"))
+    posterior, mcse = scaled.problem.evaluate(scaled.from_user(user), stream(seed, "measure"))
     return scaled.problem.loglike(posterior), mcse
 
 
@@ -36,7 +36,7 @@ def loglike_from_prior(scaled: Standardised, user: Params, draws: int, seed: int
 @numerics()
 def score(scaled: Standardised, user: Params, seed: int) -> Array:
     params = scaled.from_user(user)
-    posterior = scaled.problem.measure(params, stream(seed, "measure"))[0]
+    posterior = scaled.problem.evaluate(params, stream(seed, "measure"))[0]
     return scaled.problem.score(params, posterior) @ scaled.jacobian(user)
 
 

@@ -12,7 +12,7 @@ from lmmformula.inference.tangent import Tangent
 from lmmformula.likelihood.metric import rough_information
 from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE
 from lmmformula.likelihood.parameters import Params
-from lmmformula.likelihood.problem import Expected, PlainStep, Problem
+from lmmformula.likelihood.problem import Expected, PlainEStep, Problem
 from lmmformula.likelihood.random_effects.problem import EffectsProblem
 from lmmformula.likelihood.surface import Point, Surface, surface_at
 
@@ -58,7 +58,7 @@ def _estimate(
     if not np.isfinite(rough).all():
         return Information(matrix=rough, posterior=here.posterior, noise=0.0)
     step = surface.e_step
-    if isinstance(step, PlainStep) and not problem.mixing.logit and len(rough) >= _MANY_PARAMETERS:
+    if isinstance(step, PlainEStep) and not problem.mixing.logit and len(rough) >= _MANY_PARAMETERS:
         where = problem.logh(here.params), problem.log_alpha(here.params), problem.clusters
         inner = Tangent.if_quicker(step.inner, *where, len(rough), runner)
         surface = replace(surface, e_step=replace(step, inner=inner))
@@ -140,11 +140,11 @@ def expected_information(problem: Problem, params: Params) -> Information:
     absorbed = np.einsum("ipa,iab,irb->pr", cross, left @ factor @ factor.T, cross, optimize=True)
     changes = problem.effects.directions if problem.effects.has_factor else factor[None]
     changes = changes @ factor.T + factor @ changes.swapaxes(1, 2)
-    turned, p = once[:, None] @ changes, len(x)
+    products, p = once[:, None] @ changes, len(x)
     matrix = np.zeros((layout.size, layout.size))
     matrix[:p, :p] = (x @ x.T - absorbed / noise) / noise
     matrix[p, p] = 2 * ((clusters.sizes - q).sum() + np.einsum("iab,iba->", left, left))
-    matrix[p, p + 1 :] = matrix[p + 1 :, p] = np.einsum("ieab,iab->e", turned, left)
-    matrix[p + 1 :, p + 1 :] = np.einsum("ieab,ifba->ef", turned, turned) / 2
-    posterior = problem.measure(params, np.random.default_rng(0))[0]
+    matrix[p, p + 1 :] = matrix[p + 1 :, p] = np.einsum("ieab,iab->e", products, left)
+    matrix[p + 1 :, p + 1 :] = np.einsum("ieab,ifba->ef", products, products) / 2
+    posterior = problem.evaluate(params, np.random.default_rng(0))[0]
     return Information(matrix=matrix, posterior=posterior, noise=0.0)

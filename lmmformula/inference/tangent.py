@@ -66,9 +66,9 @@ class Tangent:
         is_open = here.resp > _RULED_OUT
         is_open[here.resp.argmax(axis=0), np.arange(logh.shape[1])] = False
         at, k = np.nonzero(is_open.T)
-        turn = np.arange(len(at)) - np.searchsorted(at, clusters.bounds[clusters.of_row[at]])
+        rank = np.arange(len(at)) - np.searchsorted(at, clusters.bounds[clusters.of_row[at]])
         moves = [
-            (k[turn == t], at[turn == t]) for t in range(min(turn.max(initial=-1) + 1, n_params))
+            (k[rank == t], at[rank == t]) for t in range(min(rank.max(initial=-1) + 1, n_params))
         ]
         moves += [(np.array(component), None) for component in range(len(logh))]
         if _GAIN * len(moves) > n_params or len(moves) * logh.size > _MOST_CELLS:
@@ -81,7 +81,7 @@ class Tangent:
             logh=logh,
             log_alpha=log_alpha,
             here=here,
-            labels=(k, at, turn),
+            labels=(k, at, rank),
             in_resp=np.array([(there.resp - here.resp) / _STEP for there in found]),
             in_score=np.array([(there.score - here.score) / _STEP for there in found]),
             exact=step.exact,
@@ -89,11 +89,11 @@ class Tangent:
         )
 
     def __call__(self, logh: Array, log_alpha: Array) -> Posterior:
-        (k, at, turn), here, clusters = self.labels, self.here, self.clusters
+        (k, at, rank), here, clusters = self.labels, self.here, self.clusters
         likeliest = here.resp.argmax(axis=0)[at]
         rise = logh[k, at] - self.logh[k, at] - (logh[likeliest, at] - self.logh[likeliest, at])
         moves = np.zeros((len(self.in_resp), len(clusters.sizes)))
-        moves[turn, clusters.of_row[at]] = rise
+        moves[rank, clusters.of_row[at]] = rise
         moves[-len(logh) :] = (log_alpha - self.log_alpha)[:, clusters.pattern]
         by_row = np.repeat(moves, clusters.sizes, axis=1)
         return here._replace(

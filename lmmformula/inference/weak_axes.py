@@ -174,17 +174,17 @@ class Walk:
             params = layout.unpack(vector + moved + move)
             if step is None or not step.holds(params):
                 step = problem.e_step(params, CLIMBING, np.random.default_rng(0))
-            posterior, (log_prior, pull) = step(params), problem.log_prior(params)
+            posterior, (log_prior, prior_gradient) = step(params), problem.log_prior(params)
             if not (value := problem.loglike(posterior) + float(log_prior)) > best:
                 move = move / 4
                 continue
             best, moved = value, moved + move
             if not is_profiled:
                 break
-            slope = (problem.score(params, posterior) + pull) @ self.root
-            if not slope @ slope / 2 > _SETTLED:
+            gradient = (problem.score(params, posterior) + prior_gradient) @ self.root
+            if not gradient @ gradient / 2 > _SETTLED:
                 break
-            move = self.root @ slope
+            move = self.root @ gradient
         return best, moved
 
     def along(self, axis: Axis, weight: float) -> Marginal:

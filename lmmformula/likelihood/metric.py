@@ -14,14 +14,14 @@ from lmmformula.likelihood.random_effects.problem import EffectsProblem
 def _by_rows(problem: Problem, params: Params, posterior: Expected) -> Array:
     """For the regressions: the outer product of the rows' scores."""
     components, r = problem.components, problem.layout(params.n_components).n_regression
-    slopes = problem.slopes(params, posterior)
+    derivatives = problem.row_derivatives(params, posterior)
     if problem.weights is not None:  # they belong in the product once, not twice
-        slopes = [slope / np.sqrt(problem.row_weights) for slope in slopes]
+        derivatives = [derivative / np.sqrt(problem.row_weights) for derivative in derivatives]
     information = np.zeros((r, r))
     stride = max(problem.n_rows // max(20_000, 100 * r), 1)
     span = max(SCORES_AT_ONCE // r, 1) * stride
     for first in range(0, problem.n_rows, span):
-        scores = components.row_scores(slopes, slice(first, first + span, stride))
+        scores = components.row_scores(derivatives, slice(first, first + span, stride))
         information += stride * (scores @ scores.T)
     return information
 
@@ -44,13 +44,18 @@ def _given_labels(problem: EffectsProblem, params: Params, posterior: Integrated
     variance = variance_of(on_u)
     in_group = np.vstack([(moves @ u * problem.z).sum(axis=1), (integrand.loading * u).sum(axis=0)])
     # The last place takes what is no parameter.
-    information, lever = np.zeros((r + 1, r + 1)), np.zeros((r + 1, *posterior.mean.shape))
+    information, cross_information = (
+        np.zeros((r + 1, r + 1)),
+        np.zeros((r + 1, *posterior.mean.shape)),
+    )
     for k, kind in enumerate(kind_of_each(len(components.kinds), params.n_components)):
         scale, (*factor, multiplier) = integrand.scale[k], at.group[k]
         x = np.vstack([components.kinds[kind].x, scale * in_group])
         own, weighted = np.r_[at.all_coef[k], at.group[k]], x * weight[k]
         information[np.ix_(own, own)] += problem.weighted_rows(weighted) @ x.T
-        lever[own] += scale * np.stack([clusters.sum(weighted * c) for c in integrand.loading], 1)
+        cross_information[own] += scale * np.stack(
+            [clusters.sum(weighted * c) for c in integrand.loading], 1
+        )
         # What the doubt about u adds.
         doubt = np.tensordot(problem.weighted(grams[k].T), variance, 1)
         information[np.ix_(factor, factor)] += scale**2 * np.einsum(
@@ -59,8 +64,10 @@ def _given_labels(problem: EffectsProblem, params: Params, posterior: Integrated
         doubt = np.einsum("iab,iba->i", on_u[k], variance)
         information[multiplier, multiplier] += problem.weighted(doubt).sum()
         information[at.shape[k], at.shape[k]] += 0.5 * posterior.resp[k].sum()
-    absorbed = problem.weighted(np.einsum("rai,iab->rbi", lever, variance))
-    return (information - absorbed.reshape(r + 1, -1) @ lever.reshape(r + 1, -1).T)[:r, :r]
+    absorbed = problem.weighted(np.einsum("rai,iab->rbi", cross_information, variance))
+    return (information - absorbed.reshape(r + 1, -1) @ cross_information.reshape(r + 1, -1).T)[
+        :r, :r
+    ]
 
 
 def _floor(problem: Problem, params: Params, posterior: Expected) -> Array:

@@ -92,21 +92,24 @@ class WeakPrior:
             params = replace(params, gamma=params.gamma - params.gamma.mean(axis=-2, keepdims=True))
         centre, precision = self.centre.reorder(kinds), self.precision_at(len(kinds))
         gaps = [a - b for a, b in zip(params.blocks(), centre.blocks(), strict=True)]
-        slopes = [-gap * weight for gap, weight in zip(gaps, precision.blocks(), strict=True)]
+        gradients = [-gap * weight for gap, weight in zip(gaps, precision.blocks(), strict=True)]
         batch = params.gamma.shape[:-2]
         value = sum(
             (g * s).sum(axis=tuple(range(len(batch), g.ndim)))
-            for g, s in zip(gaps, slopes, strict=True)
+            for g, s in zip(gaps, gradients, strict=True)
         )
         power = self.power[kinds]
         log_ratio = power * (params.shape - centre.shape)
         sharers = _sharers(power, self.common_shape)
         penalty = self.strength * ((np.expm1(-log_ratio) + log_ratio) / sharers).sum(axis=(-1, -2))
-        gradient = Params.from_blocks(slopes)
+        gradient = Params.from_blocks(gradients)
         in_spread = self.strength * power * np.expm1(-log_ratio) / sharers
         if self.effects.has_factor:
-            of_factor, pull = self.effects.log_prior(params.group, centre.group[-1, -1])
-            penalty, gradient = penalty - of_factor / SD**2, replace(gradient, group=pull / SD**2)
+            of_factor, in_group = self.effects.log_prior(params.group, centre.group[-1, -1])
+            penalty, gradient = (
+                penalty - of_factor / SD**2,
+                replace(gradient, group=in_group / SD**2),
+            )
         return value / 2 - penalty, replace(gradient, shape=gradient.shape + in_spread)
 
 

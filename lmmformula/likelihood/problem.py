@@ -38,7 +38,7 @@ def layout_of(
     return Layout(own=own, common=common, mixing=mixing, logit=logit, effects=effects)
 
 
-class Step(Protocol):
+class ProblemEStep(Protocol):
     """An E-step with its choices made, as `EStep`, but of the parameters themselves."""
 
     @property
@@ -54,7 +54,7 @@ class Step(Protocol):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PlainStep:
+class PlainEStep:
     """Without random effects."""
 
     problem: "Problem"
@@ -183,29 +183,29 @@ class Problem:
     def effects_posterior(
         self, params: Params, posterior: Expected, rng: np.random.Generator
     ) -> EffectsPosterior | None:
-        """What a fit keeps of the random effects, from the `posterior` that `measure` gave."""
+        """What a fit keeps of the random effects, from the `posterior` that `evaluate` gave."""
         return None
 
-    def e_step(self, params: Params, effort: Effort, rng: np.random.Generator) -> Step:
+    def e_step(self, params: Params, effort: Effort, rng: np.random.Generator) -> ProblemEStep:
         """The E-step for parameters near these."""
         logh, log_alpha = self.logh(params), self.log_alpha(params)
         inner = self.mixing.e_step(logh, log_alpha, self.clusters, effort, rng)
-        return PlainStep(problem=self, inner=inner, exact=inner.exact, random=inner.random)
+        return PlainEStep(problem=self, inner=inner, exact=inner.exact, random=inner.random)
 
     def is_exact(self, n_components: int, effort: Effort = CLIMBING) -> bool:
         return self.mixing.is_exact(n_components, self.clusters, effort)
 
-    def _measure(
+    def _evaluate(
         self, params: Params, rng: np.random.Generator, roughly: bool
     ) -> tuple[Expected, float]:
         logh, log_alpha = self.logh(params), self.log_alpha(params)
-        return self.mixing.measure(logh, log_alpha, self.clusters, rng, roughly)
+        return self.mixing.evaluate(logh, log_alpha, self.clusters, rng, roughly)
 
-    def measure(
+    def evaluate(
         self, params: Params, rng: np.random.Generator, roughly: bool = False
     ) -> tuple[Expected, float]:
         """The posterior to report, and the numerical error of its log-likelihood."""
-        posterior, error = self._measure(params, rng, roughly)
+        posterior, error = self._evaluate(params, rng, roughly)
         if self.weights is not None:
             error *= float(np.sqrt(np.average(self.weights**2, weights=self.clusters.sizes)))
         return posterior, error
@@ -219,9 +219,11 @@ class Problem:
         value = float(self.weighted(posterior.loglike).sum()) + self.constant
         return value if np.isfinite(value) else -np.inf
 
-    def slopes(self, params: Params, posterior: Expected, eta: Array | None = None) -> list[Array]:
+    def row_derivatives(
+        self, params: Params, posterior: Expected, eta: Array | None = None
+    ) -> list[Array]:
         """Each row's share of the score: in eta, and then in each log shape."""
-        return self.components.slopes(params, self.weighted_rows(posterior.resp), eta)
+        return self.components.row_derivatives(params, self.weighted_rows(posterior.resp), eta)
 
     def _group_scores(self, posterior: Expected) -> Array:
         """The score in `Params.group`, with a last axis for the clusters."""
@@ -230,7 +232,7 @@ class Problem:
     def score(self, params: Params, posterior: Expected, eta: Array | None = None) -> Array:
         """Fisher's identity: the score is the posterior mean of the complete-data score."""
         gamma = self.weighted(posterior.score) @ self.w_of_cluster
-        score = self.components.score(self.slopes(params, posterior, eta), gamma=gamma)
+        score = self.components.score(self.row_derivatives(params, posterior, eta), gamma=gamma)
         if self.effects:
             score = replace(score, group=self._group_scores(posterior).sum(axis=-1))
         return self.layout(params.n_components).pack(score, derivative=True)
@@ -243,11 +245,11 @@ class Problem:
         """Each cluster's term of `score`: parameters x clusters."""
         layout, clusters = self.layout(params.n_components), self.clusters
         scores, r = np.zeros((layout.size, len(clusters.pattern))), layout.n_regression
-        slopes, span = self.slopes(params, posterior), max(SCORES_AT_ONCE // r, 1)
+        derivatives, span = self.row_derivatives(params, posterior), max(SCORES_AT_ONCE // r, 1)
         for first in range(0, self.n_rows, span):
             rows = slice(first, first + span)
             which, starts = np.unique(clusters.of_row[rows], return_index=True)
-            by_row = self.components.row_scores(slopes, rows)
+            by_row = self.components.row_scores(derivatives, rows)
             scores[: len(by_row), which] += np.add.reduceat(by_row, starts, axis=1)
         at = layout.positions.group
         np.add.at(scores, at[at >= 0], self._group_scores(posterior)[at >= 0])

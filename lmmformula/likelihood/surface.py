@@ -8,7 +8,7 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.likelihood.mixing.plan import Effort
 from lmmformula.likelihood.parameters import Layout, Params
-from lmmformula.likelihood.problem import Expected, Problem, Step
+from lmmformula.likelihood.problem import Expected, Problem, ProblemEStep
 
 
 class Point(NamedTuple):
@@ -25,14 +25,14 @@ class Surface:
 
     problem: Problem
     layout: Layout
-    e_step: Step
+    e_step: ProblemEStep
 
     def __call__(self, theta: Array) -> Point:
         params = self.layout.unpack(theta)
         eta = self.problem.components.eta(params)
         posterior = self.e_step(params, eta)
-        log_prior, pull = self.problem.log_prior(params)
-        score = self.problem.score(params, posterior, eta) + pull
+        log_prior, prior_gradient = self.problem.log_prior(params)
+        score = self.problem.score(params, posterior, eta) + prior_gradient
         llf = self.problem.loglike(posterior) + log_prior if np.isfinite(score).all() else -np.inf
         return Point(theta=theta, params=params, llf=llf, score=score, posterior=posterior)
 

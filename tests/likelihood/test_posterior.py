@@ -17,13 +17,13 @@ from lmmformula.likelihood.mixing import (
     gibbs,
     importance,
     intervals,
-    lattice,
     partitions,
     quadrature,
+    thinning,
     urn,
 )
 from lmmformula.likelihood.mixing.common import Clusters, Posterior, relative, softmax
-from lmmformula.likelihood.mixing.plan import measure
+from lmmformula.likelihood.mixing.plan import evaluate
 
 
 def enumerated(logh, log_alpha):
@@ -81,7 +81,7 @@ def test_no_underflow_with_outliers_or_extreme_alpha(log_alpha, spread):
     rng = np.random.default_rng(1)
     logh, log_alpha = -spread * rng.exponential(size=(3, 6)), np.array(log_alpha, float)
     with np.errstate(all="ignore"):
-        found, mcse = measure(logh, log_alpha[:, None], one_cluster(6), rng)
+        found, mcse = evaluate(logh, log_alpha[:, None], one_cluster(6), rng)
     llf, resp = enumerated(logh, log_alpha)
     assert_allclose(found.loglike[0], llf, rtol=1e-12, atol=1e-10)
     assert_allclose(found.resp, resp, atol=1e-8)
@@ -113,12 +113,14 @@ def test_large_cluster_against_quadrature(n):
     values = np.array([np.log(p * np.exp(logh[0]) + (1 - p) * np.exp(logh[1])).sum() for p in grid])
     values += stats.beta.logpdf(grid, *alpha)
     truth = values.max() + np.log(integrate.simpson(np.exp(values - values.max()), x=grid))
-    found, mcse = measure(logh, np.log(alpha)[:, None], one_cluster(n), np.random.default_rng(0))
+    found, mcse = evaluate(logh, np.log(alpha)[:, None], one_cluster(n), np.random.default_rng(0))
     assert (mcse == 0) == (n == 300)
     assert abs(found.loglike[0] - truth) < 1e-6 + 4 * mcse < 0.2
 
 
-@pytest.mark.parametrize("step", [(lattice.Lattice, 16), (importance.Draws, 512, 128)])
+@pytest.mark.parametrize(
+    "step", [(thinning.ThinnedCounts, 16), (importance.ImportanceSample, 512, 128)]
+)
 def test_sampled_steps_are_unbiased(step):
     logh, log_alpha, rng = (
         mixture_rows(40, 4, 4),
@@ -133,7 +135,9 @@ def test_sampled_steps_are_unbiased(step):
     assert_allclose(np.average([d[2] for d in draws], 0, ratio), score, atol=0.05)
 
 
-@pytest.mark.parametrize("step", [(lattice.Lattice, 16), (importance.Draws, 512, 128)])
+@pytest.mark.parametrize(
+    "step", [(thinning.ThinnedCounts, 16), (importance.ImportanceSample, 512, 128)]
+)
 def test_a_fixed_sample_has_its_own_exact_score(step):
     (h, _), clusters, rng = (
         relative(mixture_rows(90, 3, 5)),
@@ -174,7 +178,7 @@ def test_quadrature_states_its_error_and_needs_no_seed(n, k, apart):
     logh, log_alpha = apart * mixture_rows(n, k, 10), np.log([0.3, 1.2, 0.05, 0.7, 2.0][:k])
     llf, resp, score = run(counts.e_step, logh, log_alpha)
     (found, error), (again, _) = (
-        measure(logh, log_alpha[:, None], one_cluster(n), np.random.default_rng(seed))
+        evaluate(logh, log_alpha[:, None], one_cluster(n), np.random.default_rng(seed))
         for seed in (0, 1)
     )
     assert found.loglike[0] == again.loglike[0]

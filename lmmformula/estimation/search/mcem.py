@@ -272,7 +272,7 @@ class Engine:
         log_shape = np.array(log_shape.transpose(2, 0, 1), float)
         params = replace(self.pooled, coef=eta, shape=log_shape)
         logh = components.logh(params, eta)
-        in_eta, *in_shape = components.slopes(params, np.ones(eta.shape), eta)
+        in_eta, *in_shape = components.row_derivatives(params, np.ones(eta.shape), eta)
         curvature = components.curvature(params, eta) * unit**2
         kind = components.repeated
         level = kind.constant - kind.jacobian + np.log(unit)  # keeps the logs near 0

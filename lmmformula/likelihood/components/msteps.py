@@ -75,16 +75,16 @@ def _step_limit(kind: Regression, step: Array) -> Array:
 def scoring_step(components: Components, params: Params, resp: Array) -> Params:
     """One step of Fisher scoring for the coefficients, and of BHHH for each log shape."""
     eta = components.eta(params)
-    in_eta, *in_shape = components.slopes(params, resp, eta)
+    in_eta, *in_shape = components.row_derivatives(params, resp, eta)
     gram = components.each(_gram, eta, params.shape, resp, axis=-3)
-    target = components.each(lambda kind, slope: slope @ kind.x.T, in_eta)
+    target = components.each(lambda kind, derivative: derivative @ kind.x.T, in_eta)
     step = _solve_blocks(gram, target, p := components.n_own)
     limit = components.each(_step_limit, step)
     step /= limit.max(axis=-2, keepdims=True) if params.common.shape[-1] else limit
     log_shape, rows = params.shape.copy(), resp.sum(axis=-1)
-    for e, slope in enumerate(in_shape):
-        total = slope.sum(axis=-1)
-        curvature = (slope**2 / np.maximum(resp, 1e-300)).sum(axis=-1) - total**2 / rows
+    for e, derivative in enumerate(in_shape):
+        total = derivative.sum(axis=-1)
+        curvature = (derivative**2 / np.maximum(resp, 1e-300)).sum(axis=-1) - total**2 / rows
         information = np.abs(curvature) + 1e-3 * rows
         move = (
             _summed(total) / _summed(information)

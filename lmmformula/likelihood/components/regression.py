@@ -180,7 +180,7 @@ class Regression:
         """log h_k(y_j), less `constant`."""
         return self.distribution.log_kernel(self.response, eta, self.shape(log_shape))
 
-    def slopes(self, eta: Array, log_shape: Array) -> tuple[Array, ...]:
+    def row_derivatives(self, eta: Array, log_shape: Array) -> tuple[Array, ...]:
         """The derivatives of `logh` in eta, and in each log shape."""
         return self.distribution.score(self.response, eta, self.shape(log_shape))
 

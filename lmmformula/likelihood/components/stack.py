@@ -125,14 +125,14 @@ class Components:
 
         return self.each(of_kind, self.eta(params) if eta is None else eta, params.shape)
 
-    def slopes(self, params: Params, resp: Array, eta: Array | None = None) -> list[Array]:
+    def row_derivatives(self, params: Params, resp: Array, eta: Array | None = None) -> list[Array]:
         """Each row's share of the score: in eta, and then in each log shape."""
         eta = self.eta(params) if eta is None else eta
         shares = [np.zeros(resp.shape) for _ in range(1 + params.shape.shape[-1])]
         for kind, own in batches(self.kinds, params.n_components):
-            slopes = kind.slopes(eta[..., own, :], params.shape[..., own, :])
-            for share, slope in zip(shares, slopes, strict=False):
-                np.multiply(resp[..., own, :], slope, out=share[..., own, :])
+            derivatives = kind.row_derivatives(eta[..., own, :], params.shape[..., own, :])
+            for share, derivative in zip(shares, derivatives, strict=False):
+                np.multiply(resp[..., own, :], derivative, out=share[..., own, :])
         return shares
 
     def curvature(self, params: Params, eta: Array) -> Array:
@@ -143,25 +143,31 @@ class Components:
 
         return self.each(of_kind, eta, params.shape)
 
-    def score(self, slopes: list[Array], gamma: Array) -> Params:
-        """The `slopes` summed over the rows, beside the score in `gamma`."""
-        in_eta, *in_shape = slopes
-        coef = self.each(lambda kind, slope: slope @ kind.x.T, in_eta)
-        shape = np.array([slope.sum(axis=1) for slope in in_shape]).reshape(-1, len(coef)).T
+    def score(self, derivatives: list[Array], gamma: Array) -> Params:
+        """The `derivatives` summed over the rows, beside the score in `gamma`."""
+        in_eta, *in_shape = derivatives
+        coef = self.each(lambda kind, derivative: derivative @ kind.x.T, in_eta)
+        shape = (
+            np.array([derivative.sum(axis=1) for derivative in in_shape]).reshape(-1, len(coef)).T
+        )
         common = coef[:, self.n_own :].sum(axis=0)
         return Params(coef=coef[:, : self.n_own], shape=shape, common=common, gamma=gamma)
 
-    def row_scores(self, slopes: list[Array], rows: slice) -> Array:
+    def row_scores(self, derivatives: list[Array], rows: slice) -> Array:
         """The terms of `score`: (the regressions' parameters, in their order) x `rows`."""
         own_scores, shared = [], np.zeros(1)
-        for kind, own in batches(self.kinds, len(slopes[0])):
+        for kind, own in batches(self.kinds, len(derivatives[0])):
             x = kind.x[:, rows]
-            in_eta, *in_shape = (slope[own, None, rows] for slope in slopes[: 1 + kind.n_shapes])
+            in_eta, *in_shape = (
+                derivative[own, None, rows] for derivative in derivatives[: 1 + kind.n_shapes]
+            )
             in_shape = [] if self.common_shape else in_shape
             scores = np.concatenate([in_eta * x[: kind.n_own], *in_shape], axis=1)
             own_scores.append(scores.reshape(-1, x.shape[1]))
             shared = shared + in_eta.sum(axis=0) * x[self.n_own :]
-        shapes = [slope[:, rows].sum(axis=0) for slope in slopes[1:] if self.common_shape]
+        shapes = [
+            derivative[:, rows].sum(axis=0) for derivative in derivatives[1:] if self.common_shape
+        ]
         return np.vstack([*own_scores, shared, *shapes])
 
     def widths(self, params: Params, resp: Array, eta: Array | None = None) -> Array:

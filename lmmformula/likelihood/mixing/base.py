@@ -78,7 +78,7 @@ class Mixing(ABC):
         """Whether `e_step` is exact, at any parameters."""
 
     @abstractmethod
-    def measure(
+    def evaluate(
         self,
         logh: Array,
         log_alpha: Array,
@@ -103,13 +103,13 @@ class Mixing(ABC):
         """
         (k, patterns), q = log_alpha.shape, len(w)
         draws, crossed = self._prior_draws(log_alpha, clusters)
-        lever = prior_pi(log_alpha)[:, None, :] * w
-        flat = lever.reshape(k * q, patterns)
+        pi_times_w = prior_pi(log_alpha)[:, None, :] * w
+        flat = pi_times_w.reshape(k * q, patterns)
         information = (
             0.05 * np.eye(k * q)
             - (flat * np.bincount(clusters.pattern, crossed, patterns)) @ flat.T
         )
-        own = (lever * np.bincount(clusters.pattern, draws, patterns)) @ w.T
+        own = (pi_times_w * np.bincount(clusters.pattern, draws, patterns)) @ w.T
         return information + block_diag(*own)
 
     @abstractmethod

@@ -165,9 +165,9 @@ def finish_cluster(
     total = 0.0
     for k in range(alpha.shape[0]):
         total += alpha[k, pattern]
-    slope = 0.0
+    derivative = 0.0
     for t in range(n):
-        slope += 1.0 / (total + t)
+        derivative += 1.0 / (total + t)
     loglike[i] -= log_rising(total, n)
     for k in range(alpha.shape[0]):
-        score[k, i] -= alpha[k, pattern] * slope
+        score[k, i] -= alpha[k, pattern] * derivative

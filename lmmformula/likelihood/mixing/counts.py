@@ -75,7 +75,7 @@ def _forward_backward(
     # Each row's densities, over the total of the layer that they lead from.
     density, a = np.empty((len(width) * k_max, FOUR)), np.empty((k_max, FOUR))
     sums = np.empty((3, FOUR))  # the latest; the product of the layers' totals; the rest of its log
-    slopes = np.empty((k_max, FOUR))
+    scores = np.empty((k_max, FOUR))
     own = np.empty(FOUR, np.int64)
     for at in range(0, len(which), FOUR):
         n = 0
@@ -84,7 +84,7 @@ def _forward_backward(
             n = max(n, bounds[i + 1] - bounds[i])
             forward[0, lane], sums[0, lane], sums[1, lane], sums[2, lane] = 1.0, 1.0, 1.0, 0.0
             for k in range(k_max):
-                a[k, lane], slopes[k, lane] = alpha[k, pattern[i]], 0.0
+                a[k, lane], scores[k, lane] = alpha[k, pattern[i]], 0.0
         for j in range(n):
             old, new, total = start[j], start[j + 1], get(sums, 0) * 0.0
             for lane in range(FOUR):
@@ -122,14 +122,14 @@ def _forward_backward(
             for k in range(k_max):
                 prior = get(a, k) + (j if k == k_max - 1 else 0)
                 here = get(density, j * k_max + k)
-                mass = slope = here * 0.0
+                mass = derivative = here * 0.0
                 for s in range(width[j]):
                     ahead = here * get(backward, after + successor[k, s])
                     term = ahead * (prior + counts[k, s])
                     put(backward, before + s, get(backward, before + s) + term)
                     mass = mass + get(forward, old + s) * term
-                    slope = slope + get(forward, old + s) * ahead
-                put(slopes, k, get(slopes, k) + get(a, k) * slope)
+                    derivative = derivative + get(forward, old + s) * ahead
+                put(scores, k, get(scores, k) + get(a, k) * derivative)
                 put(sums, 0, mass)
                 for lane in range(FOUR):
                     first, last = bounds[own[lane]], bounds[own[lane] + 1]
@@ -138,7 +138,7 @@ def _forward_backward(
             after, before = before, after
         for lane in range(min(FOUR, len(which) - at)):
             for k in range(k_max):
-                score[k, own[lane]] = slopes[k, lane]
+                score[k, own[lane]] = scores[k, lane]
             finish_cluster(alpha, pattern[own[lane]], own[lane], n, loglike, score)
 
 

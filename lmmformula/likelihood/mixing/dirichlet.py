@@ -40,7 +40,7 @@ class Dirichlet(Mixing):
     def is_exact(self, n_components: int, clusters: Clusters, effort: Effort) -> bool:
         return n_components == 1 or plan.is_exact(n_components, clusters, effort)
 
-    def measure(
+    def evaluate(
         self,
         logh: Array,
         log_alpha: Array,
@@ -50,8 +50,8 @@ class Dirichlet(Mixing):
     ) -> tuple[Posterior, float]:
         """The paper's equation (8), the integral over pi of a cluster's likelihood."""
         if len(logh) == 1:
-            return _ONE_COMPONENT.measure(logh, log_alpha, clusters, rng)
-        return plan.measure(logh, log_alpha, clusters, rng, roughly)
+            return _ONE_COMPONENT.evaluate(logh, log_alpha, clusters, rng)
+        return plan.evaluate(logh, log_alpha, clusters, rng, roughly)
 
     def screen(self, logh: Array, log_alpha: Array, clusters: Clusters) -> Array:
         return clusters.sum(logh[0]) if len(logh) == 1 else urn.loglike(logh, log_alpha, clusters)

@@ -20,7 +20,7 @@ from lmmformula.likelihood.mixing.common import (
     relative,
     softmax,
 )
-from lmmformula.likelihood.mixing.lattice import thin
+from lmmformula.likelihood.mixing.thinning import thin
 from lmmformula.likelihood.mixing.vectorised import LOG_FLOOR, exp, log
 
 _CELLS = 1 << 16  # rows x draws that stay in the cache
@@ -56,15 +56,15 @@ def _e_step(
         begin, end, own = bounds[which[at]], bounds[which[at] + 1], weight[at]
         for d in range(draws):
             product[d], exponent[d] = 1.0, 0.0
-        for turn in range(2 if resp.size else 1):
+        for stage in range(2 if resp.size else 1):
             for first in range(begin, end, span):
                 n = min(span, end - first)
-                if turn == 0 or end - begin > span:
+                if stage == 0 or end - begin > span:
                     for j in range(n):
                         for k in range(k_max):
                             block[j, k] = h[k, first + j] + _TINY
                     np.dot(block[:n], pi[at], mix[:n])
-                for j in range(n if turn == 0 else 0):
+                for j in range(n if stage == 0 else 0):
                     for d in range(draws):
                         product[d] *= mix[j, d]
                     if j % 8 == 7 or j == n - 1:
@@ -75,7 +75,7 @@ def _e_step(
                             product[d] = np.int64((bits & _MANTISSA) | (1023 << 52)).view(
                                 np.float64
                             )
-                if turn == 1:
+                if stage == 1:
                     for j in range(n):
                         for d in range(draws):
                             mix[j, d] = own[d] / mix[j, d]
@@ -83,7 +83,7 @@ def _e_step(
                     for j in range(n):
                         for k in range(k_max):
                             resp[k, first + j] = shares[j, k] * block[j, k]
-            if turn == 0:
+            if stage == 0:
                 top, total = -np.inf, 0.0
                 for d in range(draws):
                     own[d] += log(product[d]) + exponent[d] * np.log(2.0)
@@ -121,7 +121,7 @@ def _centres(
     return counts
 
 
-class Draws:
+class ImportanceSample:
     """`keep` weighted draws of pi for each of the clusters `which`, thinned from `draws`."""
 
     def __init__(
@@ -178,8 +178,8 @@ class Draws:
         weight += (self._log_beta - _log_beta(a))[:, None]
         _e_step(h, self._bounds, self._which, self._pi, weight, out.loglike, out.resp)
         mean_log_pi = (self._log_pi @ weight[:, :, None])[:, :, 0]
-        slope = mean_log_pi - digamma(a) + digamma(a.sum(axis=1, keepdims=True))
-        out.score[:, self._which] = (a * slope).T
+        derivative = mean_log_pi - digamma(a) + digamma(a.sum(axis=1, keepdims=True))
+        out.score[:, self._which] = (a * derivative).T
 
 
 def _exp(values: Array) -> Array:

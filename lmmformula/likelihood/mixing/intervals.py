@@ -7,7 +7,7 @@ from scipy.special import betainc
 
 from lmmformula._arrays import Array
 from lmmformula._roots import first_root
-from lmmformula.likelihood.mixing import gibbs, lattice
+from lmmformula.likelihood.mixing import gibbs, thinning
 from lmmformula.likelihood.mixing.common import Clusters, Posterior, bounded_alpha, relative
 from lmmformula.likelihood.mixing.plan import is_large
 
@@ -23,8 +23,8 @@ def count_distribution(
     h, alpha = relative(logh)[0], bounded_alpha(log_alpha)
     everyone, exceeds = np.arange(len(clusters.pattern)), np.zeros(h.shape)
     large, scratch = is_large(alpha, clusters, everyone), Posterior.empty(len(h), clusters)
-    for part in lattice.chunks(clusters, everyone[~large], _STATES, len(h)):
-        lattice.Lattice(h, alpha, clusters, part, _STATES, rng)(h, alpha, scratch, exceeds)
+    for part in thinning.chunks(clusters, everyone[~large], _STATES, len(h)):
+        thinning.ThinnedCounts(h, alpha, clusters, part, _STATES, rng)(h, alpha, scratch, exceeds)
     for i in everyone[large]:
         counts = gibbs.sample_counts(h, alpha, clusters, np.array([i]), _BURN + _SWEEPS, rng)
         for k, drawn in enumerate(np.sort(counts[0, _BURN:], axis=0).T):

@@ -43,7 +43,7 @@ class Limit(Mixing):
     def is_exact(self, n_components: int, clusters: Clusters, effort: Effort) -> bool:
         return True
 
-    def measure(
+    def evaluate(
         self,
         logh: Array,
         log_alpha: Array,

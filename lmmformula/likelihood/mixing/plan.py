@@ -8,11 +8,11 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula._runner import checkpoint
-from lmmformula.likelihood.mixing import counts, extreme, lattice, partitions, quadrature
+from lmmformula.likelihood.mixing import counts, extreme, partitions, quadrature, thinning
 from lmmformula.likelihood.mixing.common import Clusters, Posterior, bounded_alpha, relative
-from lmmformula.likelihood.mixing.importance import Draws
+from lmmformula.likelihood.mixing.importance import ImportanceSample
 
-Step = Callable[[Array, Array, Posterior], None]
+PartialEStep = Callable[[Array, Array, Posterior], None]
 
 _LATTICE_ROWS = 64  # beyond this, sampling the weights is more accurate for the same work
 _LARGEST_EXACT = 2e7  # transitions in one cluster
@@ -61,7 +61,7 @@ CURVATURE = Effort(
     integral=1e-6,
     points=256,
 )
-MEASURING = Effort(
+REPORTING = Effort(
     exact=10_000, nodes=100_000, tolerance=0.003, states=96, draws=512, keep=512, points=512
 )
 
@@ -73,7 +73,7 @@ def _by_quadrature(
     return quadrature.choose(h, alpha, clusters, which, effort.nodes, tolerance)
 
 
-def _exact_steps(clusters: Clusters, k: int, budget: float) -> tuple[list[Step], Array]:
+def _exact_steps(clusters: Clusters, k: int, budget: float) -> tuple[list[PartialEStep], Array]:
     """The exact steps, and the clusters that are too large for one."""
     if (k, budget) not in clusters.memo:
         clusters.memo[k, budget] = _divide(clusters.sizes, k, budget)
@@ -111,19 +111,19 @@ def _sampled_steps(
     which: Array,
     effort: Effort,
     rng: np.random.Generator,
-) -> Iterator[Step]:
+) -> Iterator[PartialEStep]:
     is_drawn = is_large(alpha, clusters, which)
     middling, large = which[~is_drawn], which[is_drawn]
     rows = max(clusters.sizes[middling].sum(), 1)
     cap = int(np.clip(_STORED_STATES // rows, 8, effort.states))
-    for part in lattice.chunks(clusters, middling, cap, len(h)):
+    for part in thinning.chunks(clusters, middling, cap, len(h)):
         checkpoint()
-        yield lattice.Lattice(h, alpha, clusters, part, cap, rng)
+        yield thinning.ThinnedCounts(h, alpha, clusters, part, cap, rng)
     keep = int(np.clip(_STORED_DRAWS // max(len(large) * len(h), 1), 64, effort.keep))
     batch = max((1 << 18) // (effort.draws * len(h)), 1)
     for at in range(0, len(large), batch):
         checkpoint()
-        yield Draws(h, alpha, clusters, large[at : at + batch], effort.draws, keep, rng)
+        yield ImportanceSample(h, alpha, clusters, large[at : at + batch], effort.draws, keep, rng)
 
 
 def is_exact(n_components: int, clusters: Clusters, effort: Effort) -> bool:
@@ -185,7 +185,7 @@ def _replicate(
     return loglikes.var(axis=0, ddof=1) / _REPLICATES
 
 
-def measure(
+def evaluate(
     logh: Array,
     log_alpha: Array,
     clusters: Clusters,
@@ -198,19 +198,19 @@ def measure(
     """
     (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
     out, variance = Posterior.empty(len(h), clusters), np.zeros(len(clusters.pattern))
-    for budget in (MEASURING.exact, CURVATURE.exact):
+    for budget in (REPORTING.exact, CURVATURE.exact):
         # The larger budget is worth its time only where it leaves no Monte Carlo error at all.
         steps, which = _exact_steps(clusters, len(h), budget)
         if not len(which) and budget * h.shape[1] < 1e9:
             break
     rules, change, which = _by_quadrature(
-        h, alpha, clusters, which, CLIMBING if roughly else MEASURING
+        h, alpha, clusters, which, CLIMBING if roughly else REPORTING
     )
     steps += rules
     for step in steps:
         checkpoint()
         step(h, alpha, out)
-    effort = MEASURING._replace(states=TRYING.states) if roughly else MEASURING
+    effort = REPORTING._replace(states=TRYING.states) if roughly else REPORTING
     for enough in _ENOUGH[-1:] if roughly else _ENOUGH:
         if not len(which):
             break

@@ -27,8 +27,8 @@ class _Rule(NamedTuple):
 
     nodes: Array
     weights: Array
-    node_slopes: Array
-    log_weight_slopes: Array
+    node_derivatives: Array
+    log_weight_derivatives: Array
 
 
 def _jacobi_matrix(a: Array, b: Array, order: int) -> Array:
@@ -57,8 +57,8 @@ def _beta_rule(a: Array, b: Array, order: int) -> _Rule:
     return _Rule(
         nodes=np.clip(nodes, 1e-300, 1 - 1e-16),
         weights=first**2,
-        node_slopes=np.diagonal(change, axis1=-2, axis2=-1),
-        log_weight_slopes=np.divide(2 * in_first, first, out=0 * in_first, where=first != 0),
+        node_derivatives=np.diagonal(change, axis1=-2, axis2=-1),
+        log_weight_derivatives=np.divide(2 * in_first, first, out=0 * in_first, where=first != 0),
     )
 
 
@@ -89,47 +89,47 @@ def _e_step(
     late_sums: Array,  # out, zeroed: likewise
 ) -> None:
     d, n_early, n_late = early.shape[1] - 2, early.shape[2], late.shape[2]
-    mass, own, pull = np.empty((n_late, n_early)), np.empty(n_early), np.empty(n_early)
+    mass, own, ratios = np.empty((n_late, n_early)), np.empty(n_early), np.empty(n_early)
     for at in range(len(which)):
         first, second, i = early[rule[at]], late[rule[at]], which[at]
         rest = first[d]
         for v in range(n_late):
             for u in range(n_early):
                 mass[v, u] = first[d + 1, u] * second[-1, v]
-        for turn in range(2 if resp.size else 1):
+        for stage in range(2 if resp.size else 1):
             for j in range(bounds[i], bounds[i + 1]):
                 for u in range(n_early):
-                    own[u], pull[u] = 1e-37, 0.0
+                    own[u], ratios[u] = 1e-37, 0.0
                 for k in range(d):
                     density, share = h[order[k], j], first[k]
                     for u in range(n_early):
                         own[u] += density * share[u]
-                for k in range(d, len(order) * turn):
+                for k in range(d, len(order) * stage):
                     resp[order[k], j] = 0.0
                 for v in range(n_late):
                     row, other = mass[v], 0.0
                     for k in range(d, len(order)):
                         other += second[k - d, v] * h[order[k], j]
-                    if turn == 0:
+                    if stage == 0:
                         for u in range(n_early):
                             row[u] = row[u] * (own[u] + rest[u] * other) + 1e-280
                     elif late_sums[at, -1, v] > 1e-14:
                         total = 0.0
                         for u in range(n_early):
                             ratio = row[u] / (own[u] + rest[u] * other)
-                            pull[u] += ratio
+                            ratios[u] += ratio
                             total += ratio * rest[u]
                         for k in range(d, len(order)):
                             claimed = total * second[k - d, v] * h[order[k], j]
                             resp[order[k], j] += claimed
                             late_sums[at, k - d, v] += claimed
-                for k in range(d * turn):
+                for k in range(d * stage):
                     density, share, sums, total = h[order[k], j], first[k], early_sums[at, k], 0.0
                     for u in range(n_early):
-                        sums[u] += density * share[u] * pull[u]
-                        total += share[u] * pull[u]
+                        sums[u] += density * share[u] * ratios[u]
+                        total += share[u] * ratios[u]
                     resp[order[k], j] = density * total
-            if turn == 0:
+            if stage == 0:
                 total, flat = 0.0, mass.ravel()
                 for u in range(len(flat)):
                     total += flat[u]
@@ -192,11 +192,11 @@ class Quadrature:
         before, beyond, mass = (np.stack(part, axis=1) for part in zip(*marginals, strict=True))
         t = rule.nodes[rule_of]
         in_a, in_b = (
-            mass * rule.log_weight_slopes[:, rule_of]
-            + (before / t - beyond / (1 - t)) * rule.node_slopes[:, rule_of]
+            mass * rule.log_weight_derivatives[:, rule_of]
+            + (before / t - beyond / (1 - t)) * rule.node_derivatives[:, rule_of]
         ).sum(axis=-1)
-        slope = np.pad(in_a, ((0, 0), (0, 1))) + np.pad(in_b.cumsum(axis=1), ((0, 0), (1, 0)))
-        out.score[self.components[:, None], which] = (alpha[rule_of] * slope).T
+        derivative = np.pad(in_a, ((0, 0), (0, 1))) + np.pad(in_b.cumsum(axis=1), ((0, 0), (1, 0)))
+        out.score[self.components[:, None], which] = (alpha[rule_of] * derivative).T
 
 
 def choose(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array, kernel
-from lmmformula.likelihood.mixing.lattice import thin
+from lmmformula.likelihood.mixing.thinning import thin
 from lmmformula.likelihood.random_effects.integrand import Integrand
 from lmmformula.likelihood.random_effects.posteriors import LEAST_WEIGHT, Atoms
 

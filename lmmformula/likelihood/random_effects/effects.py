@@ -136,14 +136,14 @@ class RandomEffects:
         share = has_term / (has_term.sum() if self.is_shared else 1)
         values = np.maximum(values, 1e-100)
         logs = np.log(values)[..., None, :] + group[..., -1:] - log_unit
-        pull = -share[:, None] * logs
+        in_logs = -share[:, None] * logs
         gradient = np.zeros(group.shape)
-        in_factor = left * (pull.sum(axis=-2) / values)[..., None, :] @ right
+        in_factor = left * (in_logs.sum(axis=-2) / values)[..., None, :] @ right
         gradient[..., 0, :-1], gradient[..., -1] = (
             np.tensordot(in_factor, self.directions.T, 2),
-            pull.sum(-1),
+            in_logs.sum(-1),
         )
-        return (pull * logs).sum(axis=(-1, -2)) / 2, gradient
+        return (in_logs * logs).sum(axis=(-1, -2)) / 2, gradient
 
     # On the user's scale. `basis` takes effects on the standardised columns to the user's.
 
@@ -211,9 +211,11 @@ class RandomEffects:
             root = inverse * basis @ self.factor(self.from_user(user, basis))
             half = inverse * basis @ self.factor(moves) @ root.T  # of the change, over sd x sd
             relative = np.diagonal(half, axis1=-2, axis2=-1)
-            turn = half[..., a, b] + half[..., b, a]
-            turn -= user[0, q:-1] * (relative[..., a] + relative[..., b])
-            out[..., :-1] = np.concatenate([relative * user[0, :q], turn], -1)[..., None, :]
+            in_correlations = half[..., a, b] + half[..., b, a]
+            in_correlations -= user[0, q:-1] * (relative[..., a] + relative[..., b])
+            out[..., :-1] = np.concatenate([relative * user[0, :q], in_correlations], -1)[
+                ..., None, :
+            ]
         return np.where(self.on_boundary(user), 0.0, out)
 
     def check(self, user: Array, argument: str) -> None:

@@ -42,7 +42,7 @@ class Summed(NamedTuple):
     values: Array  # the log of the node's term
     shares: Array  # of its cluster
     counts: Array  # components x nodes: the expected rows
-    drift: Array  # columns x clusters: the mean slope of the log integrand in u
+    mean_gradient: Array  # columns x clusters: the mean slope of the log integrand in u
 
 
 @kernel
@@ -90,25 +90,33 @@ def _integrate(
     clusters, params, scale = integrand.clusters, integrand.params, integrand.scale
     values, top = log_normal(u) + nodes.log_weights, np.full(len(clusters.sizes), IMPOSSIBLE)
     score, counts, in_scale = np.empty((3, len(scale), len(values)))
-    pull, effects = np.empty(u.shape), integrand.factor @ u  # the slope in the effects; and those
+    in_effects, effects = (
+        np.empty(u.shape),
+        integrand.factor @ u,
+    )  # the slope in the effects; and those
     sums = np.zeros((2 + params.shape.shape[-1], *integrand.eta.shape))  # resp, then the slopes
     for part, inner in steps:
         checkpoint()
         eta, logh = integrand.at(part, u)
         found = inner(logh, integrand.log_alpha)
         here, owners = part.nodes, nodes.owners[part.nodes]
-        slopes = part.components.slopes(params, found.resp, eta)
+        derivatives = part.components.row_derivatives(params, found.resp, eta)
         values[here] = np.fmax(values[here] + found.loglike, IMPOSSIBLE)
         score[:, here], counts[:, here] = found.score, part.clusters.sum(found.resp)
-        pulls = scale[:, None, None] * [node_sums(part, each, integrand.z) for each in slopes[0]]
-        pull[:, here], in_scale[:, here] = pulls.sum(axis=0), (pulls * effects[:, here]).sum(axis=1)
+        by_component = scale[:, None, None] * [
+            node_sums(part, each, integrand.z) for each in derivatives[0]
+        ]
+        in_effects[:, here], in_scale[:, here] = (
+            by_component.sum(axis=0),
+            (by_component * effects[:, here]).sum(axis=1),
+        )
         # The sums are in units of each cluster's highest node so far.
         rows = slice(clusters.bounds[owners[0]], clusters.bounds[owners[-1] + 1])
         before = top[clusters.of_row[rows]]
         np.maximum.at(top, owners, values[here])
         sums[..., rows] *= np.exp(before - top[clusters.of_row[rows]])
         weights = np.exp(values[here] - top[owners])
-        for terms, total in zip([found.resp, *slopes], sums, strict=True):
+        for terms, total in zip([found.resp, *derivatives], sums, strict=True):
             _fold(
                 np.ascontiguousarray(terms), weights, part.first_rows, part.clusters.bounds, total
             )
@@ -122,12 +130,16 @@ def _integrate(
         loglike=np.where(top > IMPOSSIBLE, loglike, -np.inf),
         resp=sums[0],
         score=mean(score),
-        slopes=list(sums[1:]),
-        group_score=integrand.group_score(mean(in_scale), np.array([mean(a * u) for a in pull])),
+        row_derivatives=list(sums[1:]),
+        group_score=integrand.group_score(
+            mean(in_scale), np.array([mean(a * u) for a in in_effects])
+        ),
         mean=mean(u),
     )
-    drift = integrand.factor.T @ mean(pull) - integrated.mean
-    return Summed(found=integrated, values=values, shares=shares, counts=counts, drift=drift)
+    mean_gradient = integrand.factor.T @ mean(in_effects) - integrated.mean
+    return Summed(
+        found=integrated, values=values, shares=shares, counts=counts, mean_gradient=mean_gradient
+    )
 
 
 def once(integrand: Integrand, nodes: Nodes, effort: Effort, rng: np.random.Generator) -> Summed:
@@ -136,7 +148,7 @@ def once(integrand: Integrand, nodes: Nodes, effort: Effort, rng: np.random.Gene
 
     def inner(part: Part, effort: Effort, logh: Array, log_alpha: Array) -> Posterior:
         if mixing.is_exact(len(logh), part.clusters, effort):
-            return mixing.measure(logh, log_alpha, part.clusters, rng)[0]
+            return mixing.evaluate(logh, log_alpha, part.clusters, rng)[0]
         return mixing.e_step(logh, log_alpha, part.clusters, effort, rng)(logh, log_alpha)
 
     steps = ((part, partial(inner, part, each)) for part, each in _parts(integrand, nodes, effort))
@@ -156,7 +168,9 @@ class Integral:
     random: bool
     origin: Integrand
     first: Summed  # at the origin
-    lever: Array  # columns x components x rows: how far u falls as each linear predictor rises
+    sensitivity: (
+        Array  # columns x components x rows: how far u falls as each linear predictor rises
+    )
     grams: Array  # of the rows' curvatures, as in `Integrand.grams`
     exact: bool = False
 
@@ -184,7 +198,7 @@ class Integral:
             random=random or any(step.random for _, step in steps),
             origin=origin,
             first=first,
-            lever=reach[:, None] * origin.scale[:, None] * weight,
+            sensitivity=reach[:, None] * origin.scale[:, None] * weight,
             grams=grams,
         )
 
@@ -218,12 +232,14 @@ class Integral:
     def __call__(self, integrand: Integrand) -> Integrated:
         clusters, nodes, centre = integrand.clusters, self.nodes, self.first.found.mean
         eta = integrand.eta_given(centre)
-        moved = clusters.sum((self.lever * (eta - self.origin.eta_given(centre))).sum(axis=1))
+        moved = clusters.sum((self.sensitivity * (eta - self.origin.eta_given(centre))).sum(axis=1))
         summed = _integrate(integrand, nodes, nodes.u - moved[:, nodes.owners], self.steps)
         # The score of the nodes' own movement, which is 0 but for the error of the rule.
-        in_eta = -(self.lever * summed.drift[:, None, clusters.of_row]).sum(axis=0)
-        pull = clusters.sum(integrand.scale @ in_eta * integrand.z)
+        in_eta = -(self.sensitivity * summed.mean_gradient[:, None, clusters.of_row]).sum(axis=0)
+        in_effects = clusters.sum(integrand.scale @ in_eta * integrand.z)
         in_scale = clusters.sum(in_eta * (eta - integrand.eta))
-        summed.found.slopes[0] += in_eta
-        summed.found.group_score[...] += integrand.group_score(in_scale, pull[:, None] * centre)
+        summed.found.row_derivatives[0] += in_eta
+        summed.found.group_score[...] += integrand.group_score(
+            in_scale, in_effects[:, None] * centre
+        )
         return summed.found

@@ -27,7 +27,7 @@ class Integrated(NamedTuple):
     loglike: Array
     resp: Array
     score: Array
-    slopes: list[Array]  # as `Components.slopes`
+    row_derivatives: list[Array]  # as `Components.row_derivatives`
     group_score: Array  # `Params.group` x clusters
     mean: Array  # of u: columns x clusters
     effects: EffectsPosterior | None = None  # once it has been measured

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array, kernel
-from lmmformula.likelihood.mixing.lattice import thin
+from lmmformula.likelihood.mixing.thinning import thin
 from lmmformula.likelihood.mixing.vectorised import exp, log
 
 _MOSTLY = 0.5  # of the weight on labelings that were sure to be kept; with less, they are redrawn
@@ -147,7 +147,7 @@ def _redraw(
 def _filter(
     rows: Normals, i: int, cap: int, states: Array, history: Array, rng: np.random.Generator
 ) -> tuple[int, float]:
-    """Extend each labeling by every label, row by row, and thin them as `mixing.lattice` does.
+    """Extend each labeling by every label, row by row, and thin them as `mixing.thinning` does.
 
     `states` are two, and the result is in the first. `history` gets each labeling's parent and
     label after each row. Returns their number, and the log-likelihood, whose exp is unbiased.

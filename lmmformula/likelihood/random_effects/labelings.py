@@ -15,7 +15,7 @@ from lmmformula.likelihood.components.stack import Components
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.mixing.base import prior_pi
 from lmmformula.likelihood.mixing.common import Clusters, bounded_alpha
-from lmmformula.likelihood.mixing.plan import CLIMBING, MEASURING, Effort
+from lmmformula.likelihood.mixing.plan import CLIMBING, REPORTING, Effort
 from lmmformula.likelihood.random_effects import atoms, kalman
 from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated
 
@@ -158,7 +158,7 @@ class _Sums:
             loglike=loglike,
             resp=resp,
             score=score,
-            slopes=[precision * error, precision * square - resp * (precision > 0)],
+            row_derivatives=[precision * error, precision * square - resp * (precision > 0)],
             group_score=self._integrand.group_score(in_scale, in_factor),
             mean=mean,
         )
@@ -238,12 +238,12 @@ def _caps_by_need(
     return np.maximum(np.minimum(wanted, 4 * _AT_ONCE / sizes), caps[left]).astype(int)
 
 
-def measure(
+def evaluate(
     integrand: Integrand, rng: np.random.Generator, roughly: bool = False
 ) -> tuple[Integrated, float]:
     """The E-step to report, and the error of its total log-likelihood."""
     sums, clusters, k = _Sums(integrand), integrand.clusters, len(integrand.scale)
-    effort = CLIMBING._replace(states=CLIMBING.states // 2) if roughly else MEASURING
+    effort = CLIMBING._replace(states=CLIMBING.states // 2) if roughly else REPORTING
     caps, is_listed = _plan(k, integrand.mixing, clusters, effort)
     if len(left := np.flatnonzero(~is_listed)):
         caps[left] = np.maximum(caps[left] // 2, 2 * k)

@@ -11,8 +11,8 @@ from lmmformula.likelihood.mixing import intervals
 from lmmformula.likelihood.mixing.common import Clusters
 from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE, Effort
 from lmmformula.likelihood.parameters import Params
-from lmmformula.likelihood.problem import Expected, Problem, Step
-from lmmformula.likelihood.random_effects import labelings, measuring
+from lmmformula.likelihood.problem import Expected, Problem, ProblemEStep
+from lmmformula.likelihood.random_effects import evaluation, labelings
 from lmmformula.likelihood.random_effects.integral import Integral
 from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated, variance_of
 from lmmformula.likelihood.random_effects.labelings import Labelings
@@ -25,7 +25,7 @@ _NARROWEST = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Step:
+class _IntegratedEStep:
     integrand: Callable[[Params], Integrand]
     rule: Integral | Labelings
     exact: bool
@@ -82,15 +82,17 @@ class EffectsProblem(Problem):
         kind = Labelings if self._sums_labelings(params.n_components) else Integral
         return kind.of(self.integrand(params), effort, rng)
 
-    def e_step(self, params: Params, effort: Effort, rng: np.random.Generator) -> Step:
+    def e_step(self, params: Params, effort: Effort, rng: np.random.Generator) -> ProblemEStep:
         rule = self._rule(params, effort, rng)
-        return _Step(integrand=self.integrand, rule=rule, exact=rule.exact, random=rule.random)
+        return _IntegratedEStep(
+            integrand=self.integrand, rule=rule, exact=rule.exact, random=rule.random
+        )
 
-    def _measure(
+    def _evaluate(
         self, params: Params, rng: np.random.Generator, roughly: bool
     ) -> tuple[Expected, float]:
-        way = labelings if self._sums_labelings(params.n_components) else measuring
-        found, error = way.measure(self.integrand(params), rng, roughly)
+        way = labelings if self._sums_labelings(params.n_components) else evaluation
+        found, error = way.evaluate(self.integrand(params), rng, roughly)
         if self.effects.has_factor:  # the log of an unbiased estimate is low by half its variance
             error = float(np.hypot(error, error**2 / 2))
         return found, error
@@ -109,14 +111,18 @@ class EffectsProblem(Problem):
     ) -> EffectsPosterior | None:
         found = _integrated(posterior).effects
         if isinstance(found, OnLattice) and found.cut_off.any():
-            return measuring.for_each_component(self.integrand(params), found, rng)
+            return evaluation.for_each_component(self.integrand(params), found, rng)
         return found
 
     def eta(self, params: Params, posterior: Expected) -> Array:
         return self.integrand(params).eta_given(_integrated(posterior).mean)
 
-    def slopes(self, params: Params, posterior: Expected, eta: Array | None = None) -> list[Array]:
-        return [self.weighted_rows(slope) for slope in _integrated(posterior).slopes]
+    def row_derivatives(
+        self, params: Params, posterior: Expected, eta: Array | None = None
+    ) -> list[Array]:
+        return [
+            self.weighted_rows(derivative) for derivative in _integrated(posterior).row_derivatives
+        ]
 
     def _group_scores(self, posterior: Expected) -> Array:
         return self.weighted(_integrated(posterior).group_score)
@@ -145,7 +151,7 @@ class EffectsProblem(Problem):
             mass = self._rule(params, effort, rng).count_distribution(self.integrand(params), rng)
             return intervals.weight_quantiles(mass, self.log_alpha(params), self.clusters, levels)
         # At a limit a cluster's label is all there is to know, and one row can stand for it.
-        label = self.clusters.sum(self.measure(params, rng)[0].resp) / self.clusters.sizes
+        label = self.clusters.sum(self.evaluate(params, rng)[0].resp) / self.clusters.sizes
         log_alpha = self.log_alpha(params)
         logh = np.log(label + 1e-300) - log_alpha[:, self.clusters.pattern]
         return self.mixing.pi_quantiles(logh, log_alpha, self.clusters.one_row_each(), levels, rng)

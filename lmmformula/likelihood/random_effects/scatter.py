@@ -99,7 +99,7 @@ def _peaks(integrand: Integrand, log_pi: Array, u: Array) -> tuple[Array, Array]
             eta, logh = integrand.at(part, tried)
             resp, level = softmax(logh + log_pi[:, live[part.nodes]][:, part.clusters.of_row])
             value[part.nodes] += part.clusters.sum(level)
-            in_eta = scale @ part.components.slopes(params, resp, eta)[0]
+            in_eta = scale @ part.components.row_derivatives(params, resp, eta)[0]
             slope[:, part.nodes] += node_sums(part, in_eta, integrand.loading)
             weight = scale**2 @ (resp * part.components.curvature(params, eta))
             bend[:, part.nodes] = node_sums(part, weight, integrand.products)

@@ -95,7 +95,7 @@ def test_annealing_finds_the_best_labels_of_all():
     problem = spec.standardised.problem
     start = spec.pooled.reorder(np.zeros(2, int))
     found = [
-        problem.loglike(problem.measure(p, rng)[0]) for p in annealed(problem, start, 0.1, rng)
+        problem.loglike(problem.evaluate(p, rng)[0]) for p in annealed(problem, start, 0.1, rng)
     ]
     assert max(found) == pytest.approx(best, abs=0.05)
 

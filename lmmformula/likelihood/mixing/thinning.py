@@ -63,7 +63,7 @@ def _balance(
     start = 0
     for i in which:
         first, n = bounds[i], bounds[i + 1] - bounds[i]
-        pull, bonus = np.empty((n, k_max)), np.empty(n)
+        gradient, bonus = np.empty((n, k_max)), np.empty(n)
         for k in range(k_max):
             pi[k] = 1.0 / k_max
         for iteration in range(6):
@@ -76,25 +76,25 @@ def _balance(
                 for k in range(k_max):
                     mix += pi[k] * h[k, first + j]
                 for k in range(k_max):
-                    pull[j, k] = h[k, first + j] / mix
-                    rowsum[k] += pull[j, k]
+                    gradient[j, k] = h[k, first + j] / mix
+                    rowsum[k] += gradient[j, k]
         for j in range(n):
             bonus[j] = 0.0
             for k in range(k_max):
-                pull[j, k] = (pull[j, k] - rowsum[k] / n) * np.sqrt(pi[k])
-                bonus[j] += 0.25 * pull[j, k] ** 2
+                gradient[j, k] = (gradient[j, k] - rowsum[k] / n) * np.sqrt(pi[k])
+                bonus[j] += 0.25 * gradient[j, k] ** 2
         order = rows[start : start + n]
         for j in range(n):
             best, least = j, np.inf
             for other in range(j, min(j + 64, n)):
                 cost = -bonus[order[other] - first]
                 for k in range(k_max):
-                    cost += drift[k] * pull[order[other] - first, k]
+                    cost += drift[k] * gradient[order[other] - first, k]
                 if cost < least:
                     best, least = other, cost
             order[j], order[best] = order[best], order[j]
             for k in range(k_max):
-                drift[k] += pull[order[j] - first, k]
+                drift[k] += gradient[order[j] - first, k]
         start += n
 
 
@@ -240,17 +240,17 @@ def _forward_backward(
             for k in range(k_max):
                 a, density = alpha[k, pattern[i]], h[k, rows[step + j]] * scale[j]
                 at = (step + j) * k_max + k
-                mass, slope = 0.0, 0.0
+                mass, derivative = 0.0, 0.0
                 for edge in edges[edge_end[at] : edge_end[at + 1]]:
                     ahead = density * after[(edge >> 16) & 0xFFFF]
                     term = ahead * (a + (edge >> 32))
                     before[edge & 0xFFFF] += term
                     mass += old[edge & 0xFFFF] * term
-                    slope += old[edge & 0xFFFF] * ahead
+                    derivative += old[edge & 0xFFFF] * ahead
                     if exceeds.size:
                         exceeds[k, first + (edge >> 32)] += old[edge & 0xFFFF] * term
                 resp[k, rows[step + j]] = mass
-                score[k, i] += a * slope
+                score[k, i] += a * derivative
             after, before = before, after
         finish_cluster(alpha, pattern[i], i, n, loglike, score)
         step += n
@@ -262,7 +262,7 @@ def chunks(clusters: Clusters, which: Array, cap: int, n_components: int) -> lis
     return np.split(which, np.flatnonzero(np.diff(part)) + 1) if len(which) else []
 
 
-class Lattice:
+class ThinnedCounts:
     """At most `cap` count states a row for the clusters `which`, drawn at (h, alpha)."""
 
     def __init__(

@@ -6,7 +6,7 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.likelihood.mixing.common import Clusters, bounded_alpha, softmax
-from lmmformula.likelihood.mixing.plan import CLIMBING, MEASURING, Effort
+from lmmformula.likelihood.mixing.plan import CLIMBING, REPORTING, Effort
 from lmmformula.likelihood.random_effects import atoms, lattice
 from lmmformula.likelihood.random_effects.integral import Summed, is_exact_inside, once
 from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated
@@ -32,7 +32,7 @@ def _on_lattice(
     Half their difference bounds the error of the quadrature, and estimates that of any Monte
     Carlo within the nodes.
     """
-    effort, clusters = CLIMBING if roughly else MEASURING, integrand.clusters
+    effort, clusters = CLIMBING if roughly else REPORTING, integrand.clusters
     everyone, deeper = np.ones(len(clusters.sizes), bool), deeper + (0.0 if roughly else _TAILS)
     nodes, estimate = lattice.place(integrand, effort.integral, deeper)
     summed = once(integrand, nodes := nodes.halved(everyone), effort, rng)
@@ -95,7 +95,7 @@ def _scattered(
     integrand: Integrand, rng: np.random.Generator, roughly: bool
 ) -> tuple[Integrated, float]:
     """The error is the spread of several runs, or else the change from a smaller rule."""
-    proposal, effort = Proposal(integrand, rng), CLIMBING if roughly else MEASURING
+    proposal, effort = Proposal(integrand, rng), CLIMBING if roughly else REPORTING
     runs, points = _RUNS if proposal.is_random else 1, effort.points
     proposals = [proposal, *(Proposal(integrand, rng) for _ in range(runs - 1))]
     before = (
@@ -141,7 +141,7 @@ def _as_atoms(integrand: Integrand, u: Array, summed: Summed, labels: Array | No
     return atoms.by_component(integrand, merged, summed.shares.reshape(m, k, -1).sum(axis=2).T)
 
 
-def measure(
+def evaluate(
     integrand: Integrand, rng: np.random.Generator, roughly: bool = False
 ) -> tuple[Integrated, float]:
     """The E-step to report, and the error of its total log-likelihood."""
