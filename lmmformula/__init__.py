@@ -18,6 +18,7 @@ from lmmformula.models.global_mixture import GlobalMixture
 from lmmformula.models.latent_mixture import LatentMixture
 from lmmformula.models.local_mixture import LocalMixture
 from lmmformula.models.random_intercept import RandomIntercept
+from lmmformula.rehearsals import precompile
 from lmmformula.results.class_tables import ClassRegressionResults
 from lmmformula.results.compare import compare
 from lmmformula.results.delta import DeltaMethodResults
@@ -28,7 +29,7 @@ from lmmformula.results.loading import load
 from lmmformula.results.local import LocalMixtureResults
 from lmmformula.results.resampling import BootstrapResults, ComponentsTest
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BootstrapResults",
@@ -56,4 +57,5 @@ __all__ = [
     "datasets",
     "families",
     "load",
+    "precompile",
 ]

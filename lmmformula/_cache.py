@@ -3,16 +3,20 @@
 numba's own stamps a kernel with that kernel's file alone, and pip leaves the cache in place. An
 upgrade would then run old machine code under new Python. It also writes an index before the code
 that it points to, and trusts whatever it reads back.
+
+numba may change its private names in any release. So every use of one is guarded, and if it fails,
+the kernel is compiled without a cache.
 """
 
-import contextlib
+import gc
 import hashlib
-import multiprocessing
 import pickle
 import re
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,8 +25,9 @@ import llvmlite
 import numba
 import numpy as np
 import scipy
-from numba.core.caching import CompileResultCacheImpl, NullCache
-from tqdm import tqdm
+
+from lmmformula._progress import show_compiled, show_compiling
+from lmmformula._second_process import claimed, give_up
 
 _ROOT = Path(__file__).parent
 # Read at import, since an upgrade may replace the files under a running process.
@@ -38,10 +43,14 @@ _IMPORT = re.compile(rf"^ *from ({_ROOT.name}[\w.]*) import (\([^)]*|.*)", re.MU
 _VERSIONS = [sys.version, *(library.__version__ for library in (llvmlite, numba, np, scipy))]
 _DIGEST = hashlib.sha256().digest_size
 
+# What is to be undone when numba has finished with the kernel that it has just asked for.
+_until_compiled: ContextVar[ExitStack] = ContextVar("until_compiled")
+_unsaved: set[str] = set()  # the names of the kernels that could not be cached
+
 
 @cache
 def _imports(module: str) -> set[str]:
-    """Our modules that this one takes names from."""
+    """Return the names of our modules that this one imports from."""
     return {
         inner if (inner := f"{package}.{name}") in _SOURCES else package
         for package, names in _IMPORT.findall(_SOURCES[module].decode())
@@ -50,7 +59,7 @@ def _imports(module: str) -> set[str]:
 
 
 def _stamp(function: Callable[..., Any]) -> bytes:
-    """A digest of every source that `function` can reach, through imports or its closure."""
+    """Return a digest of every source that `function` can reach, by imports or its closure."""
     enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
     reached = {each.__module__ for each in (function, *enclosed) if callable(each)}
     while further := set().union(*map(_imports, reached)) - reached:
@@ -59,58 +68,129 @@ def _stamp(function: Callable[..., Any]) -> bytes:
     return hashlib.sha256(repr(_VERSIONS).encode() + sources).digest()
 
 
-@cache
-def _say_compiling() -> None:
-    """Once a process, and not again in its workers."""
-    if sys.stderr is not None and multiprocessing.parent_process() is None:
-        with contextlib.suppress(OSError, ValueError):  # stderr may be full, or closed
-            tqdm.write(
-                "lmmformula is compiling its numerical code. That can take a minute, the first "
-                "time after an install or an upgrade.",
-                file=sys.stderr,
-            )
+def _serialiser(function: Callable[..., Any]) -> Any:
+    """Return numba's object that turns `function`'s machine code into bytes, and finds its folder.
+
+    It raises if no folder is writable, or if numba no longer has such a class.
+    """
+    from numba.core.caching import CompileResultCacheImpl
+
+    return CompileResultCacheImpl(function)
 
 
-class _Cache(NullCache):
-    """A file for each signature: a checksum of the sources and the code, and then the code."""
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Pause the garbage collector, whose vain searches take a tenth of the compiler's time."""
+    was_enabled = gc.isenabled()
+    try:
+        gc.disable()
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+
+class _Cache:
+    """A file for each signature: a checksum of the sources and the code, and then the code.
+
+    It stands in front of `inert`, the cache that numba gives an uncached function. Any call that
+    it does not understand goes to that one, so that a change in numba costs only the caching.
+    """
+
+    def __init__(self, function: Callable[..., Any], inert: Any) -> None:
         self._function = function
+        self._inert = inert
+        self._name = f"{function.__module__}.{function.__qualname__}".partition(".")[2]
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inert, name)
 
     def _locate(self, signature: Any, codegen: Any) -> tuple[Any, Path, bytes]:
-        """numba's serialiser, the file, and the stamp. It raises if no folder is writable."""
-        serialiser = CompileResultCacheImpl(self._function)
+        """Return numba's serialiser, the signature's file, and the stamp that it must bear."""
+        serialiser = _serialiser(self._function)
         key = repr((signature, codegen.magic_tuple(), sys.version_info[:2])).encode()
-        name = f"{self._function.__module__}.{self._function.__qualname__}"
         path = Path(serialiser.locator.get_cache_path())
-        path /= f"{name.partition('.')[2]}-{hashlib.sha256(key).hexdigest()[:16]}.nbc"
+        path /= f"{self._name}-{hashlib.sha256(key).hexdigest()[:16]}.nbc"
         return serialiser, path, key + _stamp(self._function)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        with contextlib.suppress(Exception):  # whatever is wrong, compiling cures it
+    def _read(self, signature: Any, context: Any) -> Any:
+        """Return the compiled kernel from its file, or None if that is absent, stale or damaged."""
+        with suppress(Exception):  # whatever is wrong, compiling cures it
+            context.refresh()
             serialiser, path, stamp = self._locate(signature, context.codegen())
             content = path.read_bytes()
             if content[:_DIGEST] == hashlib.sha256(stamp + content[_DIGEST:]).digest():
                 return serialiser.rebuild(context, pickle.loads(content[_DIGEST:]))
-        _say_compiling()
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(Exception):  # the kernel runs all the same
-            serialiser, path, stamp = self._locate(signature, compiled.codegen)
-            if not serialiser.check_cachable(compiled):
-                return
-            code = numba.core.serialize.dumps(serialiser.reduce(compiled))
-            draft = path.with_name(uuid.uuid4().hex)  # other processes may be reading, or writing
-            try:
-                draft.write_bytes(hashlib.sha256(stamp + code).digest() + code)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
+    def _write(self, signature: Any, compiled: Any) -> None:
+        """Put the compiled kernel into its file, or raise."""
+        serialiser, path, stamp = self._locate(signature, compiled.codegen)
+        if not serialiser.check_cachable(compiled):
+            raise ValueError(f"{self._name} holds addresses that are valid only in this process.")
+        code = numba.core.serialize.dumps(serialiser.reduce(compiled))
+        draft = path.with_name(uuid.uuid4().hex)  # other processes may be reading, or writing
+        try:
+            draft.write_bytes(hashlib.sha256(stamp + code).digest() + code)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        """Return the kernel, after waiting if the second process is compiling it, or else None."""
+        if (compiled := self._read(signature, context)) is not None:
+            return compiled
+        show_compiling(self._name)
+        until_compiled = _until_compiled.get()
+        until_compiled.callback(show_compiled)
+        until_compiled.enter_context(_collector_paused())
+        path = self._locate(signature, context.codegen())[1]
+        environment = {"NUMBA_CACHE_DIR": str(numba.core.config.CACHE_DIR)}  # type: ignore[attr-defined]
+        until_compiled.enter_context(claimed(path.name, environment))
+        return self._read(signature, context)
+
+    def load_overload(self, *arguments: Any, **options: Any) -> Any:
+        """Answer numba's request for a kernel, given its signature and the target context."""
+        with suppress(Exception):
+            if (compiled := self._load(*arguments, **options)) is not None:
+                return compiled
+        return self._inert.load_overload(*arguments, **options)
+
+    def save_overload(self, *arguments: Any, **options: Any) -> Any:
+        """Keep a kernel that numba has compiled, given its signature and the result."""
+        try:
+            self._write(*arguments, **options)
+        except Exception:  # the kernel runs all the same
+            _unsaved.add(self._name)
+            give_up()
+        return self._inert.save_overload(*arguments, **options)
 
 
-def cached(compiler: Any, function: Callable[..., Any]) -> Any:
-    """One of numba's dispatchers or C functions for `function`, with this cache."""
-    compiler._cache = _Cache(function)
-    return compiler
+def cached(dispatcher: Any, function: Callable[..., Any]) -> Any:
+    """Return numba's `dispatcher` for `function`, with this cache if numba still allows it."""
+    try:
+        inert, compile_plainly = dispatcher._cache, dispatcher.compile
+
+        def compile_with_cache(*arguments: Any, **options: Any) -> Any:
+            with ExitStack() as stack:
+                stack.callback(_until_compiled.reset, _until_compiled.set(stack))
+                try:
+                    return compile_plainly(*arguments, **options)
+                except numba.core.errors.NumbaError:  # about the kernel, and not about the cache
+                    raise
+                except Exception:  # numba could not use the cache, or what it returned
+                    dispatcher._cache = inert
+                    _unsaved.add(function.__qualname__)
+                    give_up()
+                    return compile_plainly(*arguments, **options)
+
+        dispatcher.compile = compile_with_cache
+        dispatcher._cache = _Cache(function, inert)
+    except Exception:
+        _unsaved.add(function.__qualname__)
+    return dispatcher
+
+
+def is_keeping_kernels() -> bool:
+    """Return whether every kernel that this process has compiled was also saved."""
+    return not _unsaved

@@ -1,21 +1,20 @@
 """Run tasks through joblib, with a progress bar, one BLAS thread each, and a way to stop."""
 
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from contextvars import ContextVar
 from functools import partial
-from importlib.util import find_spec
 from typing import Any, Self, TypeVar
 
 import joblib
 import numpy as np
 
 from lmmformula._numerics import numerics
+from lmmformula._progress import progress_bar
 from lmmformula._typing import Progress
 
 Outcome = TypeVar("Outcome")
@@ -30,26 +29,6 @@ def checkpoint() -> None:
     """Where long work ends if its fit was stopped. Threads cannot be interrupted from outside."""
     if runner := _current.get():
         runner.check()
-
-
-def _is_interactive() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
-
-
-@contextmanager
-def progress_bar(progress: Progress, label: str) -> Iterator[Any]:
-    """A tqdm bar, or None if none is wanted."""
-    if not (_is_interactive() if progress == "auto" else progress):
-        yield None
-        return
-    if "IPython" in sys.modules and find_spec("ipywidgets"):
-        from tqdm.auto import tqdm
-    else:  # tqdm.auto would warn in a notebook without widgets
-        from tqdm import tqdm
-    delay = 1.0 if progress == "auto" else 0.0
-    with tqdm(total=1, desc=label, delay=delay, leave=False, miniters=0, unit="task") as bar:
-        yield bar
 
 
 def _guarded(

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from lmmformula import LatentMixture, datasets
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["LMMFORMULA_SECOND_PROCESS"] = "0"  # the tests keep every core busy as it is
 settings.register_profile(
     "quick",
     max_examples=20,

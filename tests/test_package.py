@@ -4,6 +4,7 @@ import ast
 import configparser
 import graphlib
 import inspect
+import tomllib
 
 from helpers import ROOT
 
@@ -11,6 +12,7 @@ import lmmformula
 
 LAYERS = [
     {"__init__"},
+    {"rehearsals"},
     {"models"},
     {"results"},
     {"reporting"},
@@ -99,3 +101,13 @@ def test_the_oldest_environment_pins_what_setup_allows():
     assert (
         least.replace(">=", "==").split() == config["testenv:oldest"]["deps"].split()[:-1]
     )  # pyarrow
+
+
+def test_all_metadata_is_in_setup_cfg_and_the_version_has_risen():
+    """A partial [project] table breaks the build, and pip upgrades only to a new version."""
+    assert "project" not in tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg")
+    assert config["options"]["python_requires"] == ">=3.11"
+    assert config["metadata"]["version"] == "attr: lmmformula.__version__"
+    assert [int(part) for part in lmmformula.__version__.split(".")[:2]] >= [0, 3]

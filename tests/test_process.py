@@ -1,18 +1,21 @@
 """A fit leaves the process as it found it."""
 
+import os
+import subprocess
 import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
+import numba
 import numpy as np
 import pandas as pd
 import pytest
 import threadpoolctl
 from scipy import stats
 
-from lmmformula import GlobalMixture, RandomIntercept
+from lmmformula import GlobalMixture, LatentMixture, RandomIntercept
 from lmmformula._runner import Runner
 
 
@@ -70,7 +73,8 @@ def test_no_fit_touches_the_warning_filters(data, monkeypatch):
         RandomIntercept.from_formula("y ~ x", data, groups="g"),
         GlobalMixture.from_formula("y ~ x", data, n_components=1),
     ]
-    models[1].fit(progress=True)  # imports may add filters of their own
+    for model in models:
+        model.fit(progress=True)  # imports, and numba's compiler, use filters of their own
     callers, enter = [], warnings.catch_warnings.__enter__
 
     def record(context):
@@ -104,3 +108,68 @@ def test_random_intercept_against_the_balanced_closed_form(spread):
     means = stats.norm.logpdf(rows.mean(axis=1), y.mean(), rows.mean(axis=1).std()).sum()
     rest = -60 * (np.log(2 * np.pi * within) + 1) - 15 * np.log(5)
     assert fit.converged and fit.llf == pytest.approx(means + rest, abs=1e-7)
+
+
+def printed_by(code, **variables):
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | variables,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+MODEL = """
+from lmmformula import GlobalMixture, datasets
+model = GlobalMixture.from_formula("y ~ x", datasets.simulate_scenario(1), n_components=2)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_after_a_fit_any_start_method_can_be_set_and_a_forked_child_fits():
+    code = """
+import multiprocessing
+llf = model.fit(n_jobs=2, progress=True).llf
+multiprocessing.set_start_method("fork")
+def fit_again():
+    assert model.fit(n_jobs=2).llf == llf
+child = multiprocessing.Process(target=fit_again)
+child.start()
+child.join()
+print(child.exitcode)
+"""
+    assert printed_by(MODEL + code) == "0\n"
+
+
+def test_a_fit_names_the_variable_that_switches_the_compiler_off():
+    code = """
+try:
+    model.fit()
+except RuntimeError as error:
+    print(error)
+"""
+    assert "NUMBA_DISABLE_JIT" in printed_by(MODEL + code, NUMBA_DISABLE_JIT="1")
+
+
+@pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
+def test_kernels_are_serial_and_read_only_data_compile_nothing_more(data):
+    y, x, g = (np.array(data[name]) for name in ("y", "x", "g"))
+    exog = np.column_stack([np.ones(len(x)), x])
+
+    def signatures_after_a_fit():
+        fit = LatentMixture(y, exog, groups=g, n_components=2, random_intercept=True).fit()
+        fit.log_score()
+        RandomIntercept(y, exog, groups=g).fit()
+        modules = [module for name, module in sys.modules.items() if name.startswith("lmmformula")]
+        values = [value for module in modules for value in vars(module).values()]
+        kernels = list(filter(numba.extending.is_jitted, values))
+        assert kernels and not any(each.targetoptions.get("parallel") for each in kernels)
+        return [each.signatures for each in kernels]
+
+    writable = signatures_after_a_fit()
+    for array in (y, exog, g):
+        array.flags.writeable = False
+    assert signatures_after_a_fit() == writable

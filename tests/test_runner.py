@@ -104,3 +104,29 @@ except KeyboardInterrupt:
         ).stdout
         == "stopped\n"
     )
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_is_heard_beside_polars():
+    """polars has the system resume an interrupted wait, so that only a timeout ends one."""
+    pytest.importorskip("polars")
+    code = """
+import os, signal, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
+import polars
+from lmmformula._runner import Runner, checkpoint
+def endless(interrupts):
+    if interrupts:
+        time.sleep(0.5)
+        os.kill(os.getpid(), signal.SIGINT)
+    while True:
+        checkpoint()
+        time.sleep(0.01)
+try:
+    with Runner(2) as runner:
+        runner.map(endless, [(False,), (True,)])
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert done.stdout == "stopped\n"

@@ -29,6 +29,7 @@ from lmmformula.estimation.starts import start_from_labels
 from lmmformula.exceptions import EstimationError
 from lmmformula.inference import derivatives as likelihood
 from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.models.ahead import compiling_ahead
 from lmmformula.models.base import Model
 from lmmformula.records.checks import check_effects, check_rows
 from lmmformula.records.error_clusters import Errors
@@ -319,7 +320,7 @@ class Mixture(Model[R]):
         self._spec.require_data("fit")
         start = self._start(start_params, start_labels)
         try:
-            with Runner(n_jobs, progress) as runner:
+            with Runner(n_jobs, progress) as runner, compiling_ahead(self._spec, n_jobs):
                 estimates = fit_mixture(
                     self._spec,
                     checked,

@@ -12,14 +12,12 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.ccallback import CFunc
 from numba.extending import (
     intrinsic,
     overload,
 )
 
-from lmmformula._arrays import kernel
-from lmmformula._cache import cached
+from lmmformula._arrays import c_function, kernel
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,10 +28,8 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @cache
 def _as_c_function(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
-    options = {"error_model": "numpy", "_nrt": False}  # these allocate nothing, so count nothing
-    compiler = cached(CFunc(function, (arguments, types.void), {}, options), function)
-    compiler.compile()
-    return compiler
+    # These allocate nothing, so they need count no references.
+    return c_function(function, arguments, error_model="numpy", _nrt=False)
 
 
 def address(function: Callable[..., None], *examples: object) -> int:
