@@ -47,3 +47,11 @@ def c_function(function: Callable[..., None], arguments: tuple[Any, ...], **opti
     dispatcher = cached(numba.njit(**options)(function), function)
     dispatcher.compile(numba.types.void(*arguments))
     return numba.types.CompileResultWAP(dispatcher.overloads[arguments])
+
+
+def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a `kernel` that only other kernels may call.
+
+    It has no entry point from Python, which would take about as long to compile as its own code.
+    """
+    return kernel(function, no_cpython_wrapper=True)

@@ -56,8 +56,8 @@ class Maximiser:
         size = params.coef.size
         for mixing in limits.reachable(self.problem, params.n_components):
             at_limit = self.problem.with_mixing(mixing)
-            there = at_limit.evaluate(best.params, stream(self.seed, "limit"), roughly=True)[0]
-            if at_limit.loglike(there) < best.llf - _NEAR_LIMIT - size:
+            there = at_limit.rough_loglike(best.params, stream(self.seed, "limit"))
+            if there < best.llf - _NEAR_LIMIT - size:
                 continue
             limit = self._climb(mixing, best.params, brief)
             # Its maxima differ by about a half for each coefficient, as overfitting goes.

@@ -210,6 +210,10 @@ class Problem:
             error *= float(np.sqrt(np.average(self.weights**2, weights=self.clusters.sizes)))
         return posterior, error
 
+    def rough_loglike(self, params: Params, rng: np.random.Generator) -> float:
+        """Return the total log-likelihood at `params` to about one unit, as cheaply as possible."""
+        return self.loglike(self.evaluate(params, rng, roughly=True)[0])
+
     @cached_property
     def constant(self) -> float:
         """What an E-step's log-likelihoods leave out, in all."""

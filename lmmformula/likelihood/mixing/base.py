@@ -101,7 +101,8 @@ class Mixing(ABC):
 
         `w` is terms x patterns. The result is slightly ridged, so that it can be inverted.
         """
-        (k, patterns), q = log_alpha.shape, len(w)
+        (k, patterns) = log_alpha.shape
+        q = len(w)
         draws, crossed = self._prior_draws(log_alpha, clusters)
         pi_times_w = prior_pi(log_alpha)[:, None, :] * w
         flat = pi_times_w.reshape(k * q, patterns)

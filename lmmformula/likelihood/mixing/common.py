@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmmformula._arrays import Array, kernel
+from lmmformula._arrays import Array, inner_kernel, kernel
 from lmmformula.likelihood.mixing.vectorised import exp, log
 
 # The kernels multiply probabilities, so their inputs are held within these bounds.
@@ -62,6 +62,21 @@ class Clusters:
         return Clusters(bounds=np.arange(len(self.bounds)), pattern=self.pattern)
 
 
+class ClusterData(NamedTuple):
+    """What the Dirichlet's kernels read: the densities, alpha, and the clusters to work on."""
+
+    h: Array  # components x rows: each density over the largest of its row
+    alpha: Array  # components x patterns
+    bounds: Array  # each cluster's first row, then the number of rows
+    pattern: Array  # each cluster's column of alpha
+    which: Array  # the clusters to work on
+
+    @classmethod
+    def of(cls, h: Array, alpha: Array, clusters: Clusters, which: Array) -> "ClusterData":
+        """Gather a kernel's input for the clusters numbered `which`, among `clusters`."""
+        return cls(h, alpha, clusters.bounds, clusters.pattern, which)
+
+
 class Posterior(NamedTuple):
     """One E-step."""
 
@@ -71,10 +86,20 @@ class Posterior(NamedTuple):
 
     @classmethod
     def empty(cls, n_components: int, clusters: Clusters) -> "Posterior":
-        m, n = len(clusters.pattern), clusters.bounds[-1]
+        m = len(clusters.pattern)
+        n = clusters.bounds[-1]
         return cls(
             loglike=np.zeros(m), resp=np.empty((n_components, n)), score=np.empty((n_components, m))
         )
+
+    @classmethod
+    def loglike_only(cls, n_clusters: int) -> "Posterior":
+        """Return an output with empty `resp` and `score`, which asks a kernel to skip those.
+
+        The log-likelihoods are infinite until they are written.
+        """
+        nothing = np.empty((0, 0))
+        return cls(loglike=np.full(n_clusters, np.inf), resp=nothing, score=nothing)
 
 
 @kernel
@@ -85,14 +110,17 @@ def _exponentiate(logh: Array, shift: Array, normalise: bool, out: Array, level:
     `level` is batch x columns.
     """
     batch, k_max, n = logh.shape
-    total, values = np.empty(_BLOCK), np.empty((k_max, _BLOCK))
+    total = np.empty(_BLOCK)
+    values = np.empty((k_max, _BLOCK))
     for b in range(batch):
         for first in range(0, n, _BLOCK):
             top = level[b, first : first + _BLOCK]
             for j in range(len(top)):
-                top[j], total[j] = -np.inf, 0.0
+                top[j] = -np.inf
+                total[j] = 0.0
             for k in range(k_max):
-                row, offset = logh[b, k, first:], shift[b, k] if shift.size else 0.0
+                row = logh[b, k, first:]
+                offset = shift[b, k] if shift.size else 0.0
                 for j in range(len(top)):
                     values[k, j] = row[j] + offset
                     top[j] = values[k, j] if values[k, j] > top[j] else top[j]
@@ -115,8 +143,10 @@ def _exponentiate(logh: Array, shift: Array, normalise: bool, out: Array, level:
 def _exponentiated(
     logh: Array, shift: Array, normalise: bool, overwrite: bool
 ) -> tuple[Array, Array]:
-    logh, shape = np.ascontiguousarray(logh), (-1, *logh.shape[-2:])
-    out, level = logh if overwrite else np.empty(logh.shape), np.empty(logh.shape[:-2] + shape[-1:])
+    logh = np.ascontiguousarray(logh)
+    shape = (-1, *logh.shape[-2:])
+    out = logh if overwrite else np.empty(logh.shape)
+    level = np.empty(logh.shape[:-2] + shape[-1:])
     _exponentiate(
         logh.reshape(shape), shift, normalise, out.reshape(shape), level.reshape(-1, shape[-1])
     )
@@ -145,29 +175,29 @@ def bounded_alpha(log_alpha: Array) -> Array:
     return share
 
 
-@kernel
-def log_rising(total: float, n: int) -> float:
-    """log of A (A + 1) ... (A + n - 1), accurate for any A, unlike a difference of lgammas."""
-    result, product = 0.0, 1.0
-    for t in range(n):
-        product *= total + t
-        if product > 1e200:
-            result += np.log(product)
-            product = 1.0
-    return result + np.log(product)
+@inner_kernel
+def finish_cluster(data: ClusterData, i: int, n: int, out: Posterior) -> None:
+    """Divide cluster i's sum over labelings by the rising factorial A (A + 1) ... (A + n - 1).
 
-
-@kernel
-def finish_cluster(
-    alpha: Array, pattern: int, i: int, n: int, loglike: Array, score: Array
-) -> None:
-    """Divide cluster i's sum over labelings by (A)_n, in its likelihood and in its score."""
+    A is the total of its alpha. The log of the divisor is subtracted from ``out.loglike[i]``, and
+    its derivative in each log alpha from ``out.score[:, i]``. The factors are multiplied out, since
+    a difference of log gammas loses its digits where A is large.
+    """
+    alpha = data.alpha
+    pattern = data.pattern[i]
     total = 0.0
-    for k in range(alpha.shape[0]):
+    for k in range(len(alpha)):
         total += alpha[k, pattern]
     derivative = 0.0
     for t in range(n):
         derivative += 1.0 / (total + t)
-    loglike[i] -= log_rising(total, n)
-    for k in range(alpha.shape[0]):
-        score[k, i] -= alpha[k, pattern] * derivative
+    log_rising = 0.0
+    product = 1.0
+    for t in range(n):
+        product *= total + t
+        if product > 1e200:
+            log_rising += np.log(product)
+            product = 1.0
+    out.loglike[i] -= log_rising + np.log(product)
+    for k in range(len(alpha)):
+        out.score[k, i] -= alpha[k, pattern] * derivative

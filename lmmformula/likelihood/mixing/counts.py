@@ -12,11 +12,12 @@ component, which changes nothing. One at a time, a fit with a random intercept i
 
 from functools import lru_cache
 from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
 from lmmformula._arrays import Array, kernel
-from lmmformula.likelihood.mixing.common import Clusters, Posterior, finish_cluster
+from lmmformula.likelihood.mixing.common import ClusterData, Clusters, Posterior, finish_cluster
 from lmmformula.likelihood.mixing.fours import FOUR, get, put
 
 _CACHED = 200_000  # states; more no longer stay near the processor
@@ -28,8 +29,17 @@ def cost(n: int, n_components: int) -> float:
     return n_components * states * (0.4 if states <= _CACHED else 1.5)
 
 
+class _States(NamedTuple):
+    """The vectors of label counts that a cluster can pass through, and the moves between them."""
+
+    counts: Array  # components x states
+    successor: Array  # components x states: the state that a further label leads to
+    width: Array  # the number of states after 0, 1, 2, ... rows
+    start: Array  # the running total of `width`, from 0: where each row's layer is stored
+
+
 @lru_cache(maxsize=32)
-def _states(n: int, n_components: int) -> tuple[Array, Array, Array]:
+def _states(n: int, n_components: int) -> _States:
     """Counts, successors and layer widths for clusters of up to n rows.
 
     A state is named by its first K - 1 counts, in order of their total, so every layer is a
@@ -49,46 +59,48 @@ def _states(n: int, n_components: int) -> tuple[Array, Array, Array]:
     for d in range(free):
         successor[: d + 1] += gain[d, sums[:, d]]
     width = np.array([comb(j + free, free) for j in range(n + 1)])
-    return counts.astype(np.int32, order="C"), successor.astype(np.uint32), width
+    return _States(
+        counts=counts.astype(np.int32, order="C"),
+        successor=successor.astype(np.uint32),
+        width=width,
+        start=np.append(0, np.cumsum(width)),
+    )
 
 
 @kernel
-def _forward_backward(
-    h: Array,  # components x rows
-    alpha: Array,  # components x patterns
-    bounds: Array,  # each cluster's first row, then the number of rows
-    pattern: Array,  # each cluster's column of alpha
-    which: Array,  # the clusters to work on
-    counts: Array,  # components x states
-    successor: Array,  # components x states: where a label leads
-    width: Array,  # the number of states after each row
-    loglike: Array,  # out: clusters
-    resp: Array,  # out: components x rows
-    score: Array,  # out: components x clusters
-) -> None:
+def _forward_backward(data: ClusterData, states: _States, out: Posterior) -> None:
+    h, alpha, bounds, pattern, which = data
+    counts, successor, width, start = states
+    loglike, resp, score = out
     k_max = h.shape[0]
-    start = np.empty(len(width) + 1, np.int64)
-    start[0] = 0
-    for j in range(len(width)):
-        start[j + 1] = start[j] + width[j]
-    forward, backward = np.empty((start[-1], FOUR)), np.empty((2 * width[-1], FOUR))
+    forward = np.empty((start[-1], FOUR))
+    backward = np.empty((2 * width[-1], FOUR))
     # Each row's densities, over the total of the layer that they lead from.
-    density, a = np.empty((len(width) * k_max, FOUR)), np.empty((k_max, FOUR))
-    sums = np.empty((3, FOUR))  # the latest; the product of the layers' totals; the rest of its log
+    density = np.empty((len(width) * k_max, FOUR))
+    a = np.empty((k_max, FOUR))
+    # The latest layer's total; the product of the totals; and the log of what has left that.
+    sums = np.empty((3, FOUR))
     scores = np.empty((k_max, FOUR))
     own = np.empty(FOUR, np.int64)
     for at in range(0, len(which), FOUR):
-        n = 0
+        n = np.int64(0)  # a plain 0 would compile `finish_cluster` twice
         for lane in range(FOUR):
             i = own[lane] = which[min(at + lane, len(which) - 1)]
             n = max(n, bounds[i + 1] - bounds[i])
-            forward[0, lane], sums[0, lane], sums[1, lane], sums[2, lane] = 1.0, 1.0, 1.0, 0.0
+            forward[0, lane] = 1.0
+            sums[0, lane] = 1.0
+            sums[1, lane] = 1.0
+            sums[2, lane] = 0.0
             for k in range(k_max):
-                a[k, lane], scores[k, lane] = alpha[k, pattern[i]], 0.0
+                a[k, lane] = alpha[k, pattern[i]]
+                scores[k, lane] = 0.0
         for j in range(n):
-            old, new, total = start[j], start[j + 1], get(sums, 0) * 0.0
+            old = start[j]
+            new = start[j + 1]
+            total = get(sums, 0) * 0.0
             for lane in range(FOUR):
-                row, scale = bounds[own[lane]] + j, 1.0 / sums[0, lane]
+                row = bounds[own[lane]] + j
+                scale = 1.0 / sums[0, lane]
                 for k in range(k_max):
                     value = h[k, row] if row < bounds[own[lane] + 1] else 1.0
                     density[j * k_max + k, lane] = value * scale
@@ -98,10 +110,8 @@ def _forward_backward(
                 prior = get(a, k) + (j if k == k_max - 1 else 0)
                 here = get(density, j * k_max + k)
                 for s in range(width[j]):
-                    term, to = (
-                        get(forward, old + s) * here * (prior + counts[k, s]),
-                        new + successor[k, s],
-                    )
+                    term = get(forward, old + s) * here * (prior + counts[k, s])
+                    to = new + successor[k, s]
                     put(forward, to, get(forward, to) + term)
                     total = total + term
             put(sums, 0, total)
@@ -111,8 +121,10 @@ def _forward_backward(
                     sums[2, lane] += np.log(sums[1, lane])
                     sums[1, lane] = 1.0
         for lane in range(FOUR):
-            loglike[own[lane]], sums[0, lane] = sums[2, lane], 1.0 / sums[0, lane]
-        after, before = 0, width[-1]
+            loglike[own[lane]] = sums[2, lane]
+            sums[0, lane] = 1.0 / sums[0, lane]
+        after = 0
+        before = width[-1]
         for s in range(width[n]):
             put(backward, s, get(sums, 0))
         for j in range(n - 1, -1, -1):
@@ -132,17 +144,18 @@ def _forward_backward(
                 put(scores, k, get(scores, k) + get(a, k) * derivative)
                 put(sums, 0, mass)
                 for lane in range(FOUR):
-                    first, last = bounds[own[lane]], bounds[own[lane] + 1]
+                    first = bounds[own[lane]]
+                    last = bounds[own[lane] + 1]
                     if first + j < last:
                         resp[k, first + j] = sums[0, lane]
             after, before = before, after
         for lane in range(min(FOUR, len(which) - at)):
             for k in range(k_max):
                 score[k, own[lane]] = scores[k, lane]
-            finish_cluster(alpha, pattern[own[lane]], own[lane], n, loglike, score)
+            finish_cluster(data, own[lane], n, out)
 
 
 def e_step(clusters: Clusters, which: Array, h: Array, alpha: Array, out: Posterior) -> None:
     """Write the exact posterior of the clusters `which`, best sorted by size, to `out`."""
     states = _states(int(clusters.sizes[which].max()), len(h))
-    _forward_backward(h, alpha, clusters.bounds, clusters.pattern, which, *states, *out)
+    _forward_backward(ClusterData.of(h, alpha, clusters, which), states, out)

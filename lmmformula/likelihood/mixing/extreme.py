@@ -37,8 +37,10 @@ def e_step(logh: Array, log_alpha: Array) -> tuple[float, Array, Array, float]:
     k, n = logh.shape
     log_total = logsumexp(log_alpha)
     keys = np.random.default_rng(0).integers(2**62, size=k)
-    counts, forward = np.zeros((1, k), np.int64), np.zeros(1)
-    layers, cut = [], 0.0
+    counts = np.zeros((1, k), np.int64)
+    forward = np.zeros(1)
+    layers = []
+    cut = 0.0
     with np.errstate(divide="ignore"):
         divisor = np.logaddexp(log_total, np.log(np.arange(n)))
         for j in range(n):
@@ -51,9 +53,11 @@ def e_step(logh: Array, log_alpha: Array) -> tuple[float, Array, Array, float]:
             cut += float(np.exp(mass[order[_BEAM:]] - mass.max()).sum())
             rank = np.minimum(np.argsort(order), _BEAM)
             layers.append((forward, edge, prior, rank[child].reshape(-1, k)))
-            counts, forward = children[first[order[:_BEAM]]], mass[order[:_BEAM]]
+            counts = children[first[order[:_BEAM]]]
+            forward = mass[order[:_BEAM]]
         loglike = float(logsumexp(forward))
-        resp, score = np.empty((k, n)), -np.exp(log_alpha[:, None] - divisor).sum(axis=1)
+        resp = np.empty((k, n))
+        score = -np.exp(log_alpha[:, None] - divisor).sum(axis=1)
         backward = np.zeros(len(forward))
         for j, (forward, edge, prior, child) in reversed(list(enumerate(layers))):
             ahead = edge + np.append(backward, -np.inf)[child]

@@ -33,7 +33,8 @@ class _Model(models.PrimitiveModel):
 def _as_vector(context: Any, builder: ir.IRBuilder, value: ir.Value, kind: types.Type) -> ir.Value:
     if kind == _FOUR:
         return value
-    number, vector = context.cast(builder, value, kind, types.float64), _VECTOR(None)
+    number = context.cast(builder, value, kind, types.float64)
+    vector = _VECTOR(None)
     for lane in range(FOUR):
         vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
     return vector

@@ -4,68 +4,80 @@ It serves the paper's algorithm, centres the importance sampling of large cluste
 group's weights after the fit. The search has sweeps of its own.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from lmmformula._arrays import Array, kernel
-from lmmformula.likelihood.mixing.common import Clusters
+from lmmformula._arrays import Array, inner_kernel, kernel
+from lmmformula.likelihood.mixing.common import ClusterData, Clusters
 
-_FEWEST_SWEEPS, _MOST_SWEEPS = 2, 64  # in one step of a chain, which takes one for every two rows
+_FEWEST_SWEEPS = 2  # in one step of a chain, which takes one for every two rows
+_MOST_SWEEPS = 64
 
 
-@kernel
+class _Workspace(NamedTuple):
+    """Working arrays for the Gibbs sampler, which serve one cluster at a time."""
+
+    alpha: Array  # components: the cluster's Dirichlet parameters
+    counts: Array  # components: its rows with each label
+    odds: Array  # components: its weights, or the odds of a move, not normalised
+    density: Array  # its rows: the mixture density under `odds`
+    gap: Array  # its rows: what is left of the uniform draw that picks each label
+
+
+@inner_kernel
 def _move_block(
-    h: Array,  # components x rows
-    alpha: Array,  # components
-    first: int,
-    last: int,
-    labels: Array,  # rows
-    counts: Array,  # components
-    odds: Array,  # scratch: components
-    rng: np.random.Generator,
+    h: Array, first: int, labels: Array, workspace: _Workspace, rng: np.random.Generator
 ) -> None:
     """Redraw the component of all rows that share a label, among the components not in use.
 
     Where alpha is small, a cluster cannot pass between components one row at a time.
     """
-    old = labels[first + int(rng.random() * (last - first))]
-    k_max, free = len(alpha), 0
+    alpha, counts, odds, _, _ = workspace
+    old = labels[np.int64(rng.random() * len(labels))]
+    k_max = len(alpha)
+    free = 0
     for k in range(k_max):
         odds[k] = 1.0 if counts[k] == 0.0 or k == old else 0.0
         free += counts[k] == 0.0
     if free == 0:
         return
-    seen, scale, total = 0.0, 1.0, 1.0
-    for j in range(first, last):
+    seen = 0.0
+    scale = 1.0
+    total = 1.0
+    for j in range(len(labels)):
         if labels[j] == old:
             total = 0.0
             for k in range(k_max):
-                odds[k] *= h[k, j] * (alpha[k] + seen) * scale
+                odds[k] *= h[k, first + j] * (alpha[k] + seen) * scale
                 total += odds[k]
             seen += 1.0
             scale = 1.0
             if not 1e-20 < total < 1e20:
                 scale = 1.0 / total
-    target, running, new = rng.random() * total, 0.0, 0
+    target = rng.random() * total
+    running = 0.0
+    new = 0
     for k in range(k_max - 1):
         running += odds[k]
         new += running <= target
     if new != old and odds[new] > 0.0:
-        for j in range(first, last):
+        for j in range(len(labels)):
             if labels[j] == old:
                 labels[j] = new
-        counts[new], counts[old] = counts[old], 0.0
+        counts[new] = counts[old]
+        counts[old] = 0.0
 
 
-@kernel
-def _draw_rows(
-    h: Array, first: int, pi: Array, key: int, z: Array, total: Array, gap: Array, counts: Array
-) -> None:
-    """Draw the labels `z` of the rows from `first` given unnormalised weights; leave `total`."""
-    n = len(z)
+@inner_kernel
+def _draw_rows(h: Array, first: int, labels: Array, workspace: _Workspace, key: int) -> None:
+    _, counts, pi, total, gap = workspace
+    n = len(labels)
     for j in range(n):
         total[j] = 0.0
     for k in range(len(pi)):
-        row, weight = h[k, first:], pi[k]
+        row = h[k, first:]
+        weight = pi[k]
         for j in range(n):
             total[j] += weight * row[j]
     for j in range(n):
@@ -73,48 +85,63 @@ def _draw_rows(
         x = np.uint64(key + j) * np.uint64(0x9E3779B97F4A7C15)
         x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        gap[j], z[j] = total[j] * (np.int32(x >> np.uint64(33)) + 0.5) / 2**31, 0
+        gap[j] = total[j] * (np.int32(x >> np.uint64(33)) + 0.5) / 2.0**31
+        labels[j] = 0
     left = n
     for k in range(len(pi) - 1):
-        row, weight, beyond = h[k, first:], pi[k], 0
+        row = h[k, first:]
+        weight = pi[k]
+        beyond = 0
         for j in range(n):
             gap[j] -= weight * row[j]
-            z[j] += gap[j] > 0.0
+            labels[j] += gap[j] > 0.0
             beyond += gap[j] > 0.0
-        counts[k], left = left - beyond, beyond
+        counts[k] = left - beyond
+        left = beyond
     counts[-1] = left
 
 
 @kernel
 def _sweeps(
-    h: Array,  # components x rows
-    alpha: Array,  # components x patterns
-    bounds: Array,  # each cluster's first row, then the number of rows
-    pattern: Array,  # each cluster's column of alpha
-    which: Array,  # the clusters to work on
-    longest: int,
-    rng: np.random.Generator,
-    labels: Array,  # rows
-    trace: Array,  # out: which x sweeps x components, the counts of the labels
+    data: ClusterData, workspace: _Workspace, rng: np.random.Generator, labels: Array, trace: Array
 ) -> None:
+    """Run the Gibbs sampler of weights and labels in turn, for the clusters of `data`.
+
+    `labels`, one for each row of the data, are advanced in place. The label counts after each sweep
+    are written to `trace`, which is clusters x sweeps x components and sets the number of sweeps.
+    """
+    h, alpha, bounds, pattern, which = data
+    own_alpha, counts, odds, _, _ = workspace
     k_max = len(h)
-    a, counts, odds = np.empty(k_max), np.empty(k_max), np.empty(k_max)
-    totals, gaps = np.empty(longest), np.empty(longest)
     for at in range(len(which)):
-        first, last = bounds[which[at]], bounds[which[at] + 1]
+        first = bounds[which[at]]
+        own = labels[first : bounds[which[at] + 1]]
         for k in range(k_max):
-            a[k], counts[k] = alpha[k, pattern[which[at]]], 0.0
-        for j in range(first, last):
-            counts[labels[j]] += 1.0
+            own_alpha[k] = alpha[k, pattern[which[at]]]
+            counts[k] = 0.0
+        for j in range(len(own)):
+            counts[own[j]] += 1.0
         for sweep in range(trace.shape[1]):
             if sweep % 16 == 0:
-                _move_block(h, a, first, last, labels, counts, odds, rng)
+                _move_block(h, first, own, workspace, rng)
             for k in range(k_max):
-                odds[k] = rng.standard_gamma(a[k] + counts[k]) + 1e-150
-            key = np.int64(rng.random() * 2**53)
-            _draw_rows(h, first, odds, key, labels[first:last], totals, gaps, counts)
+                odds[k] = rng.standard_gamma(own_alpha[k] + counts[k]) + 1e-150
+            _draw_rows(h, first, own, workspace, np.int64(rng.random() * 2.0**53))
             for k in range(k_max):
                 trace[at, sweep, k] = counts[k]
+
+
+def _advance(data: ClusterData, labels: Array, sweeps: int, rng: np.random.Generator) -> Array:
+    """Advance `labels` in place by so many Gibbs sweeps, in the clusters of `data`.
+
+    Returns the label counts after each sweep: clusters x sweeps x components.
+    """
+    k = len(data.h)
+    longest = (data.bounds[data.which + 1] - data.bounds[data.which]).max(initial=0)
+    workspace = _Workspace(*np.empty((3, k)), *np.empty((2, longest)))
+    trace = np.empty((len(data.which), sweeps, k))
+    _sweeps(data, workspace, rng, labels, trace)
+    return trace
 
 
 def sample_counts(
@@ -130,42 +157,39 @@ def sample_counts(
 
     `lean` (components x the rows of `which`) tilts that beginning.
     """
-    labels, rows = np.zeros(h.shape[1], np.uint8), clusters.rows(which)
+    labels = np.zeros(h.shape[1], np.uint8)
+    rows = clusters.rows(which)
     labels[rows] = (h[:, rows] * lean).argmax(axis=0)
-    trace = np.empty((len(which), sweeps, len(h)))
-    where = (clusters.bounds, clusters.pattern, which, clusters.sizes.max())
-    _sweeps(h, alpha, *where, rng, labels, trace)
-    return trace
+    return _advance(ClusterData.of(h, alpha, clusters, which), labels, sweeps, rng)
 
 
 def relabel(
     labels: Array, h: Array, alpha: Array, clusters: Clusters, rng: np.random.Generator
 ) -> Array:
     """The labels some sweeps later. A larger cluster gets more, since its weights move less."""
-    labels, sizes = labels.astype(np.uint8), clusters.sizes
+    labels = labels.astype(np.uint8)
+    sizes = clusters.sizes
     sweeps = np.clip(2 ** np.log2(sizes).astype(int) // 2, _FEWEST_SWEEPS, _MOST_SWEEPS)
     for count in np.unique(sweeps):
         which = np.flatnonzero(sweeps == count)
-        trace = np.empty((len(which), count, len(h)))
-        _sweeps(h, alpha, clusters.bounds, clusters.pattern, which, sizes.max(), rng, labels, trace)
+        _advance(ClusterData.of(h, alpha, clusters, which), labels, count, rng)
     return labels
 
 
 @kernel
 def _paper_sweeps(
-    h: Array,  # components x rows
-    alpha: Array,  # components x patterns
-    bounds: Array,  # each cluster's first row, then the number of rows
-    pattern: Array,  # each cluster's column of alpha
+    data: ClusterData,
     draws: int,
     rng: np.random.Generator,
-    pi: Array,  # components x clusters
-    resp: Array,  # out: components x rows
-    mean_log_pi: Array,  # out: components x clusters
+    pi: Array,
+    resp: Array,
+    mean_log_pi: Array,
 ) -> None:
+    h, alpha, bounds, pattern, which = data
     k_max = h.shape[0]
-    shape, log_gamma = np.empty(k_max), np.empty(k_max)
-    for i in range(len(pattern)):
+    shape = np.empty(k_max)
+    log_gamma = np.empty(k_max)
+    for i in which:
         for _ in range(draws):
             for k in range(k_max):
                 shape[k] = alpha[k, pattern[i]]
@@ -173,13 +197,16 @@ def _paper_sweeps(
                 total = 0.0
                 for k in range(k_max):
                     total += pi[k, i] * h[k, j]
-                target, running, label = rng.random() * total, 0.0, 0
+                target = rng.random() * total
+                running = 0.0
+                label = 0
                 for k in range(k_max - 1):
                     running += pi[k, i] * h[k, j]
                     label += running <= target
                 shape[label] += 1.0
                 resp[label, j] += 1.0 / draws
-            top, total = -np.inf, 0.0
+            top = -np.inf
+            total = 0.0
             for k in range(k_max):
                 log_gamma[k] = np.log(rng.standard_gamma(shape[k] + 1.0))
                 log_gamma[k] -= rng.standard_exponential() / shape[k]
@@ -197,6 +224,8 @@ def paper_e_step(
     h: Array, alpha: Array, clusters: Clusters, pi: Array, draws: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The paper's equation (6), labels and weights in turn: E[z] and E[log pi]. Advances `pi`."""
-    resp, mean_log_pi = np.zeros(h.shape), np.zeros(pi.shape)
-    _paper_sweeps(h, alpha, clusters.bounds, clusters.pattern, draws, rng, pi, resp, mean_log_pi)
+    resp = np.zeros(h.shape)
+    mean_log_pi = np.zeros(pi.shape)
+    data = ClusterData.of(h, alpha, clusters, np.arange(len(clusters.pattern)))
+    _paper_sweeps(data, draws, rng, pi, resp, mean_log_pi)
     return resp, mean_log_pi

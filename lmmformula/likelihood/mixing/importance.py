@@ -14,6 +14,7 @@ from scipy.special import digamma, gammaln
 from lmmformula._arrays import Array, kernel
 from lmmformula.likelihood.mixing import gibbs
 from lmmformula.likelihood.mixing.common import (
+    ClusterData,
     Clusters,
     Posterior,
     bounded_alpha,
@@ -44,18 +45,24 @@ def _log_beta(shape: Array) -> Array:
 
 
 @kernel
-def _e_step(
-    h: Array, bounds: Array, which: Array, pi: Array, weight: Array, loglike: Array, resp: Array
-) -> None:
-    """Turn `weight` from log prior weights into posterior ones. An empty `resp` is not filled."""
-    k_max, draws = pi.shape[1], pi.shape[2]
+def _e_step(data: ClusterData, pi: Array, weight: Array, out: Posterior) -> None:
+    h, _, bounds, _, which = data
+    loglike, resp, _ = out
+    k_max = pi.shape[1]
+    draws = pi.shape[2]
     span = max(_CELLS // draws, 8)
-    block, mix, shares = np.empty((span, k_max)), np.empty((span, draws)), np.empty((span, k_max))
-    product, exponent = np.empty(draws), np.empty(draws)
+    block = np.empty((span, k_max))
+    mix = np.empty((span, draws))
+    shares = np.empty((span, k_max))
+    product = np.empty(draws)
+    exponent = np.empty(draws)
     for at in range(len(which)):
-        begin, end, own = bounds[which[at]], bounds[which[at] + 1], weight[at]
+        begin = bounds[which[at]]
+        end = bounds[which[at] + 1]
+        own = weight[at]
         for d in range(draws):
-            product[d], exponent[d] = 1.0, 0.0
+            product[d] = 1.0
+            exponent[d] = 0.0
         for stage in range(2 if resp.size else 1):
             for first in range(begin, end, span):
                 n = min(span, end - first)
@@ -84,7 +91,8 @@ def _e_step(
                         for k in range(k_max):
                             resp[k, first + j] = shares[j, k] * block[j, k]
             if stage == 0:
-                top, total = -np.inf, 0.0
+                top = -np.inf
+                total = 0.0
                 for d in range(draws):
                     own[d] += log(product[d]) + exponent[d] * np.log(2.0)
                 for d in range(draws):
@@ -134,7 +142,9 @@ class ImportanceSample:
         keep: int,
         rng: np.random.Generator,
     ) -> None:
-        self._bounds, self._which, self._pattern = clusters.bounds, which, clusters.pattern[which]
+        self._clusters = clusters
+        self._which = which
+        self._pattern = clusters.pattern[which]
         self._alpha = alpha[:, self._pattern].T  # clusters x components
         self._log_beta = _log_beta(self._alpha)
         counts = _centres(h, alpha, clusters, which, draws, rng)
@@ -151,19 +161,12 @@ class ImportanceSample:
             )[1]
         self._pi = _exp(self._log_pi)
         if keep < draws:
-            self._thin(h, keep, rng)
+            self._thin(ClusterData.of(h, alpha, clusters, which), keep, rng)
 
-    def _thin(self, h: Array, keep: int, rng: np.random.Generator) -> None:
-        weight, boost = self._log_ratio.copy(), np.empty_like(self._log_ratio)
-        _e_step(
-            h,
-            self._bounds,
-            self._which,
-            self._pi,
-            weight,
-            np.empty(len(self._bounds)),
-            np.empty((0, 0)),
-        )
+    def _thin(self, data: ClusterData, keep: int, rng: np.random.Generator) -> None:
+        weight = self._log_ratio.copy()
+        boost = np.empty_like(self._log_ratio)
+        _e_step(data, self._pi, weight, Posterior.loglike_only(len(data.pattern)))
         for at, uniform in enumerate(rng.random(len(weight))):
             thin(weight[at], weight.shape[1], keep, 0.0, uniform, boost[at])
         kept = np.argsort(boost == 0.0, axis=1, kind="stable")[:, :keep]
@@ -176,7 +179,7 @@ class ImportanceSample:
         a = alpha[:, self._pattern].T
         weight = self._log_ratio + ((a - self._alpha)[:, None, :] @ self._log_pi)[:, 0]
         weight += (self._log_beta - _log_beta(a))[:, None]
-        _e_step(h, self._bounds, self._which, self._pi, weight, out.loglike, out.resp)
+        _e_step(ClusterData.of(h, alpha, self._clusters, self._which), self._pi, weight, out)
         mean_log_pi = (self._log_pi @ weight[:, :, None])[:, :, 0]
         derivative = mean_log_pi - digamma(a) + digamma(a.sum(axis=1, keepdims=True))
         out.score[:, self._which] = (a * derivative).T
@@ -190,7 +193,8 @@ def prior_loglike(
     logh: Array, log_alpha: Array, clusters: Clusters, draws: int, rng: np.random.Generator
 ) -> Array:
     """The paper's estimate of its equation (8), for each cluster, from draws of the prior."""
-    (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
+    (h, peak) = relative(logh)
+    alpha = bounded_alpha(log_alpha)
     loglike = clusters.sum(peak) - np.log(draws)
     for i, pattern in enumerate(clusters.pattern):
         pi = _exp(log_dirichlet(np.repeat(alpha[:, pattern, None], draws, axis=1), rng))

@@ -13,16 +13,20 @@ from lmmformula.likelihood.mixing.plan import is_large
 
 _LEAST = 1e-9  # a smaller weight is given as 0
 _STATES = 512
-_BURN, _SWEEPS = 200, 2000
+_BURN = 200
+_SWEEPS = 2000
 
 
 def count_distribution(
     logh: Array, log_alpha: Array, clusters: Clusters, rng: np.random.Generator
 ) -> Array:
     """P(c_k = t | y) for t = 0..n, the clusters side by side (components x (rows + clusters))."""
-    h, alpha = relative(logh)[0], bounded_alpha(log_alpha)
-    everyone, exceeds = np.arange(len(clusters.pattern)), np.zeros(h.shape)
-    large, scratch = is_large(alpha, clusters, everyone), Posterior.empty(len(h), clusters)
+    h = relative(logh)[0]
+    alpha = bounded_alpha(log_alpha)
+    everyone = np.arange(len(clusters.pattern))
+    exceeds = np.zeros(h.shape)
+    large = is_large(alpha, clusters, everyone)
+    scratch = Posterior.empty(len(h), clusters)
     for part in thinning.chunks(clusters, everyone[~large], _STATES, len(h)):
         thinning.ThinnedCounts(h, alpha, clusters, part, _STATES, rng)(h, alpha, scratch, exceeds)
     for i in everyone[large]:
@@ -52,13 +56,16 @@ def weight_quantiles(
 
     `mass` is the `count_distribution`.
     """
-    alpha, m = bounded_alpha(log_alpha), len(clusters.pattern)
+    alpha = bounded_alpha(log_alpha)
+    m = len(clusters.pattern)
     cluster = np.repeat(np.arange(m), clusters.sizes + 1)
     count = np.arange(len(cluster)) - (clusters.bounds[:-1] + np.arange(m))[cluster]
     out = np.empty((len(levels), len(mass), m))
     for k in range(len(mass)):
         used = mass[k] > 1e-9
-        i, c, probability = cluster[used], count[used], mass[k, used]
+        i = cluster[used]
+        c = count[used]
+        probability = mass[k, used]
         a = alpha[k, clusters.pattern[i]] + c
         b = np.delete(alpha, k, axis=0).sum(axis=0)[clusters.pattern[i]] + (clusters.sizes[i] - c)
         for at, level in enumerate(levels):

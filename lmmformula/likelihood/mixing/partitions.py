@@ -13,8 +13,8 @@ Without it, the fit of wages takes 1.3 times as long.
 
 import numpy as np
 
-from lmmformula._arrays import Array, kernel
-from lmmformula.likelihood.mixing.common import Clusters, Posterior, finish_cluster
+from lmmformula._arrays import Array, inner_kernel, kernel
+from lmmformula.likelihood.mixing.common import ClusterData, Clusters, Posterior, finish_cluster
 
 MAX_ROWS = 12
 _LANES = 32
@@ -27,7 +27,7 @@ def cost(n: int, n_components: int, n_clusters: int) -> float:
     return (3.0**n / 2 + 6 * n_components * 2.0**n) / 12 * max(8 / n_clusters, 1.0)
 
 
-@kernel
+@inner_kernel
 def _blocks(h: Array, alpha: Array, first: Array, pattern: Array, n: int, out: Array) -> None:
     """out[B, lane] = alpha prod_{j in B} h_j, for one component."""
     lanes = len(first)
@@ -38,12 +38,13 @@ def _blocks(h: Array, alpha: Array, first: Array, pattern: Array, n: int, out: A
         for lane in range(lanes):
             density[lane] = h[first[lane] + j]
         for block in range(1 << j):
-            source, target = out[block], out[block + (1 << j)]
+            source = out[block]
+            target = out[block + (1 << j)]
             for lane in range(lanes):
                 target[lane] = source[lane] * density[lane]
 
 
-@kernel
+@inner_kernel
 def _sum_partitions(weight: Array, n: int, lanes: int, total: Array) -> None:
     """total[S] = sum of weight[B] total[S - B] over the blocks B that hold S's last row."""
     for lane in range(lanes):
@@ -61,35 +62,33 @@ def _sum_partitions(weight: Array, n: int, lanes: int, total: Array) -> None:
                 others = (others - 1) & rest
 
 
-@kernel
-def _e_step(
-    h: Array,  # components x rows
-    alpha: Array,  # components x patterns
-    bounds: Array,  # each cluster's first row, then the number of rows
-    pattern: Array,  # each cluster's column of alpha
-    which: Array,  # the clusters to work on
-    n: int,
-    loglike: Array,  # out: clusters
-    resp: Array,  # out: components x rows
-    score: Array,  # out: components x clusters
-) -> None:
+@inner_kernel
+def _e_step(data: ClusterData, which: Array, n: int, out: Posterior) -> None:
+    h, alpha, bounds, pattern, _ = data
+    loglike, resp, score = out
     size = 1 << n
     orders = np.empty(size)  # (|B| - 1)!
     for block in range(size):
-        factorial, members, rest = 1.0, 0, block
+        factorial = 1.0
+        members = 0
+        rest = block
         while rest:
             factorial *= max(members, 1)
             members += 1
             rest &= rest - 1
         orders[block] = factorial if block else 0.0
     product = np.empty((size + 1, _LANES))
-    weight, total = np.empty((size, _LANES)), np.empty((size, _LANES))
-    mass, scale = np.empty(_LANES), np.empty(_LANES)
-    firsts, patterns = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
+    weight = np.empty((size, _LANES))
+    total = np.empty((size, _LANES))
+    mass = np.empty(_LANES)
+    scale = np.empty(_LANES)
+    firsts = np.empty(_LANES, np.int64)
+    patterns = np.empty(_LANES, np.int64)
     for at in range(0, len(which), _LANES):
         lanes = min(_LANES, len(which) - at)
         for lane in range(lanes):
-            firsts[lane], patterns[lane] = bounds[which[at + lane]], pattern[which[at + lane]]
+            firsts[lane] = bounds[which[at + lane]]
+            patterns[lane] = pattern[which[at + lane]]
         for k in range(h.shape[0]):
             _blocks(h[k], alpha[k], firsts[:lanes], patterns, n, product)
             for block in range(size):
@@ -113,7 +112,8 @@ def _e_step(
                 for lane in range(lanes):
                     mass[lane] = 0.0
                 for block in range(1 << j):
-                    lower, upper = product[block], product[block + (1 << j)]
+                    lower = product[block]
+                    upper = product[block + (1 << j)]
                     for lane in range(lanes):
                         mass[lane] += upper[lane]
                         lower[lane] += upper[lane]
@@ -124,28 +124,21 @@ def _e_step(
         for lane in range(lanes):
             i = which[at + lane]
             loglike[i] = np.log(total[size - 1, lane])
-            finish_cluster(alpha, pattern[i], i, n, loglike, score)
+            finish_cluster(data, i, n, out)
 
 
 @kernel
-def _by_size(
-    h: Array,  # components x rows
-    alpha: Array,  # components x patterns
-    bounds: Array,  # each cluster's first row, then the number of rows
-    pattern: Array,  # each cluster's column of alpha
-    which: Array,  # the clusters to work on
-    loglike: Array,  # out: clusters
-    resp: Array,  # out: components x rows
-    score: Array,  # out: components x clusters
-) -> None:
+def _by_size(data: ClusterData, out: Posterior) -> None:
+    bounds = data.bounds
+    which = data.which
     first = 0
     for at in range(1, len(which) + 1):
         n = bounds[which[first] + 1] - bounds[which[first]]
         if at == len(which) or bounds[which[at] + 1] - bounds[which[at]] != n:
-            _e_step(h, alpha, bounds, pattern, which[first:at], n, loglike, resp, score)
+            _e_step(data, which[first:at], n, out)
             first = at
 
 
 def e_step(clusters: Clusters, which: Array, h: Array, alpha: Array, out: Posterior) -> None:
     """Write the exact posterior of the clusters `which`, best sorted by size, to `out`."""
-    _by_size(h, alpha, clusters.bounds, clusters.pattern, which, *out)
+    _by_size(ClusterData.of(h, alpha, clusters, which), out)

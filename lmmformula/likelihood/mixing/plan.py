@@ -113,7 +113,8 @@ def _sampled_steps(
     rng: np.random.Generator,
 ) -> Iterator[PartialEStep]:
     is_drawn = is_large(alpha, clusters, which)
-    middling, large = which[~is_drawn], which[is_drawn]
+    middling = which[~is_drawn]
+    large = which[is_drawn]
     rows = max(clusters.sizes[middling].sum(), 1)
     cap = int(np.clip(_STORED_STATES // rows, 8, effort.states))
     for part in thinning.chunks(clusters, middling, cap, len(h)):
@@ -145,13 +146,15 @@ class Plan:
         self._steps, left = _exact_steps(clusters, len(logh), effort.exact)
         self.exact = not len(left)
         if len(left):
-            h, alpha = relative(logh)[0], bounded_alpha(log_alpha)
+            h = relative(logh)[0]
+            alpha = bounded_alpha(log_alpha)
             rules, _, left = _by_quadrature(h, alpha, clusters, left, effort)
             self._steps += [*rules, *_sampled_steps(h, alpha, clusters, left, effort, rng)]
         self.random = len(left) > 0
 
     def __call__(self, logh: Array, log_alpha: Array) -> Posterior:
-        (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
+        (h, peak) = relative(logh)
+        alpha = bounded_alpha(log_alpha)
         out = Posterior.empty(len(h), self._clusters)
         for step in self._steps:
             checkpoint()
@@ -169,9 +172,12 @@ def _replicate(
     out: Posterior,
 ) -> Array:
     """Pool independent estimates for the clusters `which` into `out`; return their variances."""
-    rows, sizes = clusters.rows(which), clusters.sizes[which]
+    rows = clusters.rows(which)
+    sizes = clusters.sizes[which]
     loglikes = np.empty((_REPLICATES, len(which)))
-    resp, score, pooled = np.zeros(1), np.zeros(1), np.full(len(which), -np.inf)
+    resp = np.zeros(1)
+    score = np.zeros(1)
+    pooled = np.full(len(which), -np.inf)
     for loglike in loglikes:
         for step in _sampled_steps(h, alpha, clusters, which, effort, rng):
             step(h, alpha, out)
@@ -181,7 +187,8 @@ def _replicate(
         resp = resp + np.repeat(share, sizes) * (out.resp[:, rows] - resp)
         score = score + share * (out.score[:, which] - score)
     out.loglike[which] = pooled - np.log(_REPLICATES)
-    out.resp[:, rows], out.score[:, which] = resp, score
+    out.resp[:, rows] = resp
+    out.score[:, which] = score
     return loglikes.var(axis=0, ddof=1) / _REPLICATES
 
 
@@ -196,8 +203,10 @@ def evaluate(
 
     The error of a quadrature rule is taken to be its difference from the order below.
     """
-    (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
-    out, variance = Posterior.empty(len(h), clusters), np.zeros(len(clusters.pattern))
+    (h, peak) = relative(logh)
+    alpha = bounded_alpha(log_alpha)
+    out = Posterior.empty(len(h), clusters)
+    variance = np.zeros(len(clusters.pattern))
     for budget in (REPORTING.exact, CURVATURE.exact):
         # The larger budget is worth its time only where it leaves no Monte Carlo error at all.
         steps, which = _exact_steps(clusters, len(h), budget)

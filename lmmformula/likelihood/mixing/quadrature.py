@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array, kernel
-from lmmformula.likelihood.mixing.common import Clusters, Posterior
+from lmmformula.likelihood.mixing.common import ClusterData, Clusters, Posterior
 
 _ORDERS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50)
 _ALPHA_RANGE = 1e7  # beyond it, the nodes of a rule lie too close to an end or to each other
@@ -33,7 +33,9 @@ class _Rule(NamedTuple):
 
 def _jacobi_matrix(a: Array, b: Array, order: int) -> Array:
     """The three-term recurrence of the polynomials orthogonal under Beta(a, b)."""
-    a, b, k = a[..., None], b[..., None], np.arange(1, order)
+    a = a[..., None]
+    b = b[..., None]
+    k = np.arange(1, order)
     s = a + b
     even = k * (b + (k - 1)) / ((s + (2 * k - 2)) * (s + (2 * k - 1)))
     later = (a + k) * (s + (k - 1)) / ((s + (2 * k - 1)) * (s + 2 * k))
@@ -74,24 +76,33 @@ def _grid(nodes: Array, weights: Array) -> Array:
     return grid.reshape(patterns, breaks + 2, -1)
 
 
+class _Grids(NamedTuple):
+    """A product rule over the stick's breaks, as two smaller ones whose product is never stored."""
+
+    components: Array  # in the order in which they are broken off
+    rule_of: Array  # the place in the grids of each cluster that is worked on
+    early: Array  # the `_grid` of the first breaks
+    late: Array  # the `_grid` of the others, which share out what the first leave
+
+
 @kernel
 def _e_step(
-    h: Array,  # components x rows
-    order: Array,  # the components, as they are broken off
-    bounds: Array,  # each cluster's first row, then the number of rows
-    which: Array,  # the clusters to work on
-    rule: Array,  # each one's place in the grids
-    early: Array,  # the grid of the first breaks
-    late: Array,  # the grid of the others, which share out the early grid's rest
-    loglike: Array,  # out: clusters
-    resp: Array,  # out: components x rows; if empty, only `loglike` is made
-    early_sums: Array,  # out, zeroed: which x (rows of each weight, of the rest, mass) x nodes
-    late_sums: Array,  # out, zeroed: likewise
+    data: ClusterData, grids: _Grids, out: Posterior, early_sums: Array, late_sums: Array
 ) -> None:
-    d, n_early, n_late = early.shape[1] - 2, early.shape[2], late.shape[2]
-    mass, own, ratios = np.empty((n_late, n_early)), np.empty(n_early), np.empty(n_early)
+    h, _, bounds, _, which = data
+    order, rule, early, late = grids
+    loglike, resp, _ = out
+    d = early.shape[1] - 2
+    n_early = early.shape[2]
+    n_late = late.shape[2]
+    mass = np.empty((n_late, n_early))
+    own = np.empty(n_early)
+    ratios = np.empty(n_early)
+    flat = mass.reshape(mass.size)
     for at in range(len(which)):
-        first, second, i = early[rule[at]], late[rule[at]], which[at]
+        first = early[rule[at]]
+        second = late[rule[at]]
+        i = which[at]
         rest = first[d]
         for v in range(n_late):
             for u in range(n_early):
@@ -99,15 +110,18 @@ def _e_step(
         for stage in range(2 if resp.size else 1):
             for j in range(bounds[i], bounds[i + 1]):
                 for u in range(n_early):
-                    own[u], ratios[u] = 1e-37, 0.0
+                    own[u] = 1e-37
+                    ratios[u] = 0.0
                 for k in range(d):
-                    density, share = h[order[k], j], first[k]
+                    density = h[order[k], j]
+                    share = first[k]
                     for u in range(n_early):
                         own[u] += density * share[u]
                 for k in range(d, len(order) * stage):
                     resp[order[k], j] = 0.0
                 for v in range(n_late):
-                    row, other = mass[v], 0.0
+                    row = mass[v]
+                    other = 0.0
                     for k in range(d, len(order)):
                         other += second[k - d, v] * h[order[k], j]
                     if stage == 0:
@@ -124,18 +138,23 @@ def _e_step(
                             resp[order[k], j] += claimed
                             late_sums[at, k - d, v] += claimed
                 for k in range(d * stage):
-                    density, share, sums, total = h[order[k], j], first[k], early_sums[at, k], 0.0
+                    density = h[order[k], j]
+                    share = first[k]
+                    sums = early_sums[at, k]
+                    total = 0.0
                     for u in range(n_early):
                         sums[u] += density * share[u] * ratios[u]
                         total += share[u] * ratios[u]
                     resp[order[k], j] = density * total
             if stage == 0:
-                total, flat = 0.0, mass.ravel()
+                total = 0.0
                 for u in range(len(flat)):
                     total += flat[u]
                 loglike[i] = np.log(total)
                 for v in range(n_late if resp.size else 0):
-                    row, sums, part = mass[v], early_sums[at, -1], 0.0
+                    row = mass[v]
+                    sums = early_sums[at, -1]
+                    part = 0.0
                     for u in range(n_early):
                         row[u] *= 1.0 / total
                         sums[u] += row[u]
@@ -145,7 +164,8 @@ def _e_step(
 
 def _marginals(sums: Array, order: int) -> list[tuple[Array, Array, Array]]:
     """For each break and node: the rows expected before it and beyond it, and the mass."""
-    breaks, found = sums.shape[1] - 2, []
+    breaks = sums.shape[1] - 2
+    found = []
     for s in range(breaks):
         by_node = sums[:, s:].reshape(len(sums), -1, order**s, order, order ** (breaks - s - 1))
         by_node = np.einsum("iraqb->irq", by_node)
@@ -164,8 +184,11 @@ class Quadrature:
 
     def __call__(self, h: Array, alpha: Array, out: Posterior) -> None:
         """Write to `out`; only the log-likelihoods, if its `resp` is empty."""
-        k, which, clusters = len(h), self.which, self.clusters
+        k = len(h)
+        which = self.which
+        clusters = self.clusters
         patterns, rule_of = np.unique(clusters.pattern[which], return_inverse=True)
+        data = ClusterData.of(h, alpha, clusters, which)
         alpha = alpha[self.components][:, patterns].T
         rule = _beta_rule(alpha[:, :-1], alpha[:, :0:-1].cumsum(axis=1)[:, ::-1], self.order)
         d = k - 1 - (k - 2) // 2
@@ -173,18 +196,7 @@ class Quadrature:
         sums = [
             np.zeros((len(which) * bool(out.resp.size), *grid.shape[1:])) for grid in (early, late)
         ]
-        _e_step(
-            h,
-            self.components,
-            clusters.bounds,
-            which,
-            rule_of,
-            early,
-            late,
-            out.loglike,
-            out.resp,
-            *sums,
-        )
+        _e_step(data, _Grids(self.components, rule_of, early, late), out, *sums)
         if not out.resp.size:
             return
         sums[0][:, d] = clusters.sizes[which, None] * sums[0][:, -1] - sums[0][:, :d].sum(axis=1)
@@ -206,16 +218,19 @@ def choose(
 
     Returns the rules, each cluster's last change in log-likelihood, and the clusters left over.
     """
-    k, m = len(h), len(clusters.pattern)
+    k = len(h)
+    m = len(clusters.pattern)
     orders = [order for order in _ORDERS if order ** (k - 1) <= nodes]
     # Below the root of n, orders can agree by chance.
     least = np.maximum(np.minimum(0.8 * np.sqrt(clusters.sizes), (clusters.sizes + 1) / 2), 3)
     in_range = np.abs(np.log(alpha)).max(axis=0)[clusters.pattern] < np.log(_ALPHA_RANGE)
     suits = in_range & (clusters.sizes * np.log(k) < _LOG_RANGE) & (least <= max(orders, default=0))
-    left, change, steps = which[suits[which]], np.full(m, np.inf), list[Quadrature]()
+    left = which[suits[which]]
+    change = np.full(m, np.inf)
+    steps = list[Quadrature]()
     # The largest first: the later breaks then concern fewer rows, and are easier.
     components = np.argsort(-(alpha / alpha.sum(axis=0)).mean(axis=1), kind="stable")
-    out = Posterior(loglike=np.full(m, np.inf), resp=np.empty((0, 0)), score=np.empty((0, 0)))
+    out = Posterior.loglike_only(m)
 
     def rules(which: Array, order: int) -> list[Quadrature]:
         span = max(_CELLS // (k * order ** (k - k // 2)), 1)
@@ -228,7 +243,8 @@ def choose(
     is_done = np.zeros(m, bool)
     for at, order in enumerate(orders):
         ready = left[least[left] <= orders[min(at + 2, len(orders) - 1)]]
-        before, earlier = out.loglike[ready], change[ready]
+        before = out.loglike[ready]
+        earlier = change[ready]
         for rule in rules(ready, order):
             rule(h, alpha, out)
         change[ready] = out.loglike[ready] - before

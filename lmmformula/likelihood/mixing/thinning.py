@@ -7,12 +7,25 @@ the likelihood is an unbiased and smooth function of the parameters, and cheap t
 With draws of the weights instead, Tokyo's llf_mcse is 0.27, not 0.05, at 5 times the cost.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lmmformula._arrays import Array, kernel
-from lmmformula.likelihood.mixing.common import Clusters, Posterior, finish_cluster
+from lmmformula.likelihood.mixing.common import ClusterData, Clusters, Posterior, finish_cluster
 
 _CHUNK_EDGES = 1 << 21
+
+
+class _Graph(NamedTuple):
+    """The count states that are kept after each row, and the transitions between them."""
+
+    rows: Array  # those of the clusters worked on, in the order in which they are taken
+    cap: int  # the most states after any one row
+    edges: Array  # each packs its source state, its target state and the count that it raises
+    edge_end: Array  # 0, then the end of the edges of each row and component
+    boosts: Array  # by state: 1 / P(kept)
+    node_end: Array  # 0, then the end of the states of each row
 
 
 @kernel
@@ -26,14 +39,16 @@ def thin(weight: Array, n: int, cap: int, floor: float, uniform: float, boost: A
         total += weight[s]
     threshold = total / cap if n > cap else 0.0
     for _ in range(3 if n > cap else 0):
-        heavy, light = 0, 0.0
+        heavy = 0
+        light = 0.0
         for s in range(n):
             heavy += weight[s] > threshold
             light += 0.0 if weight[s] > threshold else weight[s]
         if heavy < cap:
             threshold = light / (cap - heavy)
     threshold = max(threshold, floor * total)
-    position, kept = uniform * threshold, 0
+    position = uniform * threshold
+    kept = 0
     for s in range(n):
         if weight[s] >= threshold:
             boost[s] = 1.0
@@ -50,20 +65,23 @@ def thin(weight: Array, n: int, cap: int, floor: float, uniform: float, boost: A
 
 
 @kernel
-def _balance(
-    h: Array, alpha: Array, bounds: Array, pattern: Array, which: Array, rows: Array
-) -> None:
+def _balance(data: ClusterData, rows: Array) -> None:
     """Order each cluster's `rows` so that every prefix speaks for the same weights as the whole.
 
     Thinning sees only the rows so far, and this keeps it from dropping states that later rows
     need. Each row pulls on the weights; the next is the one that best offsets the pull so far.
     """
+    h, alpha, bounds, pattern, which = data
     k_max = h.shape[0]
-    pi, rowsum, drift = np.empty(k_max), np.empty(k_max), np.empty(k_max)
+    pi = np.empty(k_max)
+    rowsum = np.empty(k_max)
+    drift = np.empty(k_max)
     start = 0
     for i in which:
-        first, n = bounds[i], bounds[i + 1] - bounds[i]
-        gradient, bonus = np.empty((n, k_max)), np.empty(n)
+        first = bounds[i]
+        n = bounds[i + 1] - bounds[i]
+        gradient = np.empty((n, k_max))
+        bonus = np.empty(n)
         for k in range(k_max):
             pi[k] = 1.0 / k_max
         for iteration in range(6):
@@ -85,13 +103,15 @@ def _balance(
                 bonus[j] += 0.25 * gradient[j, k] ** 2
         order = rows[start : start + n]
         for j in range(n):
-            best, least = j, np.inf
+            best = j
+            least = np.inf
             for other in range(j, min(j + 64, n)):
                 cost = -bonus[order[other] - first]
                 for k in range(k_max):
                     cost += drift[k] * gradient[order[other] - first, k]
                 if cost < least:
-                    best, least = other, cost
+                    best = other
+                    least = cost
             order[j], order[best] = order[best], order[j]
             for k in range(k_max):
                 drift[k] += gradient[order[j] - first, k]
@@ -99,21 +119,9 @@ def _balance(
 
 
 @kernel
-def _grow(
-    h: Array,  # components x rows
-    alpha: Array,  # components x patterns
-    bounds: Array,  # each cluster's first row, then the number of rows
-    pattern: Array,  # each cluster's column of alpha
-    which: Array,  # the clusters to work on
-    rows: Array,  # the rows of those clusters, in the order to take them
-    cap: int,
-    keys: Array,  # a random number for each component
-    uniforms: Array,  # one for each row
-    edges: Array,  # source, target and count, packed
-    edge_end: Array,  # by row and component
-    boosts: Array,  # by state: 1 / P(kept)
-    node_end: Array,  # by row
-) -> None:
+def _grow(data: ClusterData, keys: Array, uniforms: Array, graph: _Graph) -> None:
+    h, alpha, bounds, pattern, which = data
+    rows, cap, edges, edge_end, boosts, node_end = graph
     k_max = h.shape[0]
     most = cap * k_max
     slots = 4
@@ -123,21 +131,34 @@ def _grow(
     table = np.empty(slots, np.int64)
     for s in range(slots):
         table[s] = -1
-    key, child_key = np.empty(cap, np.int64), np.empty(most, np.int64)
-    mass, child_mass, boost = np.empty(cap), np.empty(most), np.empty(most)
-    child_of, slot_of = np.empty(most, np.int64), np.empty(most, np.int64)
-    parent, label = np.empty(most, np.int64), np.empty(most, np.int64)
-    node_of, claim = np.empty(most, np.int64), np.empty(most)
-    counts, new_counts = np.empty((cap, k_max), np.int64), np.empty((cap, k_max), np.int64)
-    step, n_edges, n_nodes = 0, 0, 0
+    key = np.empty(cap, np.int64)
+    child_key = np.empty(most, np.int64)
+    mass = np.empty(cap)
+    child_mass = np.empty(most)
+    boost = np.empty(most)
+    child_of = np.empty(most, np.int64)
+    slot_of = np.empty(most, np.int64)
+    parent = np.empty(most, np.int64)
+    label = np.empty(most, np.int64)
+    node_of = np.empty(most, np.int64)
+    claim = np.empty(most)
+    counts = np.empty((cap, k_max), np.int64)
+    new_counts = np.empty((cap, k_max), np.int64)
+    step = 0
+    n_edges = 0
+    n_nodes = 0
     for i in which:
-        width, key[0], mass[0] = 1, 0, 1.0
+        width = 1
+        key[0] = 0
+        mass[0] = 1.0
         for k in range(k_max):
             counts[0, k] = 0
         for _ in range(bounds[i + 1] - bounds[i]):
-            children, total = np.int64(0), 0.0
+            children = np.int64(0)
+            total = 0.0
             for k in range(k_max):
-                a, density = alpha[k, pattern[i]], h[k, rows[step]]
+                a = alpha[k, pattern[i]]
+                density = h[k, rows[step]]
                 for s in range(width):
                     wanted = key[s] + keys[k]
                     slot = np.uint64((wanted >> 20) & (slots - 1))
@@ -146,8 +167,11 @@ def _grow(
                     child = table[slot]
                     if child < 0:
                         child = table[slot] = children
-                        child_key[child], slot_of[child], child_mass[child] = wanted, slot, 0.0
-                        parent[child], label[child] = s, k
+                        child_key[child] = wanted
+                        slot_of[child] = slot
+                        child_mass[child] = 0.0
+                        parent[child] = s
+                        label[child] = k
                         children += 1
                     term = mass[s] * density * (a + counts[s, k])
                     child_mass[np.uint64(child)] += term
@@ -165,7 +189,8 @@ def _grow(
             for child in range(children):
                 table[slot_of[child]] = node_of[child] = -1
                 if boost[child] > 0.0:
-                    node_of[child], key[kept] = kept, child_key[child]
+                    node_of[child] = kept
+                    key[kept] = child_key[child]
                     mass[kept] = child_mass[child] * boost[child] / total
                     for k in range(k_max):
                         new_counts[kept, k] = counts[parent[child], k]
@@ -181,42 +206,38 @@ def _grow(
             n_nodes += kept
             step += 1
             node_end[step] = n_nodes
-            width, counts, new_counts = kept, new_counts, counts
+            width = kept
+            counts, new_counts = new_counts, counts
 
 
 @kernel
 def _forward_backward(
-    h: Array,  # components x rows
-    alpha: Array,  # components x patterns
-    bounds: Array,  # each cluster's first row, then the number of rows
-    pattern: Array,  # each cluster's column of alpha
-    which: Array,  # the clusters to work on
-    rows: Array,  # the rows of those clusters, in the order to take them
-    cap: int,
-    longest: int,
-    edges: Array,  # source, target and count, packed
-    edge_end: Array,  # by row and component
-    boosts: Array,  # by state: 1 / P(kept)
-    node_end: Array,  # by row
-    loglike: Array,  # out: clusters
-    resp: Array,  # out: components x rows
-    score: Array,  # out: components x clusters
-    exceeds: Array,  # components x rows, or empty
+    data: ClusterData, graph: _Graph, longest: int, out: Posterior, exceeds: Array
 ) -> None:
+    h, alpha, bounds, pattern, which = data
+    rows, cap, edges, edge_end, boosts, node_end = graph
+    loglike, resp, score = out
     k_max = h.shape[0]
-    forward, scale = np.empty((longest + 1, cap)), np.empty(longest + 1)
-    after, before = np.empty(cap), np.empty(cap)
+    forward = np.empty((longest + 1, cap))
+    scale = np.empty(longest + 1)
+    after = np.empty(cap)
+    before = np.empty(cap)
     step = 0
     for i in which:
-        first, n = bounds[i], bounds[i + 1] - bounds[i]
-        forward[0, 0], scale[0], loglike[i] = 1.0, 1.0, 0.0
+        first = bounds[i]
+        n = bounds[i + 1] - bounds[i]
+        forward[0, 0] = 1.0
+        scale[0] = 1.0
+        loglike[i] = 0.0
         for j in range(n):
-            old, new = forward[j], forward[j + 1]
+            old = forward[j]
+            new = forward[j + 1]
             boost = boosts[node_end[step + j] : node_end[step + j + 1]]
             for s in range(len(boost)):
                 new[s] = 0.0
             for k in range(k_max):
-                a, density = alpha[k, pattern[i]], h[k, rows[step + j]] * scale[j]
+                a = alpha[k, pattern[i]]
+                density = h[k, rows[step + j]] * scale[j]
                 at = (step + j) * k_max + k
                 for edge in edges[edge_end[at] : edge_end[at + 1]]:
                     new[(edge >> 16) & 0xFFFF] += old[edge & 0xFFFF] * density * (a + (edge >> 32))
@@ -238,9 +259,11 @@ def _forward_backward(
             for s in range(node_end[step + j] - node_end[step + j - 1] if j else 1):
                 before[s] = 0.0
             for k in range(k_max):
-                a, density = alpha[k, pattern[i]], h[k, rows[step + j]] * scale[j]
+                a = alpha[k, pattern[i]]
+                density = h[k, rows[step + j]] * scale[j]
                 at = (step + j) * k_max + k
-                mass, derivative = 0.0, 0.0
+                mass = 0.0
+                derivative = 0.0
                 for edge in edges[edge_end[at] : edge_end[at + 1]]:
                     ahead = density * after[(edge >> 16) & 0xFFFF]
                     term = ahead * (a + (edge >> 32))
@@ -252,7 +275,7 @@ def _forward_backward(
                 resp[k, rows[step + j]] = mass
                 score[k, i] += a * derivative
             after, before = before, after
-        finish_cluster(alpha, pattern[i], i, n, loglike, score)
+        finish_cluster(data, i, n, out)
         step += n
 
 
@@ -274,22 +297,32 @@ class ThinnedCounts:
         cap: int,
         rng: np.random.Generator,
     ) -> None:
-        k, rows = len(h), int(clusters.sizes[which].sum())
-        # An edge packs its source state, its target state and the count that it raises.
-        edges, edge_end = np.empty(rows * cap * k + 1, np.int64), np.zeros(rows * k + 1, np.int64)
-        boosts, node_end = np.empty(rows * cap), np.zeros(rows + 1, np.int64)
+        k = len(h)
+        n_rows = int(clusters.sizes[which].sum())
+        data = ClusterData.of(h, alpha, clusters, which)
+        graph = _Graph(
+            rows=clusters.rows(which),
+            cap=cap,
+            edges=np.empty(n_rows * cap * k + 1, np.int64),
+            edge_end=np.zeros(n_rows * k + 1, np.int64),
+            boosts=np.empty(n_rows * cap),
+            node_end=np.zeros(n_rows + 1, np.int64),
+        )
         keys = rng.integers(np.iinfo(np.int64).max, size=k)
-        ordered = clusters.rows(which)
-        _balance(h, alpha, clusters.bounds, clusters.pattern, which, ordered)  # in place
-        self._where = (clusters.bounds, clusters.pattern, which, ordered, cap)
-        _grow(h, alpha, *self._where, keys, rng.random(rows), edges, edge_end, boosts, node_end)
+        _balance(data, graph.rows)
+        _grow(data, keys, rng.random(n_rows), graph)
+        self._clusters = clusters
+        self._which = which
         self._longest = int(clusters.sizes[which].max())
-        edges, boosts = edges[: edge_end[-1]].copy(), boosts[: node_end[-1]].copy()
-        self._graph = (edges, edge_end, boosts, node_end)
+        self._graph = graph._replace(
+            edges=graph.edges[: graph.edge_end[-1]].copy(),
+            boosts=graph.boosts[: graph.node_end[-1]].copy(),
+        )
 
     def __call__(
         self, h: Array, alpha: Array, out: Posterior, exceeds: Array | None = None
     ) -> None:
         """Write to `out`; add P(c_k > t | y) to ``exceeds[k, first row + t]`` if it is given."""
         exceeds = np.empty((0, 0)) if exceeds is None else exceeds
-        _forward_backward(h, alpha, *self._where, self._longest, *self._graph, *out, exceeds)
+        data = ClusterData.of(h, alpha, self._clusters, self._which)
+        _forward_backward(data, self._graph, self._longest, out, exceeds)

@@ -12,7 +12,8 @@ def _by_soft_counts(h: Array, alpha: Array, bounds: Array, pattern: Array, out: 
     """Polya's urn, to which each row adds its responsibilities in place of a label."""
     urn = np.empty(len(h))
     for i in range(len(pattern)):
-        total, product = 0.0, 1.0
+        total = 0.0
+        product = 1.0
         for k in range(len(h)):
             urn[k] = alpha[k, pattern[i]]
             total += urn[k]
@@ -37,12 +38,14 @@ def moderate(alpha: Array) -> Array:
 
 def loglike(logh: Array, log_alpha: Array, clusters: Clusters) -> Array:
     """The urn's estimate, and no less than the exact term for all the rows in one component."""
-    (h, peak), alpha = relative(logh), bounded_alpha(log_alpha)
+    (h, peak) = relative(logh)
+    alpha = bounded_alpha(log_alpha)
     by_urn = clusters.sum(peak)
     _by_soft_counts(h, alpha, clusters.bounds, clusters.pattern, by_urn)
     span = clusters.sizes.max() + 1
     kinds, kind = np.unique(clusters.pattern * span + clusters.sizes, return_inverse=True)
-    alpha, n = moderate(alpha[:, kinds // span]), kinds % span
+    alpha = moderate(alpha[:, kinds // span])
+    n = kinds % span
     total = alpha.sum(axis=0)
     pure = gammaln(alpha + n) - gammaln(alpha) - gammaln(total + n) + gammaln(total)
     return np.maximum(by_urn, (clusters.sum(logh) + pure[:, kind]).max(axis=0))

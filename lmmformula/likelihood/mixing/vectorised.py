@@ -4,7 +4,7 @@ from math import factorial
 
 import numpy as np
 
-from lmmformula._arrays import kernel
+from lmmformula._arrays import inner_kernel
 
 LOG_FLOOR = -300.0  # clear of the subnormal numbers that slow a processor down
 
@@ -12,7 +12,7 @@ _FACTORIALS = tuple(float(factorial(n)) for n in range(11, -1, -1))
 _ODDS = tuple(float(n) for n in range(19, 0, -2))
 
 
-@kernel
+@inner_kernel
 def exp(x: float) -> float:
     """exp(x) to 1e-15 or so for x <= 0 (and no less than exp(LOG_FLOOR))."""
     x = LOG_FLOOR if x < LOG_FLOOR else x
@@ -24,7 +24,7 @@ def exp(x: float) -> float:
     return series * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
 
 
-@kernel
+@inner_kernel
 def log(x: float) -> float:
     """log(x) for a normal positive x, by the series for atanh."""
     bits = np.float64(x).view(np.int64)

@@ -9,7 +9,8 @@ from lmmformula.likelihood.mixing.thinning import thin
 from lmmformula.likelihood.random_effects.integrand import Integrand
 from lmmformula.likelihood.random_effects.posteriors import LEAST_WEIGHT, Atoms
 
-_MOST, _FEWEST = 32, 4  # for each cluster
+_MOST = 32  # for each cluster
+_FEWEST = 4
 _IN_ALL = 400_000  # between those limits
 
 
@@ -26,20 +27,31 @@ class Merged(NamedTuple):
 def _nearest(bounds: Array, weight: Array, mean: Array, most: int, out: Array) -> None:
     """Choose up to `most` centres in each cluster, the heavy surely; and each point's nearest."""
     for i in range(len(bounds) - 1):
-        first, n = bounds[i], bounds[i + 1] - bounds[i]
-        boost, least, distance = np.empty(n), np.full(n, np.inf), np.empty(n)
-        # The root of the weight spreads the centres into the tails and the lesser modes.
-        thin(np.sqrt(weight[first : first + n]), n, most, 1e-9, 0.5, boost)
-        atom, own = i * most, out[first:]
-        for centre in np.flatnonzero(boost):
-            distance[:] = 0.0
+        first = bounds[i]
+        n = bounds[i + 1] - bounds[i]
+        claim = np.empty(n)
+        boost = np.empty(n)
+        least = np.empty(n)
+        distance = np.empty(n)
+        for s in range(n):
+            # The root of the weight spreads the centres into the tails and the lesser modes.
+            claim[s] = np.sqrt(weight[first + s])
+            least[s] = np.inf
+        thin(claim, n, most, 1e-9, 0.5, boost)
+        atom = i * most
+        own = out[first:]
+        for centre in range(n):
+            if boost[centre] == 0.0:
+                continue
             for a in range(len(mean)):
                 values = mean[a, first:]
                 for s in range(n):
-                    distance[s] += (values[s] - values[centre]) ** 2
+                    gap = values[s] - values[centre]
+                    distance[s] = (distance[s] if a else 0.0) + gap * gap
             for s in range(n):
                 if distance[s] < least[s] or s == centre:
-                    least[s], own[s] = distance[s], atom
+                    least[s] = distance[s]
+                    own[s] = atom
             atom += 1
 
 
@@ -52,10 +64,12 @@ def merge(
     variance: Array | None = None,
 ) -> Merged:
     """Each cluster's mean and variance are kept. `bounds` divide the last axes among clusters."""
-    factor, (q, m) = integrand.factor, (len(u), len(bounds) - 1)
+    factor = integrand.factor
+    (q, m) = (len(u), len(bounds) - 1)
     most = int(np.clip(_IN_ALL // len(integrand.clusters.sizes), _FEWEST, _MOST))
     most = 1 if len(weight) == m else most
-    b, weight = factor @ u, np.nan_to_num(weight)
+    b = factor @ u
+    weight = np.nan_to_num(weight)
     atom = np.repeat(most * np.arange(m), np.diff(bounds))
     _nearest(bounds, weight, b, most, atom)
     total = np.bincount(atom, weight, m * most)

@@ -32,8 +32,10 @@ def _on_lattice(
     Half their difference bounds the error of the quadrature, and estimates that of any Monte
     Carlo within the nodes.
     """
-    effort, clusters = CLIMBING if roughly else REPORTING, integrand.clusters
-    everyone, deeper = np.ones(len(clusters.sizes), bool), deeper + (0.0 if roughly else _TAILS)
+    effort = CLIMBING if roughly else REPORTING
+    clusters = integrand.clusters
+    everyone = np.ones(len(clusters.sizes), bool)
+    deeper = deeper + (0.0 if roughly else _TAILS)
     nodes, estimate = lattice.place(integrand, effort.integral, deeper)
     summed = once(integrand, nodes := nodes.halved(everyone), effort, rng)
     # Where the quick estimate was much too high, it may have hidden another mode.
@@ -41,14 +43,13 @@ def _on_lattice(
     if (excess > 1 + integrand.mixing.screen_error(len(integrand.scale), clusters)).any():
         nodes = lattice.place(integrand, effort.integral, deeper + np.maximum(excess, 0.0))[0]
         summed = once(integrand, nodes := nodes.halved(everyone), effort, rng)
-    is_exact, variance = (
-        is_exact_inside(integrand, effort),
-        nodes.disagreement(summed.shares, 2) ** 2,
-    )
+    is_exact = is_exact_inside(integrand, effort)
+    variance = nodes.disagreement(summed.shares, 2) ** 2
     for enough in () if roughly else _ENOUGH:
         if not variance.sum() > (_EXACTLY_ENOUGH if is_exact else enough) ** 2:
             break
-        nodes, effort = nodes.halved(variance > variance.mean() / 2), _doubled(effort)
+        nodes = nodes.halved(variance > variance.mean() / 2)
+        effort = _doubled(effort)
         summed = once(integrand, nodes, effort, rng)
         variance = nodes.disagreement(summed.shares, 2) ** 2
     log_alpha = integrand.log_alpha[:, clusters.pattern[nodes.owners]]
@@ -67,7 +68,8 @@ def for_each_component(
     integrand: Integrand, posterior: OnLattice, rng: np.random.Generator
 ) -> OnLattice:
     """`posterior`, with nodes also where b would lie if a component that is ruled out were true."""
-    clusters, k = integrand.clusters, len(integrand.scale)
+    clusters = integrand.clusters
+    k = len(integrand.scale)
     if not integrand.mixing.shares_label:
         alpha = bounded_alpha(integrand.log_alpha)[:, clusters.pattern]
         least = np.where(posterior.cut_off, alpha / (alpha.sum(axis=0) + clusters.sizes), 1.0)
@@ -95,8 +97,10 @@ def _scattered(
     integrand: Integrand, rng: np.random.Generator, roughly: bool
 ) -> tuple[Integrated, float]:
     """The error is the spread of several runs, or else the change from a smaller rule."""
-    proposal, effort = Proposal(integrand, rng), CLIMBING if roughly else REPORTING
-    runs, points = _RUNS if proposal.is_random else 1, effort.points
+    proposal = Proposal(integrand, rng)
+    effort = CLIMBING if roughly else REPORTING
+    runs = _RUNS if proposal.is_random else 1
+    points = effort.points
     proposals = [proposal, *(Proposal(integrand, rng) for _ in range(runs - 1))]
     before = (
         0.0
@@ -111,8 +115,10 @@ def _scattered(
             by_run = summed.shares.reshape(len(nodes.bounds) - 1, runs, -1).sum(axis=2) * runs
             error = np.sqrt(by_run.var(axis=1, ddof=1).sum() / runs)
         else:
-            change, before = summed.found.loglike - before, summed.found.loglike
-            error, enough = np.hypot(change.sum(), np.linalg.norm(change)), _EXACTLY_ENOUGH
+            change = summed.found.loglike - before
+            before = summed.found.loglike
+            error = np.hypot(change.sum(), np.linalg.norm(change))
+            enough = _EXACTLY_ENOUGH
         if roughly or not error > enough or 2 * points * runs > proposal.most:
             break
         points *= 4
@@ -122,7 +128,8 @@ def _scattered(
 
 
 def _as_atoms(integrand: Integrand, u: Array, summed: Summed, labels: Array | None) -> atoms.Atoms:
-    k, m = len(integrand.scale), len(integrand.clusters.sizes)
+    k = len(integrand.scale)
+    m = len(integrand.clusters.sizes)
     if labels is None:
         bounds = np.arange(m + 1) * (u.shape[1] // m)
         return atoms.shared(
@@ -130,9 +137,11 @@ def _as_atoms(integrand: Integrand, u: Array, summed: Summed, labels: Array | No
             np.arange(m),
             [atoms.merge(integrand, bounds, summed.shares, summed.counts, u)],
         )
-    given, merged = softmax(summed.values.reshape(m * k, -1).T)[0].T.reshape(m, k, -1), []
+    given = softmax(summed.values.reshape(m * k, -1).T)[0].T.reshape(m, k, -1)
+    merged = []
     for own in range(k):
-        bounds, nodes = np.arange(m + 1) * given.shape[2], labels == own
+        bounds = np.arange(m + 1) * given.shape[2]
+        nodes = labels == own
         merged.append(
             atoms.merge(
                 integrand, bounds, given[:, own].ravel(), summed.counts[:0, nodes], u[:, nodes]

@@ -30,7 +30,8 @@ Inner = Callable[[Array, Array], Posterior]  # a mixing's E-step for one part
 
 _STORED_STATES = 30_000_000  # of thinned lattices, over all the nodes
 _HEAVY = 0.03  # the share of its cluster above which a node gets more effort
-_HEAVY_SAVING, _LIGHT_SAVING = 3, 16  # a node gets so many times less than a whole cluster would
+_HEAVY_SAVING = 3  # a node gets so many times less than a whole cluster would
+_LIGHT_SAVING = 16
 _NEGLIGIBLE = 1e-4  # a node's share of its cluster
 _STALE = 1.7  # a change by this factor in a peak's precision calls for new nodes
 
@@ -50,7 +51,8 @@ def _fold(values: Array, weights: Array, first: Array, bounds: Array, out: Array
     """Add each node's copy of the rows, weighted, to the rows themselves."""
     for k in range(len(values)):
         for q in range(len(weights)):
-            source, target = values[k, bounds[q] : bounds[q + 1]], out[k, first[q] :]
+            source = values[k, bounds[q] : bounds[q + 1]]
+            target = out[k, first[q] :]
             for j in range(len(source) if weights[q] > 0 else 0):
                 target[j] += weights[q] * source[j]
 
@@ -87,29 +89,30 @@ def is_exact_inside(integrand: Integrand, effort: Effort) -> bool:
 def _integrate(
     integrand: Integrand, nodes: Nodes, u: Array, steps: Iterable[tuple[Part, Inner]]
 ) -> Summed:
-    clusters, params, scale = integrand.clusters, integrand.params, integrand.scale
-    values, top = log_normal(u) + nodes.log_weights, np.full(len(clusters.sizes), IMPOSSIBLE)
+    clusters = integrand.clusters
+    params = integrand.params
+    scale = integrand.scale
+    values = log_normal(u) + nodes.log_weights
+    top = np.full(len(clusters.sizes), IMPOSSIBLE)
     score, counts, in_scale = np.empty((3, len(scale), len(values)))
-    in_effects, effects = (
-        np.empty(u.shape),
-        integrand.factor @ u,
-    )  # the slope in the effects; and those
+    in_effects = np.empty(u.shape)  # the slope in the effects; and those
+    effects = integrand.factor @ u
     sums = np.zeros((2 + params.shape.shape[-1], *integrand.eta.shape))  # resp, then the slopes
     for part, inner in steps:
         checkpoint()
         eta, logh = integrand.at(part, u)
         found = inner(logh, integrand.log_alpha)
-        here, owners = part.nodes, nodes.owners[part.nodes]
+        here = part.nodes
+        owners = nodes.owners[part.nodes]
         derivatives = part.components.row_derivatives(params, found.resp, eta)
         values[here] = np.fmax(values[here] + found.loglike, IMPOSSIBLE)
-        score[:, here], counts[:, here] = found.score, part.clusters.sum(found.resp)
+        score[:, here] = found.score
+        counts[:, here] = part.clusters.sum(found.resp)
         by_component = scale[:, None, None] * [
             node_sums(part, each, integrand.z) for each in derivatives[0]
         ]
-        in_effects[:, here], in_scale[:, here] = (
-            by_component.sum(axis=0),
-            (by_component * effects[:, here]).sum(axis=1),
-        )
+        in_effects[:, here] = by_component.sum(axis=0)
+        in_scale[:, here] = (by_component * effects[:, here]).sum(axis=1)
         # The sums are in units of each cluster's highest node so far.
         rows = slice(clusters.bounds[owners[0]], clusters.bounds[owners[-1] + 1])
         before = top[clusters.of_row[rows]]
@@ -178,9 +181,11 @@ class Integral:
     def of(cls, origin: Integrand, effort: Effort, rng: np.random.Generator) -> "Integral":
         if origin.effects.has_factor:
             proposal = Proposal(origin, rng)
-            nodes, random = proposal.nodes(effort.points), proposal.is_random
+            nodes = proposal.nodes(effort.points)
+            random = proposal.is_random
         else:
-            nodes, random = lattice.place(origin, effort.integral)[0], False
+            nodes = lattice.place(origin, effort.integral)[0]
+            random = False
         steps = list[tuple[Part, EStep]]()
         for part, each in _parts(origin, nodes, effort):
             logh = origin.at(part, nodes.u)[1]
@@ -204,7 +209,9 @@ class Integral:
 
     def holds(self, integrand: Integrand) -> bool:
         """Whether the peaks are still about as wide as those that the nodes were placed for."""
-        origin, grams, identity = self.origin, self.grams, np.eye(len(integrand.z))
+        origin = self.origin
+        grams = self.grams
+        identity = np.eye(len(integrand.z))
         if power := origin.components.repeated.distribution.spread_power:
             change = (integrand.params.shape - origin.params.shape)[:, 0, None, None, None]
             grams = grams * np.exp(-power * change)
@@ -216,8 +223,11 @@ class Integral:
 
     def count_distribution(self, integrand: Integrand, rng: np.random.Generator) -> Array:
         """As `mixing.intervals.count_distribution`, at the origin."""
-        clusters, kept = integrand.clusters, self.first.shares > _NEGLIGIBLE
-        owners, u, shares = self.nodes.owners[kept], self.nodes.u[:, kept], self.first.shares[kept]
+        clusters = integrand.clusters
+        kept = self.first.shares > _NEGLIGIBLE
+        owners = self.nodes.owners[kept]
+        u = self.nodes.u[:, kept]
+        shares = self.first.shares[kept]
         shares = shares / np.bincount(owners, shares)[owners]
         mass = np.zeros((len(integrand.scale), clusters.bounds[-1] + len(clusters.sizes)))
         for part in integrand.parts(owners):
@@ -230,7 +240,9 @@ class Integral:
         return mass
 
     def __call__(self, integrand: Integrand) -> Integrated:
-        clusters, nodes, centre = integrand.clusters, self.nodes, self.first.found.mean
+        clusters = integrand.clusters
+        nodes = self.nodes
+        centre = self.first.found.mean
         eta = integrand.eta_given(centre)
         moved = clusters.sum((self.sensitivity * (eta - self.origin.eta_given(centre))).sum(axis=1))
         summed = _integrate(integrand, nodes, nodes.u - moved[:, nodes.owners], self.steps)

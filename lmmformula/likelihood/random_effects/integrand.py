@@ -77,15 +77,29 @@ def log_normal(u: Array) -> Array:
 
 def variance_of(information: Array) -> Array:
     """Of each cluster's u, given what `Integrand.information` gives."""
-    total, identity = information.sum(axis=0), np.eye(information.shape[-1])
+    total = information.sum(axis=0)
+    identity = np.eye(information.shape[-1])
     return np.linalg.inv(total * (1 + 1e-13 * identity) + identity)  # never singular by rounding
 
 
+class _Predictor(NamedTuple):
+    """The parts of the linear predictor eta[k] + scale[k] * loading' u of component k."""
+
+    eta: Array  # components x rows, without the effects
+    scale: Array  # components
+    loading: Array  # columns x rows
+
+
 @kernel
-def _copies(
-    eta: Array, scale: Array, loading: Array, u: Array, first: Array, bounds: Array, out: Array
+def _shifted_copies(
+    predictor: _Predictor, u: Array, first: Array, bounds: Array, shift: Array, out: Array
 ) -> None:
-    shift = np.empty(np.diff(bounds).max())
+    """Write the linear predictors of each node's copy of its cluster's rows, at the node's u.
+
+    A node's rows begin at `first` in the data, and lie between its `bounds` in `out`. There they
+    get eta + scale * loading' u, for each component. `shift` is scratch, as long as any cluster.
+    """
+    eta, scale, loading = predictor
     for node in range(len(first)):
         n = bounds[node + 1] - bounds[node]
         for a in range(len(u)):
@@ -93,7 +107,8 @@ def _copies(
             for j in range(n):
                 shift[j] = (shift[j] if a else 0.0) + source[j] * u[a, node]
         for k in range(len(eta)):
-            source, target = eta[k, first[node] :], out[k, bounds[node] :]
+            source = eta[k, first[node] :]
+            target = out[k, bounds[node] :]
             for j in range(n):
                 target[j] = source[j] + scale[k] * shift[j]
 
@@ -103,7 +118,8 @@ def _node_sums(values: Array, columns: Array, first: Array, bounds: Array, out: 
     for node in range(len(first)):
         own = values[bounds[node] : bounds[node + 1]]
         for a in range(len(columns)):
-            source, total = columns[a, first[node] :], 0.0
+            source = columns[a, first[node] :]
+            total = 0.0
             for j in range(len(own)):
                 total += own[j] * source[j]
             out[a, node] = total
@@ -167,12 +183,14 @@ class Integrand:
     def group_score(self, in_scale: Array, in_factor: Array) -> Array:
         """From the clusters' slopes in each log multiplier, and in the whole square factor."""
         out = np.zeros((*self.params.group.shape, in_scale.shape[-1]))
-        out[0, :-1], out[:, -1] = np.tensordot(self.effects.directions, in_factor, 2), in_scale
+        out[0, :-1] = np.tensordot(self.effects.directions, in_factor, 2)
+        out[:, -1] = in_scale
         return out
 
     def parts(self, owners: Array, labels: Array | None = None) -> Iterator[Part]:
         """`owners` is each node's cluster."""
-        clusters, kinds = self.clusters, self.components.kinds
+        clusters = self.clusters
+        kinds = self.components.kinds
         bare = Components(tuple(replace(kind, x=kind.x[:0], offset=None) for kind in kinds))
         batch = np.cumsum(clusters.sizes[owners]) // (_CELLS // len(self.scale))
         for first, last in pairwise([*np.flatnonzero(np.diff(batch, prepend=-1)), len(owners)]):
@@ -188,9 +206,12 @@ class Integrand:
 
     def at(self, part: Part, u: Array) -> tuple[Array, Array]:
         """The linear predictors and the log densities of a part. `u` is for all the nodes."""
-        bounds, own = part.clusters.bounds, np.ascontiguousarray(u[:, part.nodes])
+        bounds = part.clusters.bounds
+        own = np.ascontiguousarray(u[:, part.nodes])
         eta = np.empty((len(self.scale), bounds[-1]))
-        _copies(self.eta, self.scale, self.loading, own, part.first_rows, bounds, eta)
+        predictor = _Predictor(self.eta, self.scale, self.loading)
+        scratch = np.empty(part.clusters.sizes.max())
+        _shifted_copies(predictor, own, part.first_rows, bounds, scratch, eta)
         logh = part.components.logh(self.params, eta)
         if part.labels is not None:
             is_own = np.arange(len(eta))[:, None] == part.labels[part.clusters.of_row]

@@ -5,7 +5,6 @@ filter chooses some at random. While those are held fixed, the likelihood is unb
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +15,9 @@ from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.mixing.base import prior_pi
 from lmmformula.likelihood.mixing.common import Clusters, bounded_alpha
 from lmmformula.likelihood.mixing.plan import CLIMBING, REPORTING, Effort
-from lmmformula.likelihood.random_effects import atoms, kalman
+from lmmformula.likelihood.random_effects import atoms, averaging, kalman
 from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated
+from lmmformula.likelihood.random_effects.kalman import LabelingSet
 
 _ONE_LABEL = 1e-30  # a total of alpha at which no cluster mixes, to the last digit
 _SMALL_DATA = 2000  # rows; fewer get as much work in all as these would
@@ -35,11 +35,14 @@ def applies(components: Components) -> bool:
 
 
 def _normals(integrand: Integrand) -> kalman.Normals:
-    components, params, eta = integrand.components, integrand.params, integrand.eta
+    components = integrand.components
+    params = integrand.params
+    eta = integrand.eta
     working = components.each(lambda kind, part: np.broadcast_to(kind.working, part.shape), eta)
     precision = np.exp(-2 * params.shape) * components.usable(len(eta))
     precision[: components.n_masses] = 0.0
-    alpha, stick = bounded_alpha(integrand.log_alpha), 1.0
+    alpha = bounded_alpha(integrand.log_alpha)
+    stick = 1.0
     if boundary := integrand.mixing.boundary:
         pi = prior_pi(integrand.log_alpha)
         alpha, stick = (_ONE_LABEL * pi, 1.0) if boundary == "zero" else (pi, 0.0)
@@ -58,7 +61,8 @@ def _normals(integrand: Integrand) -> kalman.Normals:
 
 def _plan(k: int, mixing: Mixing, clusters: Clusters, effort: Effort) -> tuple[Array, Array]:
     """How many labelings each cluster gets, and whether those are all that it has."""
-    sizes, n_rows = clusters.sizes, clusters.bounds[-1]
+    sizes = clusters.sizes
+    n_rows = clusters.bounds[-1]
     if k == 1 or mixing.shares_label:
         return np.full(len(sizes), k), np.ones(len(sizes), bool)
     caps = (
@@ -75,43 +79,40 @@ def is_exact(k: int, mixing: Mixing, clusters: Clusters, effort: Effort) -> bool
     return bool(_plan(k, mixing, clusters, effort)[1].all())
 
 
-class _Chosen(NamedTuple):
-    """Some clusters' labelings, as `kalman.average` takes them."""
-
-    which: Array
-    widths: Array
-    labels: Array
-    log_weights: Array
-
-
 def _chunks(clusters: Clusters, which: Array, caps: Array) -> list[Array]:
     part = np.cumsum(clusters.sizes[which] * caps[which]) // _AT_ONCE
     return np.split(which, np.flatnonzero(np.diff(part)) + 1) if len(which) else []
 
 
-def _listed(integrand: Integrand, which: Array, widths: Array) -> _Chosen:
-    k, sizes = len(integrand.scale), integrand.clusters.sizes[which]
+def _listed(integrand: Integrand, which: Array, widths: Array) -> LabelingSet:
+    k = len(integrand.scale)
+    sizes = integrand.clusters.sizes[which]
     if k == 1 or integrand.mixing.shares_label:
         labels = np.tile(np.arange(k, dtype=np.int8), sizes.sum())
     else:
         tables = {n: np.indices((k,) * n, np.int8).ravel() for n in np.unique(sizes)}
         labels = np.concatenate([tables[n] for n in sizes])
-    return _Chosen(which, widths, labels, np.zeros(widths.sum()))
+    return LabelingSet(which, widths, labels, np.zeros(widths.sum()))
 
 
 def _filtered(
     rows: kalman.Normals, which: Array, caps: Array, rng: np.random.Generator, keep: bool = True
-) -> tuple[_Chosen, Array]:
+) -> tuple[LabelingSet, Array]:
     """The labelings, if they are to be kept, and the clusters' log-likelihoods."""
     checkpoint()
-    sizes, loglike, widths = np.diff(rows.bounds)[which], np.empty(len(which)), caps.copy()
-    labels, log_weights = np.empty(keep * (sizes @ caps), np.int8), np.empty(keep * caps.sum())
-    kalman.choose(rows, which, caps, rng, loglike, widths, labels, log_weights)
-    chosen = _Chosen(which, widths, labels[: sizes @ widths].copy(), log_weights[: widths.sum()])
+    sizes = np.diff(rows.bounds)[which]
+    loglike = np.empty(len(which))
+    widths = caps.copy()
+    labels = np.empty(keep * (sizes @ caps), np.int8)
+    log_weights = np.empty(keep * caps.sum())
+    kalman.choose(rows, caps, rng, loglike, LabelingSet(which, widths, labels, log_weights))
+    chosen = LabelingSet(
+        which, widths, labels[: sizes @ widths].copy(), log_weights[: widths.sum()]
+    )
     return chosen, loglike
 
 
-def _pooled(runs: list[_Chosen], sizes: Array) -> _Chosen:
+def _pooled(runs: list[LabelingSet], sizes: Array) -> LabelingSet:
     """Independent runs on the same clusters, as one set of labelings."""
     labels = [np.split(run.labels, np.cumsum(sizes * run.widths)[:-1]) for run in runs]
     weights = [np.split(run.log_weights, np.cumsum(run.widths)[:-1]) for run in runs]
@@ -122,36 +123,41 @@ def _pooled(runs: list[_Chosen], sizes: Array) -> _Chosen:
     by_cluster = [part for parts in zip(*weights, strict=True) for part in parts]
     widths = np.sum([run.widths for run in runs], axis=0)
     log_weights = np.concatenate(by_cluster) - np.log(len(runs))
-    return _Chosen(runs[0].which, widths, np.concatenate(joined), log_weights)
+    return LabelingSet(runs[0].which, widths, np.concatenate(joined), log_weights)
 
 
 class _Sums:
     """The output of `kalman.average`, as it is filled in."""
 
     def __init__(self, integrand: Integrand, by_row: bool = True) -> None:
-        (k, n), m, q = integrand.eta.shape, len(integrand.clusters.sizes), len(integrand.z)
-        self._integrand, self.rows = integrand, _normals(integrand)
+        (k, n) = integrand.eta.shape
+        m = len(integrand.clusters.sizes)
+        q = len(integrand.z)
+        self._integrand = integrand
+        self.rows = _normals(integrand)
         self.loglike = np.empty(m)
-        self._out = (
-            self.loglike,
-            np.empty((k, m)),
-            np.empty((q, m)),
-            np.empty((3, k, n * by_row)),
-            np.empty((q, n)),
+        self._out = averaging.Averages(
+            loglike=self.loglike,
+            score=np.empty((k, m)),
+            mean=np.empty((q, m)),
+            moments=np.empty((3, k, n * by_row)),
+            in_loading=np.empty((q, n)),
         )
 
-    def add(self, chosen: _Chosen, keep: bool = False) -> tuple[Array, Array, Array, Array]:
+    def add(self, chosen: LabelingSet, keep: bool = False) -> tuple[Array, Array, Array, Array]:
         """With `keep`, each labeling's probability and counts, and u's mean and variance."""
         checkpoint()
-        k, q = len(self.rows.scale), len(self.rows.loading)
+        k = len(self.rows.scale)
+        q = len(self.rows.loading)
         each = np.empty((1 + k + q + q * q, keep * chosen.widths.sum()))
-        kalman.average(self.rows, *chosen, *self._out, each)
+        averaging.average(self.rows, chosen, self._out, each)
         weight, counts, mean, variance = np.split(each, np.cumsum([1, k, q]))
         return weight[0], counts, mean, variance.reshape(q, q, -1)
 
     def result(self) -> Integrated:
         loglike, score, mean, (resp, error, square), in_loading = self._out
-        precision, clusters = self.rows.precision, self._integrand.clusters
+        precision = self.rows.precision
+        clusters = self._integrand.clusters
         in_scale = clusters.sum(precision * (self.rows.residual * error - square))
         in_factor = np.array([clusters.sum(column * in_loading) for column in self._integrand.z])
         return Integrated(
@@ -168,12 +174,13 @@ class _Sums:
 class Labelings:
     """The E-step for parameters near those at which its labelings were chosen."""
 
-    chosen: list[_Chosen]
+    chosen: list[LabelingSet]
     exact: bool
 
     @classmethod
     def of(cls, origin: Integrand, effort: Effort, rng: np.random.Generator) -> "Labelings":
-        clusters, rows = origin.clusters, _normals(origin)
+        clusters = origin.clusters
+        rows = _normals(origin)
         caps, is_listed = _plan(len(origin.scale), origin.mixing, clusters, effort)
         listed, left = (
             _chunks(clusters, np.flatnonzero(at), caps) for at in (is_listed, ~is_listed)
@@ -197,7 +204,8 @@ class Labelings:
 
     def count_distribution(self, integrand: Integrand, rng: np.random.Generator) -> Array:
         """As `mixing.intervals.count_distribution`."""
-        sums, clusters = _Sums(integrand), integrand.clusters
+        sums = _Sums(integrand)
+        clusters = integrand.clusters
         mass = np.zeros((len(integrand.scale), clusters.bounds[-1] + len(clusters.sizes)))
         for chosen in self.chosen:
             weight, counts, _, _ = sums.add(chosen, keep=True)
@@ -228,7 +236,8 @@ def _caps_by_need(
     rows: kalman.Normals, clusters: Clusters, left: Array, caps: Array, rng: np.random.Generator
 ) -> Array:
     """For the clusters `left`: how many labelings give the error wanted, going by trial runs."""
-    sizes, parts = clusters.sizes[left], _chunks(clusters, left, caps)
+    sizes = clusters.sizes[left]
+    parts = _chunks(clusters, left, caps)
     variance = np.var([_runs(rows, parts, caps, rng) for _ in range(_RUNS)], axis=0, ddof=1)
     variance = np.nan_to_num(variance)
     variance += sizes * variance.sum() / (4 * sizes.sum())  # so few runs may agree by chance
@@ -242,14 +251,18 @@ def evaluate(
     integrand: Integrand, rng: np.random.Generator, roughly: bool = False
 ) -> tuple[Integrated, float]:
     """The E-step to report, and the error of its total log-likelihood."""
-    sums, clusters, k = _Sums(integrand), integrand.clusters, len(integrand.scale)
+    sums = _Sums(integrand)
+    clusters = integrand.clusters
+    k = len(integrand.scale)
     effort = CLIMBING._replace(states=CLIMBING.states // 2) if roughly else REPORTING
     caps, is_listed = _plan(k, integrand.mixing, clusters, effort)
     if len(left := np.flatnonzero(~is_listed)):
         caps[left] = np.maximum(caps[left] // 2, 2 * k)
         if not roughly:
             caps[left] = _caps_by_need(sums.rows, clusters, left, caps, rng)
-    variance, order, merged = 0.0, [], []
+    variance = 0.0
+    order = []
+    merged = []
     for which in (
         *_chunks(clusters, np.flatnonzero(is_listed), caps),
         *_chunks(clusters, left, caps),
@@ -267,7 +280,8 @@ def evaluate(
         merged.append(each)
     if integrand.mixing.shares_label:
         weight, _, mean, spread = (np.concatenate(part, -1) for part in zip(*merged, strict=True))
-        ones, bounds = np.ones(len(caps)), np.arange(len(caps) + 1)
+        ones = np.ones(len(caps))
+        bounds = np.arange(len(caps) + 1)
         given = [
             atoms.merge(integrand, bounds, ones, mean[:0, ::k], mean[:, c::k], spread[..., c::k])
             for c in range(k)

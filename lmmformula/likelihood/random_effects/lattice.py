@@ -45,7 +45,8 @@ class Lattice(Nodes):
         steps[np.cumsum(copies)[copies == 2] - 1] += 1
         # A new node lies between an old one and the next, and may be as heavy as either.
         shares = np.repeat(np.maximum(self.shares, np.append(self.shares[1:], 0.0)), copies)
-        owners, spacing = np.repeat(self.owners, copies), self.spacing / (1 + clusters)
+        owners = np.repeat(self.owners, copies)
+        spacing = self.spacing / (1 + clusters)
         return Lattice.of(owners, steps, spacing, shares)
 
     def disagreement(self, shares: Array, stride: int) -> Array:
@@ -96,9 +97,11 @@ def _precision(integrand: Integrand) -> Array:
 def _first_stretches(integrand: Integrand, depth: Array) -> tuple[_Stretches, Array]:
     """They reach to where the integrand has fallen by `depth`. Also its highest values so far."""
     m = len(depth)
-    owners, b = np.repeat(np.arange(m), len(_EDGES)), np.tile(_EDGES, m)
+    owners = np.repeat(np.arange(m), len(_EDGES))
+    b = np.tile(_EDGES, m)
     values = integrand.screen(owners, b[None])
-    inner, best = np.flatnonzero(b < _EDGES[-1]), values.reshape(m, -1).max(axis=1)
+    inner = np.flatnonzero(b < _EDGES[-1])
+    best = values.reshape(m, -1).max(axis=1)
     found = [
         _Stretches(
             owners=owners[inner],
@@ -109,15 +112,20 @@ def _first_stretches(integrand: Integrand, depth: Array) -> tuple[_Stretches, Ar
         )
     ]
     for side in (0, -1):
-        which, end, here = np.arange(m), _EDGES[side], values.reshape(m, -1)[:, side]
+        which = np.arange(m)
+        end = _EDGES[side]
+        here = values.reshape(m, -1)[:, side]
         while (going := here > np.maximum(best - depth, IMPOSSIBLE)[which]).any():
-            which, here = which[going], here[going]
-            near, far = np.full(len(which), end), np.full(len(which), 2 * end)
+            which = which[going]
+            here = here[going]
+            near = np.full(len(which), end)
+            far = np.full(len(which), 2 * end)
             there = integrand.screen(which, far[None])
             ends = (near, far, here, there) if side else (far, near, there, here)
             found.append(_Stretches(which, *ends))
             best[which] = np.maximum(best[which], there)
-            end, here = 2 * end, there if abs(end) < _FURTHEST else there - np.inf
+            here = there if abs(end) < _FURTHEST else there - np.inf
+            end = 2 * end
     return _Stretches.join(*found), best
 
 
@@ -152,7 +160,8 @@ def _lattice(live: _Stretches, spacing: Array) -> Lattice:
     steps = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
     empty = np.flatnonzero(np.bincount(owners, minlength=len(spacing)) == 0)
     at = np.searchsorted(owners, empty)
-    owners, steps = np.insert(owners, at, empty), np.insert(steps, at, 0)
+    owners = np.insert(owners, at, empty)
+    steps = np.insert(steps, at, 0)
     return Lattice.of(owners, steps, spacing, np.empty(len(owners)))
 
 
@@ -174,12 +183,14 @@ def place(
     shares, estimate = fine.normalise(integrand.screen(fine.owners, fine.u) + fine.log_weights)
 
     # Most clusters' peaks are wider than the narrowest possible, and need only some of the nodes.
-    stride, is_fine = np.ones(len(depth), int), np.ones(len(depth), bool)
+    stride = np.ones(len(depth), int)
+    is_fine = np.ones(len(depth), bool)
     for wider in _STRIDES:
         is_fine &= fine.disagreement(shares, wider) < tolerance * np.exp(-margin / 3)
         stride[is_fine] = wider
     each = stride[fine.owners]
     floor = np.maximum.reduceat(shares, fine.bounds[:-1]) * np.exp(-depth)
     kept = (fine.steps % each == 0) & (shares >= floor[fine.owners])
-    steps, shares = (fine.steps // each)[kept], (shares * each)[kept]
+    steps = (fine.steps // each)[kept]
+    shares = (shares * each)[kept]
     return Lattice.of(fine.owners[kept], steps, fine.spacing * stride, shares), estimate

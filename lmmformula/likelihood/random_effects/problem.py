@@ -12,7 +12,7 @@ from lmmformula.likelihood.mixing.common import Clusters
 from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE, Effort
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Expected, Problem, ProblemEStep
-from lmmformula.likelihood.random_effects import evaluation, labelings
+from lmmformula.likelihood.random_effects import evaluation, labelings, lattice
 from lmmformula.likelihood.random_effects.integral import Integral
 from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated, variance_of
 from lmmformula.likelihood.random_effects.labelings import Labelings
@@ -96,6 +96,19 @@ class EffectsProblem(Problem):
         if self.effects.has_factor:  # the log of an unbiased estimate is low by half its variance
             error = float(np.hypot(error, error**2 / 2))
         return found, error
+
+    def rough_loglike(self, params: Params, rng: np.random.Generator) -> float:
+        """Return the total log-likelihood at `params` to about one unit, as cheaply as possible.
+
+        At a limit of alpha the integrand over an intercept has a closed form, so the sum that
+        places the nodes is already the integral, and no E-step is needed.
+        """
+        if self.effects.has_factor or self.mixing.boundary is None:
+            return super().rough_loglike(params, rng)
+        tolerance = min(CLIMBING.integral, 1 / len(self.clusters.sizes))
+        by_cluster = lattice.place(self.integrand(params), tolerance)[1]
+        value = float(self.weighted(by_cluster).sum()) + self.constant
+        return value if np.isfinite(value) else -np.inf
 
     def estimate(self, params: Params, effort: Effort, rng: np.random.Generator) -> Array:
         """Each cluster's log-likelihood with random slopes, quickly, to rank starts by."""

@@ -24,7 +24,8 @@ class Profile:
 
     @classmethod
     def of(cls, x: Array, y: Array, clusters: Clusters) -> Self:
-        both, sizes = np.vstack([x, y]), clusters.sizes
+        both = np.vstack([x, y])
+        sizes = clusters.sizes
         means = (clusters.sum(both) / sizes).T
         parts = {0: qr_triangle(both.T - means[clusters.of_row])}
         parts |= {n: np.sqrt(n) * qr_triangle(means[sizes == n]) for n in np.unique(sizes)}
@@ -37,7 +38,8 @@ class Profile:
     def at(self, ratio: float) -> tuple[Array, float, float]:
         """The coefficients by generalised least squares, sigma, and the log-likelihood."""
         triangle = qr_triangle(self.rows / np.sqrt(1 + ratio * self.row_sizes)[:, None])
-        coef, n = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1]), self.sizes.sum()
+        coef = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
+        n = self.sizes.sum()
         sigma = abs(triangle[-1, -1]) / np.sqrt(n)
         log_determinant = 2 * n * np.log(sigma) + np.log1p(ratio * self.sizes).sum()
         return coef, sigma, -(n * (np.log(2 * np.pi) + 1) + log_determinant) / 2

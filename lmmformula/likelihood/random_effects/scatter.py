@@ -25,7 +25,8 @@ _FOUND = 1e-3  # the gain in a log integrand below which its peak is near enough
 _ELSEWHERE = -1e9  # the log weight of the other components, while one's peak is sought
 _FITTING_DRAWS = 12  # for each normal of the mixture, and each column
 _WIDER = 1.3  # than the posterior, in variance: too narrow a proposal costs far more than too wide
-_SAFETY_SHARE, _SAFETY_WIDTH = 0.1, 3.0  # of a further normal that covers the tails
+_SAFETY_SHARE = 0.1  # of a further normal that covers the tails
+_SAFETY_WIDTH = 3.0
 _BITS = 30
 _STARTS = 12  # random ones for each column; without them large counts lost 13 in 50 clusters
 _SAME_PEAK = 2.0  # a squared distance, in the peak's own standard deviations
@@ -60,7 +61,8 @@ class _Mixture(NamedTuple):
         bits = (points * 2**_BITS).astype(int) ^ rng.integers(2**_BITS, size=(m, 1, q + 1))
         uniform = (bits + 0.5) / 2**_BITS
         which = (uniform[..., :1] > self.weight.cumsum(axis=1)[:, None, :-1]).sum(axis=-1)
-        normal, root = special.ndtri(uniform[..., 1:]), _root(self.variance)
+        normal = special.ndtri(uniform[..., 1:])
+        root = _root(self.variance)
         u = np.empty(normal.shape)
         for c in range(self.weight.shape[1]):
             drawn = self.mean[:, c, None] + normal @ root[:, c].swapaxes(1, 2)
@@ -86,15 +88,23 @@ def _peaks(integrand: Integrand, log_pi: Array, u: Array) -> tuple[Array, Array]
 
     Each node draws its rows' labels by its own `log_pi`: components x nodes, cluster by cluster.
     """
-    params, scale, (q, n) = integrand.params, integrand.scale, u.shape
-    m, u = len(integrand.clusters.sizes), u.copy()
-    best, step, stride = np.full(n, -np.inf), np.zeros((q, n)), np.ones(n)
-    precision, live = np.tile(np.eye(q), (n, 1, 1)), np.arange(n)
+    params = integrand.params
+    scale = integrand.scale
+    (q, n) = u.shape
+    m = len(integrand.clusters.sizes)
+    u = u.copy()
+    best = np.full(n, -np.inf)
+    step = np.zeros((q, n))
+    stride = np.ones(n)
+    precision = np.tile(np.eye(q), (n, 1, 1))
+    live = np.arange(n)
     is_linear = all(kind.distribution.family.location for kind in integrand.components.regressions)
     longest = np.inf if is_linear else 2 / (integrand.effects.spread(params.group).max() + 1e-300)
     for _ in range(_NEWTON_STEPS):
         tried = u[:, live] + stride[live] * step[:, live]
-        value, slope, bend = log_normal(tried), -tried, np.empty((q * q, len(live)))
+        value = log_normal(tried)
+        slope = -tried
+        bend = np.empty((q * q, len(live)))
         for part in integrand.parts(live // (n // m)):
             eta, logh = integrand.at(part, tried)
             resp, level = softmax(logh + log_pi[:, live[part.nodes]][:, part.clusters.of_row])
@@ -104,8 +114,10 @@ def _peaks(integrand: Integrand, log_pi: Array, u: Array) -> tuple[Array, Array]
             weight = scale**2 @ (resp * part.components.curvature(params, eta))
             bend[:, part.nodes] = node_sums(part, weight, integrand.products)
         rose = (value > best[live]) & np.isfinite(slope.sum(axis=0) + bend.sum(axis=0))
-        at, slope = live[rose], slope[:, rose]
-        u[:, at], best[at] = tried[:, rose], value[rose]
+        at = live[rose]
+        slope = slope[:, rose]
+        u[:, at] = tried[:, rose]
+        best[at] = value[rose]
         precision[at] = bend[:, rose].T.reshape(-1, q, q) * (1 + 1e-12 * np.eye(q)) + np.eye(q)
         step[:, at] = np.linalg.solve(precision[at], slope.T[..., None])[..., 0].T
         stride[live] /= 3
@@ -118,18 +130,22 @@ def _peaks(integrand: Integrand, log_pi: Array, u: Array) -> tuple[Array, Array]
 
 def _pure_peaks(integrand: Integrand) -> tuple[Array, Array]:
     """Those of each cluster with all its rows in each component."""
-    k, m = len(integrand.scale), len(integrand.clusters.sizes)
+    k = len(integrand.scale)
+    m = len(integrand.clusters.sizes)
     log_pi = np.tile(_ELSEWHERE * (1 - np.eye(k)), m)
     return _peaks(integrand, log_pi, np.zeros((len(integrand.z), m * k)))
 
 
 def _heaviest(integrand: Integrand, u: Array, variance: Array, count: int) -> tuple[Array, Array]:
     """Each cluster's `count` heaviest peaks, with repeats only where it has no others."""
-    m, q = len(integrand.clusters.sizes), len(u)
+    m = len(integrand.clusters.sizes)
+    q = len(u)
     mass = integrand.screen(np.repeat(np.arange(m), u.shape[1] // m), u)
     mass = np.nan_to_num(mass + np.linalg.slogdet(variance)[1] / 2, nan=-np.inf).reshape(m, -1)
-    mean, variance = u.T.reshape(m, -1, q), variance.reshape(m, -1, q, q)
-    each, kept = np.arange(m), []
+    mean = u.T.reshape(m, -1, q)
+    variance = variance.reshape(m, -1, q, q)
+    each = np.arange(m)
+    kept = []
     for _ in range(count):
         kept.append(best := mass.argmax(axis=1))
         away = mean - mean[each, best, None]
@@ -153,8 +169,11 @@ class Proposal:
     """Where the posterior lies at the parameters of `integrand`. It gives rules of any size."""
 
     def __init__(self, integrand: Integrand, rng: np.random.Generator, fittings: int = 2) -> None:
-        self._integrand, self._rng = integrand, rng
-        (q, n_rows), k, m = integrand.z.shape, len(integrand.scale), len(integrand.clusters.sizes)
+        self._integrand = integrand
+        self._rng = rng
+        (q, n_rows) = integrand.z.shape
+        k = len(integrand.scale)
+        m = len(integrand.clusters.sizes)
         self.is_random = k > 1 and not integrand.mixing.shares_label
         self.most = max(_COPIED_ROWS // (n_rows * (1 if self.is_random else k)), 16)
         u, variance = _pure_peaks(integrand)
@@ -219,7 +238,8 @@ def in_runs(proposals: list[Proposal], count: int) -> Nodes:
     if len(proposals) == 1:
         return proposals[0].nodes(count)
     runs = [each.nodes(min(count, each.most) // len(proposals)) for each in proposals]
-    m, q = len(runs[0].bounds) - 1, len(runs[0].u)
+    m = len(runs[0].bounds) - 1
+    q = len(runs[0].u)
     log_weights = np.hstack([run.log_weights.reshape(m, -1) for run in runs]) - np.log(len(runs))
     return _nodes(np.hstack([run.u.T.reshape(m, -1, q) for run in runs]), log_weights)
 
