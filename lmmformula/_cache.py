@@ -68,14 +68,19 @@ def _stamp(function: Callable[..., Any]) -> bytes:
     return hashlib.sha256(repr(_VERSIONS).encode() + sources).digest()
 
 
-def _serialiser(function: Callable[..., Any]) -> Any:
-    """Return numba's object that turns `function`'s machine code into bytes, and finds its folder.
+def _serialiser_class() -> Any:
+    """Return numba's class that finds a function's cache folder, and turns its code into bytes.
 
-    It raises if no folder is writable, or if numba no longer has such a class.
+    Its constructor raises if no folder is writable.
     """
     from numba.core.caching import CompileResultCacheImpl
 
-    return CompileResultCacheImpl(function)
+    return CompileResultCacheImpl
+
+
+def _chosen_folder() -> str:
+    """Return the folder that the user has named as NUMBA_CACHE_DIR, or an empty string."""
+    return str(numba.config.CACHE_DIR)  # type: ignore[attr-defined]
 
 
 @contextmanager
@@ -105,27 +110,45 @@ class _Cache:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._inert, name)
 
-    def _locate(self, signature: Any, codegen: Any) -> tuple[Any, Path, bytes]:
-        """Return numba's serialiser, the signature's file, and the stamp that it must bear."""
-        serialiser = _serialiser(self._function)
+    def _identify(self, signature: Any, codegen: Any) -> tuple[str, bytes]:
+        """Return the name of the signature's file, and the stamp that it must bear."""
         key = repr((signature, codegen.magic_tuple(), sys.version_info[:2])).encode()
-        path = Path(serialiser.locator.get_cache_path())
-        path /= f"{self._name}-{hashlib.sha256(key).hexdigest()[:16]}.nbc"
-        return serialiser, path, key + _stamp(self._function)
+        name = f"{self._name}-{hashlib.sha256(key).hexdigest()[:16]}.nbc"
+        return name, key + _stamp(self._function)
+
+    def _writable_folder(self) -> Path:
+        """Return the folder in which numba would keep this kernel, or raise if there is none."""
+        return Path(_serialiser_class()(self._function).locator.get_cache_path())
+
+    def _readable_folders(self) -> Iterator[Path]:
+        """Yield that folder, and then those that numba passes over if it cannot write to them.
+
+        An image is often built by one user, and run by another or from a read-only disk.
+        """
+        with suppress(Exception):
+            yield self._writable_folder()
+        if chosen := _chosen_folder():
+            yield from Path(chosen).glob("*")
+        else:
+            yield Path(self._function.__code__.co_filename).with_name("__pycache__")
 
     def _read(self, signature: Any, context: Any) -> Any:
         """Return the compiled kernel from its file, or None if that is absent, stale or damaged."""
-        with suppress(Exception):  # whatever is wrong, compiling cures it
-            context.refresh()
-            serialiser, path, stamp = self._locate(signature, context.codegen())
-            content = path.read_bytes()
-            if content[:_DIGEST] == hashlib.sha256(stamp + content[_DIGEST:]).digest():
-                return serialiser.rebuild(context, pickle.loads(content[_DIGEST:]))
+        context.refresh()
+        name, stamp = self._identify(signature, context.codegen())
+        for folder in self._readable_folders():
+            with suppress(Exception):  # whatever is wrong, compiling cures it
+                content = (folder / name).read_bytes()
+                if content[:_DIGEST] == hashlib.sha256(stamp + content[_DIGEST:]).digest():
+                    serialiser = object.__new__(_serialiser_class())  # reading needs no folder
+                    return serialiser.rebuild(context, pickle.loads(content[_DIGEST:]))
         return None
 
     def _write(self, signature: Any, compiled: Any) -> None:
         """Put the compiled kernel into its file, or raise."""
-        serialiser, path, stamp = self._locate(signature, compiled.codegen)
+        serialiser = _serialiser_class()(self._function)
+        name, stamp = self._identify(signature, compiled.codegen)
+        path = self._writable_folder() / name
         if not serialiser.check_cachable(compiled):
             raise ValueError(f"{self._name} holds addresses that are valid only in this process.")
         code = numba.core.serialize.dumps(serialiser.reduce(compiled))
@@ -144,9 +167,9 @@ class _Cache:
         until_compiled = _until_compiled.get()
         until_compiled.callback(show_compiled)
         until_compiled.enter_context(_collector_paused())
-        path = self._locate(signature, context.codegen())[1]
-        environment = {"NUMBA_CACHE_DIR": str(numba.core.config.CACHE_DIR)}  # type: ignore[attr-defined]
-        until_compiled.enter_context(claimed(path.name, environment))
+        self._writable_folder()  # raises if there is none, and a second process is then useless
+        name, _ = self._identify(signature, context.codegen())
+        until_compiled.enter_context(claimed(name, {"NUMBA_CACHE_DIR": _chosen_folder()}))
         return self._read(signature, context)
 
     def load_overload(self, *arguments: Any, **options: Any) -> Any:

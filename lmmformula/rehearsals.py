@@ -155,10 +155,9 @@ def precompile(
     Notes
     -----
     The code is made for this kind of processor, and another kind compiles its own. So build an
-    image on the kind of machine that will run it. The cache lies beside the package if that folder
-    is writable, and otherwise in the user's cache folder. If the image is run by another user, set
-    the environment variable ``NUMBA_CACHE_DIR``, both to build and to run, to a folder that this
-    user can write to.
+    image on the kind of machine that will run it. The cache lies in the folder that the
+    environment variable ``NUMBA_CACHE_DIR`` names, or else beside the package, and may later be
+    read-only. If neither is writable, it goes to the cache folder of the user who calls this.
 
     Examples
     --------

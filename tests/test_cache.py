@@ -10,7 +10,7 @@ import numba
 import pytest
 from helpers import ROOT
 
-from lmmformula import _arrays
+from lmmformula import _arrays, _cache
 
 # A package with our cache and three modules: the kernel's file never changes.
 FILES = {
@@ -136,12 +136,14 @@ def test_a_full_disk_costs_only_time(package):
     assert not list(package.glob("__pycache__/*"))
 
 
-def test_kernels_compile_where_no_cache_can_be_written():
+def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr(_cache, "_unsaved", set())  # or `precompile` would warn in later tests
     namespace = {}
     exec("def add(a, b): return a + b", namespace)  # with no file, numba finds no cache folder
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(namespace["add"])
     assert _arrays.kernel(namespace["add"])(1, 2) == 3
+    assert not _cache.is_keeping_kernels()
 
 
 BOTH_KINDS = """
@@ -156,6 +158,16 @@ def test_a_c_function_is_cached_too(package):
     assert python(package, BOTH_KINDS).stdout == "2 7 True\n"
     again = python(package, BOTH_KINDS)
     assert (again.stdout, again.stderr) == ("2 7 True\n", "")
+
+
+@pytest.mark.parametrize("chosen", ["", "elsewhere"])
+def test_a_cache_that_can_no_longer_be_written_is_still_read(package, chosen):
+    python(package, BOTH_KINDS, NUMBA_CACHE_DIR=chosen)
+    # Permissions would not hold back a test that is run by root.
+    read_only = "import numba.core.caching; numba.core.caching.CacheImpl._locator_classes = []"
+    again = python(package, read_only + BOTH_KINDS, NUMBA_CACHE_DIR=chosen)
+    assert (again.stdout, again.stderr) == ("2 7 True\n", "")
+    assert "compiling" in python(package, BOTH_KINDS, NUMBA_CACHE_DIR="empty").stderr
 
 
 # Mocks of a future numba. `before(call)` has every dispatcher make that call before it compiles.
