@@ -1,6 +1,6 @@
 """Run the benchmarks and the simulation study, and print their tables as Markdown.
 
-    python benchmarks/run.py [PART ...] [--data FOLDER] [--write]
+    python benchmarks/run.py [PART ...] [--data FOLDER] [--beside CHECKOUT] [--rounds N] [--write]
 
 With no part, all are run. docs/benchmarks.md says which files the folder may hold.
 """
@@ -16,6 +16,7 @@ import accuracy
 import advice
 import after_fit
 import classes
+import first_fit
 import groups
 import intercept
 import scale
@@ -53,6 +54,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
+    parser.add_argument("--beside", type=Path, help="another checkout, for the part compile")
+    parser.add_argument("--rounds", type=int, default=3, help="of the part compile")
     parser.add_argument("--write", action="store_true", help="put the tables into the manual too")
     arguments = parser.parse_args()
     parts = {
@@ -65,7 +68,7 @@ def main() -> None:
         "cores": partial(speed.cores, arguments.data),
         "scale": partial(scale.fits, scale.PLAIN),
         "predict": scale.predictions,
-        "compile": scale.compilation,
+        "compile": partial(first_fit.cold_and_warm, arguments.beside, arguments.rounds),
         "held-out": partial(accuracy.held_out, arguments.data),
         "coverage": accuracy.coverage,
         "after-fit": after_fit.coverage,

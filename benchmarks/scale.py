@@ -1,20 +1,16 @@
-"""Time and peak memory on large simulated data, each in a process of its own; and compilation."""
+"""Time and peak memory on large simulated data, each in a process of its own."""
 
-import os
 import resource
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from unittest import mock
 
 import numpy as np
 import pandas as pd
-from numba.core import event
 
-from lmmformula import LatentMixture, datasets
+from lmmformula import LatentMixture
 
 # The arguments of `simulated`, in lists whose times are compared.
 PLAIN = [
@@ -68,17 +64,6 @@ def _predict(method: str, *arguments: float) -> tuple[float, float]:
     return time.perf_counter() - start, peak_gib()
 
 
-def _compile() -> float:
-    """Seconds under numba's lock, compiling or loading, in a fit that needs every kernel."""
-    data = datasets.simulate_scenario(3, m=80)
-    seconds: list[float] = []
-    with event.install_timer("numba:compiler_lock", seconds.append):
-        LatentMixture.from_formula("y ~ x", data, groups="group", n_components=[2, 5]).fit(
-            n_starts=2, n_jobs=1, progress=False
-        )
-    return seconds[0]
-
-
 def apart(function: Callable, *arguments: object) -> tuple:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -103,9 +88,3 @@ def predictions() -> Iterator[dict]:
     for call in (("predict",), ("log_score",), ("predict_quantile", 0.9)):
         seconds, peak = apart(_predict, *call)
         yield {"1,000,000 rows": call[0], "seconds": f"{seconds:.1f}", "peak GiB": f"{peak:.2f}"}
-
-
-def compilation() -> Iterator[dict]:
-    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
-        for process in ("first", "later"):
-            yield {"process": process, "seconds in numba": f"{apart(_compile):.1f}"}
