@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from lmmformula._arrays import Array
 from lmmformula.likelihood.mixing.base import prior_pi
 from lmmformula.likelihood.mixing.common import softmax
+from lmmformula.likelihood.random_effects import sobol
 from lmmformula.likelihood.random_effects.integrand import Integrand, Nodes, log_normal, node_sums
+from lmmformula.likelihood.random_effects.modes import Expansion, find_modes
 
 _COPIED_ROWS = 20_000_000  # in all the nodes together, which bounds the memory
 _HIGHEST_ORDER = 64
@@ -27,7 +28,6 @@ _FITTING_DRAWS = 12  # for each normal of the mixture, and each column
 _WIDER = 1.3  # than the posterior, in variance: too narrow a proposal costs far more than too wide
 _SAFETY_SHARE = 0.1  # of a further normal that covers the tails
 _SAFETY_WIDTH = 3.0
-_BITS = 30
 _STARTS = 12  # random ones for each column; without them large counts lost 13 in 50 clusters
 _SAME_PEAK = 2.0  # a squared distance, in the peak's own standard deviations
 
@@ -57,9 +57,7 @@ class _Mixture(NamedTuple):
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Sobol's points, shifted bit by bit for each cluster. The first picks a normal."""
         m, _, q = self.mean.shape
-        points = qmc.Sobol(q + 1, bits=_BITS, seed=rng).random_base2(int(np.log2(count)))
-        bits = (points * 2**_BITS).astype(int) ^ rng.integers(2**_BITS, size=(m, 1, q + 1))
-        uniform = (bits + 0.5) / 2**_BITS
+        uniform = sobol.shifted_points(m, count, q + 1, rng)
         which = (uniform[..., :1] > self.weight.cumsum(axis=1)[:, None, :-1]).sum(axis=-1)
         normal = special.ndtri(uniform[..., 1:])
         root = _root(self.variance)
@@ -90,42 +88,31 @@ def _peaks(integrand: Integrand, log_pi: Array, u: Array) -> tuple[Array, Array]
     """
     params = integrand.params
     scale = integrand.scale
-    (q, n) = u.shape
-    m = len(integrand.clusters.sizes)
-    u = u.copy()
-    best = np.full(n, -np.inf)
-    step = np.zeros((q, n))
-    stride = np.ones(n)
-    precision = np.tile(np.eye(q), (n, 1, 1))
-    live = np.arange(n)
-    is_linear = all(kind.distribution.family.location for kind in integrand.components.regressions)
-    longest = np.inf if is_linear else 2 / (integrand.effects.spread(params.group).max() + 1e-300)
-    for _ in range(_NEWTON_STEPS):
-        tried = u[:, live] + stride[live] * step[:, live]
+    q, n = u.shape
+    per_cluster = n // len(integrand.clusters.sizes)
+
+    def expand(tried: Array, live: Array) -> Expansion:
+        """Return the log integrand, its gradient and its information at the nodes `live`."""
         value = log_normal(tried)
-        slope = -tried
-        bend = np.empty((q * q, len(live)))
-        for part in integrand.parts(live // (n // m)):
+        gradient = -tried
+        information = np.empty((q * q, len(live)))
+        for part in integrand.parts(live // per_cluster):
             eta, logh = integrand.at(part, tried)
             resp, level = softmax(logh + log_pi[:, live[part.nodes]][:, part.clusters.of_row])
             value[part.nodes] += part.clusters.sum(level)
             in_eta = scale @ part.components.row_derivatives(params, resp, eta)[0]
-            slope[:, part.nodes] += node_sums(part, in_eta, integrand.loading)
+            gradient[:, part.nodes] += node_sums(part, in_eta, integrand.loading)
             weight = scale**2 @ (resp * part.components.curvature(params, eta))
-            bend[:, part.nodes] = node_sums(part, weight, integrand.products)
-        rose = (value > best[live]) & np.isfinite(slope.sum(axis=0) + bend.sum(axis=0))
-        at = live[rose]
-        slope = slope[:, rose]
-        u[:, at] = tried[:, rose]
-        best[at] = value[rose]
-        precision[at] = bend[:, rose].T.reshape(-1, q, q) * (1 + 1e-12 * np.eye(q)) + np.eye(q)
-        step[:, at] = np.linalg.solve(precision[at], slope.T[..., None])[..., 0].T
-        stride[live] /= 3
-        stride[at] = np.minimum(longest / (np.linalg.norm(step[:, at], axis=0) + 1e-300), 1.0)
-        gain = np.einsum("an,nab,bn->n", step[:, live], precision[live], step[:, live])
-        if not len(live := live[gain * stride[live] > _FOUND]):
-            break
-    return u + stride * step, np.linalg.inv(precision)
+            information[:, part.nodes] = node_sums(part, weight, integrand.products)
+        return Expansion(value, gradient, information.T.reshape(-1, q, q))
+
+    # Under a link, a step may move a linear predictor by about 2 at most.
+    is_linear = all(kind.distribution.family.location for kind in integrand.components.regressions)
+    longest = np.inf if is_linear else 2 / (integrand.effects.spread(params.group).max() + 1e-300)
+    modes, precision = find_modes(
+        expand, u, iterations=_NEWTON_STEPS, tolerance=_FOUND, longest=longest
+    )
+    return modes, np.linalg.inv(precision)
 
 
 def _pure_peaks(integrand: Integrand) -> tuple[Array, Array]:

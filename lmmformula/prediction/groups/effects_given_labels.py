@@ -10,6 +10,7 @@ from lmmformula._arrays import Array
 from lmmformula.design.response import Response
 from lmmformula.families.distribution import Batch
 from lmmformula.likelihood.mixing.common import Clusters
+from lmmformula.likelihood.random_effects.modes import Expansion, find_modes, newton_step
 
 _NEWTON_STEPS = 8
 _NEAR_PEAK = 0.1  # a squared distance, in standard deviations
@@ -42,36 +43,40 @@ class GivenLabels:
         found = self._by_row(lambda r, b: b.distribution.curvature(r, *b[1:]), shift)
         return np.where(np.isfinite(found), found, 0.0)
 
-    def _solve(self, curvature: Array, slope: Array) -> tuple[Array, Array]:
-        """Newton's step, and the Cholesky factor of the precision: clusters x columns x columns."""
-        sums = np.array([self.clusters.sum(self.loading * (curvature * z)) for z in self.loading])
-        identity = np.eye(len(sums))
-        precision = sums.T * (1 + 1e-12 * identity) + identity  # never singular by rounding
-        step = np.linalg.solve(precision, np.nan_to_num(slope).T[..., None])[..., 0].T
-        return step, np.linalg.cholesky(precision)
+    def _information(self, curvature: Array) -> Array:
+        """Return the sums of curvature * loading loading': clusters x columns x columns."""
+        return np.array([self.clusters.sum(self.loading * (curvature * z)) for z in self.loading]).T
+
+    def _expand(self, tried: Array, live: Array) -> Expansion:
+        """Return the log posterior, its gradient and its information for the clusters `live`.
+
+        `tried` holds their effects: columns x those clusters.
+        """
+        u = np.zeros((len(tried), len(self.clusters.sizes)))
+        u[:, live] = tried
+        shift = self._shift(u)
+        score = self._by_row(lambda r, b: b.distribution.score(r, *b[1:])[0], shift)
+        gradient = np.nan_to_num(self.clusters.sum(self.loading * score) - u)
+        information = self._information(self._curvature(shift))
+        return Expansion(self._log_density(u)[live], gradient[:, live], information[live])
 
     @cached_property
     def _peak(self) -> tuple[Array, Array]:
-        """From least squares on the working response, which is exact for normal components."""
+        """Return each cluster's posterior mode of u, and the Cholesky factor of its precision.
+
+        The search begins at weighted least squares on the working response, which is the mode
+        itself for normal components.
+        """
         zero = np.zeros(self.loading.shape[1])
         gap = self._by_row(lambda r, b: b.distribution.working(r) - b.eta, zero)
         curvature = self._curvature(gap)
-        u, factor = self._solve(curvature, self.clusters.sum(self.loading * (curvature * gap)))
-        if all(b.distribution.normal_response(r) is not None for _, r, b in self.parts):
-            return u, factor
-        value, length = self._log_density(u), np.ones(u.shape[1])
-        for _ in range(_NEWTON_STEPS):
-            shift = self._shift(u)
-            score = self._by_row(lambda r, b: b.distribution.score(r, *b[1:])[0], shift)
-            slope = self.clusters.sum(self.loading * score) - u
-            step, factor = self._solve(self._curvature(shift), slope)
-            if not (is_far := ((step * slope).sum(axis=0) > _NEAR_PEAK) & (value > -np.inf)).any():
-                return u + step, factor
-            tried = self._log_density(moved := u + is_far * length * step)
-            is_better = tried >= value
-            u, value = np.where(is_better, moved, u), np.maximum(tried, value)
-            length = np.where(is_better, 1.0, length / 4)
-        return u, factor
+        target = np.nan_to_num(self.clusters.sum(self.loading * (curvature * gap)))
+        u, precision = newton_step(target, self._information(curvature))
+        if any(b.distribution.normal_response(r) is None for _, r, b in self.parts):
+            u, precision = find_modes(
+                self._expand, u, iterations=_NEWTON_STEPS, tolerance=_NEAR_PEAK
+            )
+        return u, np.linalg.cholesky(precision)
 
     def propose(self, rng: np.random.Generator) -> Array:
         peak, factor = self._peak
