@@ -26,7 +26,8 @@ def problem_of(spec: Specification, options: FitOptions) -> Problem:
     problem = spec.standardised.problem
     if options.prior is None:
         return problem
-    return replace(problem, prior=WeakPrior.of(problem.components, spec.pooled, spec.effects))
+    layout = problem.layout(spec.pooled.n_components)
+    return replace(problem, prior=WeakPrior.of(layout, problem.components, spec.pooled))
 
 
 def estimator_of(spec: Specification, options: FitOptions, seed: int, runner: Runner) -> Estimator:

@@ -126,7 +126,7 @@ class Classic:
             found = estimator.run_from(estimator.pooled, NO_SEARCH)
             return found and replace(found, evidence=replace(found.evidence, n_reached=None))
         rng, count = stream(estimator.seed, "classic starts", k), estimator.n_starts or 5
-        tried = estimator.search.from_random(k, count, rng)
+        tried = estimator.random_starts(k, count, rng)
         return next(filter(None, (self._from(params, "random") for params in tried)), None)
 
     def _from(self, params: Params, kind: str) -> Solution | None:

@@ -11,8 +11,8 @@ from lmmformula._runner import Runner
 from lmmformula.estimation.maximise import Maximiser
 from lmmformula.estimation.search import Ranking, Search
 from lmmformula.estimation.solution import Solution
+from lmmformula.estimation.surrogate import RANKING_ERROR, Surrogate
 from lmmformula.likelihood.limits import reachable
-from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.pooled import pooled
 from lmmformula.likelihood.problem import Problem
@@ -33,8 +33,29 @@ class Estimator:
     runner: Runner
 
     @cached_property
+    def surrogate(self) -> Surrogate:
+        """Return the likelihood that is searched, with the way from its starts to the problem's."""
+        return Surrogate.of(self.problem, self.pooled, self.seed)
+
+    @cached_property
     def search(self) -> Search:
-        return Search(**{name: getattr(self, name) for name in self.__dataclass_fields__})
+        """Return the search for starts, which runs on the surrogate."""
+        return Search(
+            problem=self.problem,
+            surrogate=self.surrogate.searched,
+            pooled=self.surrogate.pooled,
+            n_starts=self.n_starts,
+            maxiter=self.maxiter,
+            seed=self.seed,
+            runner=self.runner,
+        )
+
+    def random_starts(self, k: int, count: int, rng: np.random.Generator) -> list[Params]:
+        """Return the ends of `count` short MCEM runs from random starts at K = `k`, best first.
+
+        Those that collapsed are left out.
+        """
+        return [self.surrogate.carried(fit) for fit in self.search.from_random(k, count, rng)]
 
     @property
     def maximiser(self) -> Maximiser:
@@ -83,7 +104,7 @@ class Estimator:
         if self.problem.components.labels_are_known(k):
             return self.run_from(self.pooled, NO_SEARCH)
         rng = stream(self.seed, f"plain {self.problem.mixing.name}", k)
-        fits = self.search.from_random(k, self.n_starts or 8, rng)
+        fits = self.random_starts(k, self.n_starts or 8, rng)
         return next(filter(None, map(self.run_from, fits[:3])), None)
 
     def _maxima(
@@ -97,32 +118,68 @@ class Estimator:
         solved: Solutions = {k: self.run_from(self.pooled, NO_SEARCH) for k in plain}
         rivals = {k: found.objective for k, found in {**known, **solved}.items() if found}
         highest: dict[int, float] = {}
-        left, rankings = [k for k in candidates if k not in plain], None
+        rankings: dict[int, Ranking] = {}
+        left = [k for k in candidates if k not in plain]
+        if left and self.surrogate.is_other_model:
+            rivals = {}  # their log-likelihoods cannot be set against the search's
         while left:
-            rankings = self.search.run(left, cost, rivals, rankings)
-            highest |= {k: each.highest for k, each in rankings.items() if each.highest > -np.inf}
+            latest = self.search.run(left, cost, rivals, rankings or None)
+            rankings |= latest
+            highest |= {
+                k: each.highest + self.surrogate.shift
+                for k, each in latest.items()
+                if each.highest > -np.inf
+            }
             due = [
                 each
-                for k, each in rankings.items()
+                for k, each in latest.items()
                 if not (found := solved.get(k)) or found.evidence.brief > each.brief
             ]
             due.sort(key=lambda each: (each.brief, -each.k))  # the longest tasks first
             climbed = self.runner.map(self._climb, zip(due), self.problem.is_light)
             solved |= {each.k: found for each, found in zip(due, climbed, strict=True)}
-            best = next(iter(rankings.values()))
+            best = next(iter(latest.values()))
             left = [] if best.brief or solved[best.k] else [k for k in left if solved[k]]
+        if rankings and self.surrogate.is_other_model and cost != np.inf:
+            solved = self._with_leader_in_full(solved, rankings, cost)
         return solved, highest
 
+    def _with_leader_in_full(
+        self, solved: Solutions, rankings: Mapping[int, Ranking], cost: float | None
+    ) -> Solutions:
+        """Return `solved` with its best K searched in full, if that had only a brief search.
+
+        The search shares out its effort by the surrogate, which may favour another K than the real
+        likelihood does. `rankings` hold the searches so far, and `cost` is as in `run`.
+        """
+        while True:
+            k = max(solved, key=lambda k: self._score(solved[k], cost))
+            leader = solved[k]
+            if leader is None or not leader.evidence.brief:
+                return solved
+            solved = solved | {k: self._climb(self.search.run([k], None, {}, rankings)[k])}
+
     def _climb(self, ranking: Ranking) -> Solution | None:
-        """From the best start, and from any other too close to it for the ranking to tell."""
-        best, close = None, dict[Mixing, None]()
-        for start, is_rival in ranking.starts():
-            if best and (ranking.brief or not is_rival):
+        """Return the highest maximum from the starts in `ranking`; None if all of them collapse.
+
+        It climbs from the best start, and from any other that the ranking cannot rule out.
+        """
+        ends: list[Solution] = []
+        for start, is_rival in self.surrogate.starts(ranking, self.maxiter):
+            if ends and (ranking.brief or not is_rival):
                 break
             if found := self.maximiser.maximise(start, brief=ranking.brief):
-                close |= dict.fromkeys(found.close_limits)
-                best = found if best is None or found.objective > best.objective else best
-        return best and replace(best, evidence=ranking.evidence(best), close_limits=tuple(close))
+                ends.append(found)
+        if not ends:
+            return None
+        best = max(ends, key=lambda end: end.objective)
+        if self.surrogate.is_approximate and best.objective > ends[0].objective + RANKING_ERROR:
+            # The searches agreed on another maximum, so their agreement says nothing of this one.
+            evidence = Evidence.of_climb("random", best.llf, best.trace)
+        else:
+            evidence = ranking.evidence(best)
+        close = dict.fromkeys(mixing for end in ends for mixing in end.close_limits)
+        return replace(best, evidence=evidence, close_limits=tuple(close))
 
     def _against_limits(self, found: Solution | None) -> Solution | None:
         """Where a limit of alpha came close, search that too. On state output it gains 6.6."""

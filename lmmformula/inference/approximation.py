@@ -9,9 +9,10 @@ from lmmformula._runner import Runner
 from lmmformula.inference import covariance as covariances
 from lmmformula.inference import weak_axes
 from lmmformula.inference.weak_axes import Axis, Marginal
+from lmmformula.likelihood.layout import Layout
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.mixing.base import prior_pi
-from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.standardise import Standardised
 from lmmformula.records.covariance import Covariance

@@ -8,7 +8,8 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.likelihood.components.regression import Regression
 from lmmformula.likelihood.components.spec import kind_of_each
-from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.layout import Layout
+from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Expected, Problem
 
 # Parameters are measured in natural units: a component's own spread for the coefficients of a
@@ -133,5 +134,6 @@ class Flatness:
             np.abs(direction.shape).ravel(),
             np.abs(direction.group[:, -1:]).ravel(),
             np.abs(direction.group[:, :-1]).ravel() / self._widths.min(),
+            *(np.abs(values).ravel() for values in direction.extra.values()),
         )
         return float(np.concatenate(reaches).max())

@@ -13,10 +13,10 @@ from scipy.interpolate import PchipInterpolator
 
 from lmmformula._arrays import Array
 from lmmformula._runner import checkpoint
+from lmmformula.likelihood.blocks.base import SD
 from lmmformula.likelihood.mixing.common import softmax
 from lmmformula.likelihood.mixing.plan import CLIMBING
 from lmmformula.likelihood.parameters import Params
-from lmmformula.likelihood.prior import SD
 from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.random_effects.effects import LOG_ZERO
 

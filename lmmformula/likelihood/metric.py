@@ -1,5 +1,7 @@
 """A quick, positive definite guess at the information, for BFGS to begin from."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lmmformula._arrays import Array
@@ -22,7 +24,7 @@ def _by_rows(problem: Problem, params: Params, posterior: Expected) -> Array:
     span = max(SCORES_AT_ONCE // r, 1) * stride
     for first in range(0, problem.n_rows, span):
         scores = components.row_scores(derivatives, slice(first, first + span, stride))
-        information += stride * (scores @ scores.T)
+        information[: len(scores), : len(scores)] += stride * (scores @ scores.T)
     return information
 
 
@@ -78,14 +80,16 @@ def _floor(problem: Problem, params: Params, posterior: Expected) -> Array:
     variance = (widths**2 + between)[:, None]
     precision = rows * np.nan_to_num(1 / variance)
     is_log = np.arange(problem.effects.width) == problem.effects.width - 1
-    floor = Params(
+    layout = problem.layout(params.n_components)
+    floor = replace(
+        layout.unpack(np.ones(layout.size)),
         coef=precision,
         shape=rows,
         common=precision.sum(axis=0),
         gamma=0 * params.gamma,
         group=np.where(is_log, 1.0, np.nan_to_num(1 / variance).max()) + 0 * params.group,
     )
-    return 1e-3 * problem.layout(params.n_components).pack(floor)
+    return 1e-3 * layout.pack(floor)
 
 
 def rough_information(problem: Problem, params: Params, posterior: Expected) -> Array:
@@ -108,7 +112,10 @@ def rough_information(problem: Problem, params: Params, posterior: Expected) -> 
         information += trust * (scores @ scores.T - information)
     else:
         information[:r, :r] = _by_rows(problem, params, posterior)
+    if len(at := layout.extras):  # nothing is known of these but their clusters' scores
+        squares = problem.cluster_scores(params, posterior)[at] ** 2
+        information[at, at] = (squares / problem.weighted(np.ones(squares.shape[1]))).sum(axis=1)
     ridge = _floor(problem, params, posterior) + 1e-8 * np.diag(information) + 1e-100
     if problem.prior is not None:
-        ridge += layout.pack(problem.prior.precision_at(params.n_components), derivative=True)
+        ridge += layout.pack(problem.prior.terms(layout).precision, derivative=True)
     return information + np.diag(ridge)

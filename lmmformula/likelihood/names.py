@@ -9,7 +9,7 @@ import numpy as np
 class Parameter(NamedTuple):
     """What a parameter is. Its name is made from this, and is never taken apart again."""
 
-    role: Literal["own", "shape", "common", "covariance", "group", "mixing"]
+    role: Literal["own", "shape", "common", "covariance", "group", "extra", "extra_log", "mixing"]
     prefix: str  # "comp", "common", "dirichlet" or "concomitant"; empty if the name has none
     component: int | None  # numbered from 1
     label: str  # the design's column, or the name of a shape parameter
@@ -47,6 +47,7 @@ class Own(NamedTuple):
     shapes: tuple[str, ...]
     common_shape: bool = False  # its shapes are those of every component that has any
     is_mass: bool = False  # it has no linear predictor, and so no random intercept
+    spread_power: int = 0  # its first shape to this power is a variance; 0 if it is no spread
 
 
 def distinct_names(names: Sequence[str]) -> list[str]:

@@ -55,6 +55,14 @@ def _with_common_shape(problem: Problem, shape: Array) -> Array:
 
 
 def pooled(problem: Problem) -> Params:
+    """Return one component of each kind fitted to all the rows, with any extra blocks' starts.
+
+    It is the centre of the search's starts and of the weak prior.
+    """
+    return problem.layout(len(problem.components.kinds)).adopt(_pooled_fit(problem))
+
+
+def _pooled_fit(problem: Problem) -> Params:
     """One component of each kind, fitted to all the rows: the centre of starts and of the prior.
 
     It must not run away, as one regression may where the data are a mixture. So it ignores any

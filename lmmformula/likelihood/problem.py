@@ -7,13 +7,15 @@ from typing import Any, Protocol, Self, TypeAlias
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.likelihood.blocks import ParameterBlock
 from lmmformula.likelihood.components.spec import kind_of_each
 from lmmformula.likelihood.components.stack import Components
+from lmmformula.likelihood.layout import Layout
 from lmmformula.likelihood.mixing.base import EStep, Mixing, log_alpha_of
 from lmmformula.likelihood.mixing.common import Clusters, Posterior
 from lmmformula.likelihood.mixing.plan import CLIMBING, Effort
 from lmmformula.likelihood.names import Columns, Own
-from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.parameters import Arrays, Params
 from lmmformula.likelihood.prior import WeakPrior
 from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.likelihood.random_effects.integrand import Integrated
@@ -32,10 +34,18 @@ def layout_of(
     logit: bool,
     n_components: int,
     effects: RandomEffects,
+    extra_blocks: tuple[ParameterBlock, ...] = (),
 ) -> Layout:
     """Shared, so that a layout works out its positions once."""
     own = tuple(kinds[kind] for kind in kind_of_each(len(kinds), n_components))
-    return Layout(own=own, common=common, mixing=mixing, logit=logit, effects=effects)
+    return Layout(
+        own=own,
+        common=common,
+        mixing=mixing,
+        logit=logit,
+        effects=effects,
+        extra_blocks=extra_blocks,
+    )
 
 
 class ProblemEStep(Protocol):
@@ -84,6 +94,7 @@ class Problem:
     # The clusters' sampling weights, with a mean of 1 over the rows; or else their `counts`.
     weights: Array | None = None
     effects: RandomEffects  # with any, this is an `EffectsProblem`
+    extra_blocks: tuple[ParameterBlock, ...] = ()  # a subclass gives them their part in the model
 
     @property
     def n_rows(self) -> int:
@@ -121,6 +132,7 @@ class Problem:
             self.mixing.logit,
             n_components,
             self.effects,
+            self.extra_blocks,
         )
 
     @cached_property
@@ -134,6 +146,16 @@ class Problem:
         return by_row if self.weights is None else by_row * self.row_weights
 
     # Other data, in the same coordinates.
+
+    def for_search(self, rng: np.random.Generator) -> "Problem":
+        """Return the likelihood on which to search for this one's starts; usually this one itself.
+
+        A subclass that the search's kernels cannot evaluate returns a plain `Problem` or
+        `EffectsProblem`, with the same components, columns and coordinates, and no extra blocks.
+        It may have other rows or weights, drawn with `rng`. The driver ranks the starts again on
+        this likelihood, and finishes on it.
+        """
+        return self
 
     def with_mixing(self, mixing: Mixing) -> Self:
         return self if mixing == self.mixing else replace(self, mixing=mixing)
@@ -229,16 +251,19 @@ class Problem:
         """Each row's share of the score: in eta, and then in each log shape."""
         return self.components.row_derivatives(params, self.weighted_rows(posterior.resp), eta)
 
-    def _group_scores(self, posterior: Expected) -> Array:
-        """The score in `Params.group`, with a last axis for the clusters."""
-        return posterior.score[:, None][:, :0]
+    def block_scores(self, params: Params, posterior: Expected) -> Arrays:
+        """Return each cluster's weighted score in the arrays of the effects and any extra blocks.
+
+        Each has the shape of its array in `params`, with a last axis for the clusters.
+        """
+        return {}
 
     def score(self, params: Params, posterior: Expected, eta: Array | None = None) -> Array:
         """Fisher's identity: the score is the posterior mean of the complete-data score."""
         gamma = self.weighted(posterior.score) @ self.w_of_cluster
         score = self.components.score(self.row_derivatives(params, posterior, eta), gamma=gamma)
-        if self.effects:
-            score = replace(score, group=self._group_scores(posterior).sum(axis=-1))
+        if by_cluster := self.block_scores(params, posterior):
+            score = score.with_arrays({key: each.sum(axis=-1) for key, each in by_cluster.items()})
         return self.layout(params.n_components).pack(score, derivative=True)
 
     @property
@@ -255,8 +280,9 @@ class Problem:
             which, starts = np.unique(clusters.of_row[rows], return_index=True)
             by_row = self.components.row_scores(derivatives, rows)
             scores[: len(by_row), which] += np.add.reduceat(by_row, starts, axis=1)
-        at = layout.positions.group
-        np.add.at(scores, at[at >= 0], self._group_scores(posterior)[at >= 0])
+        for key, by_cluster in self.block_scores(params, posterior).items():
+            at = layout.positions.arrays()[key]
+            np.add.at(scores, at[at >= 0], by_cluster[at >= 0])
         in_gamma = self.weighted(posterior.score)[:, None, :] * self.w_of_cluster.T
         scores[r:] = in_gamma.reshape(-1, scores.shape[1])[params.gamma.size - (layout.size - r) :]
         return scores
@@ -265,8 +291,9 @@ class Problem:
         """The log density of the prior, and its gradient as `score` has it; 0 without a prior."""
         if self.prior is None:
             return 0.0, 0.0
-        value, gradient = self.prior.at(params, self.mixing.logit)
-        return value, self.layout(params.n_components).pack(gradient, derivative=True)
+        layout = self.layout(params.n_components)
+        value, gradient = self.prior.at(params, layout)
+        return value, layout.pack(gradient, derivative=True)
 
     def _spare_rows(self, params: Params, resp: Array, eta: Array) -> Array:
         """Each component's rows, less any that random effects use up."""
@@ -279,7 +306,8 @@ class Problem:
     def collapsed(self, params: Params, posterior: Expected) -> bool:
         """Whether a component has emptied or become a spike, which a prior rules out."""
         resp, components = posterior.resp, self.components
-        if not all(np.isfinite(block).all() for block in (resp.sum(axis=1), *params.blocks())):
+        arrays = resp.sum(axis=1), *params.arrays().values()
+        if not all(np.isfinite(values).all() for values in arrays):
             return True
         if self.prior:
             return False

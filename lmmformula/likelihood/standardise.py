@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from lmmformula._arrays import Array
 from lmmformula.design.build import Design
 from lmmformula.design.rank import Basis, basis, first_dependent, largest_factor
 from lmmformula.likelihood.components.regression import Regression
-from lmmformula.likelihood.components.spec import ComponentSpec, kind_of_each
+from lmmformula.likelihood.components.spec import ComponentSpec
 from lmmformula.likelihood.components.stack import Components
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.mixing.common import Clusters
@@ -20,7 +20,7 @@ from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior
 from lmmformula.likelihood.random_effects.problem import EffectsProblem
-from lmmformula.likelihood.units import Units
+from lmmformula.likelihood.units import Scaling, Units
 
 
 def _canonical_order(
@@ -200,73 +200,53 @@ class Standardised:
             units=units,
         )
 
-    def _linear(self, params: Params, to_user: bool) -> Params:
-        """The linear part of the map, which leaves the shapes alone."""
-        matrix = Basis.to_user if to_user else Basis.from_user
-        by_kind = np.array([matrix(found) for found in self.x_bases])
-        by_kind *= self.units.factor[:, None, None] ** (1 if to_user else -1)
-        matrices = by_kind[kind_of_each(len(by_kind), params.n_components)]
-        both, p = (matrices @ params.all_coef[..., None])[..., 0], params.coef.shape[-1]
-        gamma = params.gamma @ matrix(self.w_basis).T
-        return replace(params, coef=both[..., :p], common=both[..., 0, p:], gamma=gamma)
-
-    def _shifts(self, params: Params) -> tuple[Array, Array, Array]:
-        """What the response's units add to the coefficients, the log shapes and log multipliers."""
-        kinds, units = kind_of_each(len(self.x_bases), params.n_components), self.units
-        p, n_shapes, width = (part.shape[-1] for part in (params.coef, params.shape, params.group))
-        constants = [np.zeros(p) if b.constant is None else b.constant[:p] for b in self.x_bases]
-        return (
-            (units.shift[:, None] * constants)[kinds],
-            np.outer(units.log_shape[kinds], np.arange(n_shapes) == 0),
-            np.outer(np.log(units.factor[kinds]), np.arange(width) == width - 1),
-        )
+    @cached_property
+    def scaling(self) -> Scaling:
+        """Return the units and the bases, from which each block of parameters rescales itself."""
+        return Scaling(self.units, self.x_bases, self.w_basis, self.z_basis)
 
     def to_user(self, params: Params) -> Params:
-        user, (coef, shape, group) = self._linear(params, to_user=True), self._shifts(params)
-        return replace(
-            user,
-            coef=user.coef + coef,
-            shape=np.exp(user.shape + shape),
-            group=self.problem.effects.to_user(user.group + group, self.z_basis),
-        )
+        """Return the standardised `params` on the user's scale, as they are reported."""
+        layout = self.problem.layout(params.n_components)
+        return layout.gather(lambda block: block.to_user(params, self.scaling))
 
     def from_user(self, user: Params) -> Params:
-        (coef, shape, group), effects = self._shifts(user), self.problem.effects
-        log_shape = np.log(np.where(user.shape == 0, 1.0, user.shape))  # 0 marks an unused place
-        centred = replace(
-            user,
-            coef=user.coef - coef,
-            shape=log_shape - shape,
-            group=effects.normalised(effects.from_user(user.group, self.z_basis) - group),
-        )
-        return self._linear(centred, to_user=False)
+        """Return parameters on the `user`'s scale in the problem's standardised coordinates."""
+        layout = self.problem.layout(user.n_components)
+        return layout.gather(lambda block: block.from_user(user, self.scaling))
 
     def moves_to_user(self, moves: Params, user: Params) -> Params:
-        """Small changes of the parameters about `user`, on the user's scale."""
-        linear = self._linear(moves, to_user=True)
-        group = self.problem.effects.moves_to_user(moves.group, user.group, self._effects_to_user)
-        return replace(linear, shape=moves.shape * user.shape, group=group)
+        """Return small standardised changes as changes of the user's parameters, about `user`.
 
-    @property
-    def _effects_to_user(self) -> Array:
-        return self.z_basis * self.units.factor[self.problem.effects.first]
+        This applies the Jacobian of `to_user`. Leading axes of `moves` run over several changes.
+        """
+        layout = self.problem.layout(user.n_components)
+        return layout.gather(lambda block: block.moves_to_user(moves, user, self.scaling))
 
     def posterior_to_user(self, posterior: EffectsPosterior, params: Params) -> EffectsPosterior:
         """A multiplier on its boundary is then exactly 0."""
         effects = self.problem.effects
         if effects.has_factor and isinstance(posterior, Atoms):
-            posterior = posterior.times(self._effects_to_user * posterior.scale[effects.first])
+            to_user = self.scaling.effects_to_user(effects.first)
+            posterior = posterior.times(to_user * posterior.scale[effects.first])
         return replace(posterior, scale=effects.multipliers(self.to_user(params).group))
 
     def jacobian(self, user: Params) -> Array:
         """d standardised / d user, for the problem's own layout."""
         layout = self.problem.layout(user.n_components)
-        moves = self._linear(layout.unpack(np.eye(layout.size)), to_user=False)
-        out = layout.pack(replace(moves, shape=moves.shape / user.shape)).T
-        at = np.r_[layout.covariances, layout.groups]
-        forward = layout.pack(self.moves_to_user(layout.unpack(np.eye(layout.size)[at]), user))
-        sizes = np.abs(forward[:, at]).max(axis=0, initial=1e-300)
-        out[np.ix_(at, at)] = np.linalg.pinv((forward[:, at] / sizes).T) / sizes
+        identity = np.eye(layout.size)
+        out = np.zeros(identity.shape)
+        for block in layout.blocks:
+            if not len(at := layout.positions_of(block)):
+                continue
+            moves = layout.unpack(identity[at])
+            if (changed := block.moves_from_user(moves, user, self.scaling)) is not None:
+                out[:, at] = layout.pack(moves.with_arrays(changed)).T
+                continue
+            changed = block.moves_to_user(moves, user, self.scaling)
+            forward = layout.pack(moves.with_arrays(changed))[:, at]
+            sizes = np.abs(forward).max(axis=0, initial=1e-300)
+            out[np.ix_(at, at)] = np.linalg.pinv((forward / sizes).T) / sizes
         return out
 
     def user_rows(self, values: Array) -> Array:

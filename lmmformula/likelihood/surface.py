@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.likelihood.layout import Layout
 from lmmformula.likelihood.mixing.plan import Effort
-from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Expected, Problem, ProblemEStep
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.design.rank import Basis
 from lmmformula.design.response import Response
 from lmmformula.families import Family
 from lmmformula.families.links import LINKS, is_built_in
@@ -111,3 +112,16 @@ class Units:
         if self.mass is None:
             return user
         return np.where(y == self._standard(self.mass), self.mass, user)
+
+
+class Scaling(NamedTuple):
+    """How a problem's standardised response and columns were made from the user's."""
+
+    units: Units  # of the response
+    x_bases: list[Basis]  # of the regressions' columns, by kind of component
+    w_basis: Basis  # of the columns of the mixing weights
+    z_basis: Array  # takes random effects on the problem's columns to those on the user's
+
+    def effects_to_user(self, kind: int) -> Array:
+        """Return the matrix that takes a kind's random effects to the user's columns and units."""
+        return self.z_basis * self.units.factor[kind]

@@ -28,7 +28,8 @@ from lmmformula.estimation.mixture import fit_mixture
 from lmmformula.estimation.starts import start_from_labels
 from lmmformula.exceptions import EstimationError
 from lmmformula.inference import derivatives as likelihood
-from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.layout import Layout
+from lmmformula.likelihood.parameters import Params
 from lmmformula.models.ahead import compiling_ahead
 from lmmformula.models.base import Model
 from lmmformula.records.checks import check_effects, check_rows

@@ -12,7 +12,7 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.likelihood.components.spec import kind_of_each
-from lmmformula.likelihood.parameters import Layout
+from lmmformula.likelihood.layout import Layout
 from lmmformula.prediction.rows import Rows
 from lmmformula.records.covariance import Covariance, OfParameters
 from lmmformula.records.specification import Specification

@@ -6,8 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.likelihood.layout import Layout
 from lmmformula.likelihood.names import Parameter, distinct_names
-from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.parameters import Params
 
 INTERCEPT = "Intercept"  # the term that stands for minus the first cutpoint
 
@@ -73,5 +74,6 @@ def with_cutpoints(inner: Layout) -> CutLayout:
         mixing=inner.mixing,
         logit=inner.logit,
         effects=inner.effects,
+        extra_blocks=inner.extra_blocks,
         inner=inner,
     )

@@ -20,9 +20,10 @@ from lmmformula.families.distribution import Distribution
 from lmmformula.families.mass import PointMass, Restricted
 from lmmformula.families.ordered import on_levels
 from lmmformula.likelihood.components.spec import ComponentSpec
+from lmmformula.likelihood.layout import Layout
 from lmmformula.likelihood.mixing import Dirichlet, Grouped, Independent, Mixing
 from lmmformula.likelihood.names import Columns
-from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.pooled import pooled
 from lmmformula.likelihood.problem import layout_of
 from lmmformula.likelihood.random_effects import RandomEffects

@@ -10,8 +10,8 @@ from scipy import stats
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_alpha
+from lmmformula.likelihood.layout import Layout
 from lmmformula.likelihood.names import Parameter
-from lmmformula.likelihood.parameters import Layout
 from lmmformula.reporting.tables import Table, number
 
 Pairs = list[tuple[str, str]]

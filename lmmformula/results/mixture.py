@@ -17,10 +17,11 @@ from lmmformula.design.newdata import NewData
 from lmmformula.estimation.candidates import problem_of
 from lmmformula.estimation.refits import Refits
 from lmmformula.likelihood.components.spec import kind_of_each
+from lmmformula.likelihood.layout import Layout
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.mixing.base import log_alpha_of, prior_pi
 from lmmformula.likelihood.names import Parameter, component_labels
-from lmmformula.likelihood.parameters import Layout, Params
+from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
 from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.records.covariance import Covariance

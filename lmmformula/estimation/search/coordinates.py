@@ -1,7 +1,8 @@
 """The coordinates in which the search works, which suit single precision.
 
 A start, `theta`, is components x (own and shared coefficients, log shapes, `Params.group`,
-gammas).
+gammas). That order is fixed by the compiled loop. Extra blocks of parameters have no place in it:
+a likelihood that has any is searched through `Problem.for_search`.
 """
 
 from dataclasses import dataclass

@@ -107,7 +107,7 @@ def searches_needed(engine: Engine, searches: list[Outcome], is_best: bool) -> i
     return 2 if len(searches) < most and is_open(engine, searches) else 0
 
 
-def finalists(engine: Engine, searches: list[Outcome]) -> Iterator[tuple[Array, bool]]:
+def finalists(engine: Engine, searches: list[Outcome], spare: int) -> Iterator[tuple[Array, bool]]:
     """Fits to climb from, best first, each with whether it could be higher than those before."""
     ends = Fits.join([outcome.best for outcome in searches])
     is_repeat = np.tril(separation(ends, ends) < 1 + SETTINGS.same * _size(engine, ends), -1)
@@ -115,7 +115,7 @@ def finalists(engine: Engine, searches: list[Outcome]) -> Iterator[tuple[Array, 
         # Where the ranking is exact, it has already told them apart.
         close = SETTINGS.exactly_close if engine.ranks_exactly else SETTINGS.close
         yield ends.theta[at], bool(ends.value[at] > ends.value[0] - close)
-    for theta in searches[0].members.theta[1:4]:
+    for theta in searches[0].members.theta[1 : 1 + spare]:
         yield theta, False
 
 

@@ -7,7 +7,7 @@
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -24,7 +24,6 @@ from lmmformula.estimation.search.settings import SETTINGS
 from lmmformula.estimation.search.with_effects.mcem import engine_for
 from lmmformula.estimation.solution import Solution
 from lmmformula.likelihood import limits
-from lmmformula.likelihood.mixing.common import Clusters
 from lmmformula.likelihood.mixing.plan import CLIMBING
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
@@ -34,7 +33,6 @@ Searches = dict[int, list[Outcome]]  # by K
 Contenders = Callable[[Searches], list[int]]  # the K that could win, the best first
 
 _PER_ROUND = 8  # searches of one K, at most
-_ROWS_PER_COLUMN = 400  # in a sample, so that each of several components has enough
 
 
 class _Task(NamedTuple):
@@ -54,6 +52,7 @@ class Search:
     maxiter: int
     seed: int
     runner: Runner
+    surrogate: Problem | None = None  # what is searched in place of `problem`, such as a sample
 
     def run(
         self,
@@ -98,7 +97,7 @@ class Search:
 
     @cached_property
     def engine(self) -> Engine:
-        sample = _lightened(_subsample(self.problem, stream(self.seed, "sample")))
+        sample = self.problem if self.surrogate is None else self.surrogate
         return engine_for(sample)(problem=sample, pooled=self.pooled)
 
     def rng(self, purpose: str, *numbers: int) -> np.random.Generator:
@@ -215,7 +214,7 @@ class Ranking:
         scale = evidence.scale_of(self.search.problem, self.search.engine.problem)
         return scale * max(each.members.value.max(initial=-np.inf) for each in self.made)
 
-    def starts(self) -> Iterator[tuple[Params, bool]]:
+    def starts(self, spare: int = 3) -> Iterator[tuple[Params, bool]]:
         """Best first, each with whether it could end above those before it.
 
         Searches that disagree are first merged, which gains up to 5.6 on state output. Where a
@@ -233,7 +232,7 @@ class Ranking:
             population = self._pool()
             population.settle()
             made[0] = population.standing()
-        for theta, is_rival in evidence.finalists(engine, made):
+        for theta, is_rival in evidence.finalists(engine, made, spare):
             yield engine.coordinates.to_params(theta), is_rival
 
     def evidence(self, found: Solution) -> Evidence:
@@ -252,27 +251,3 @@ class Ranking:
         for other in self._ranked[1:]:
             population.admit(other.members)
         return population
-
-
-def _subsample(problem: Problem, rng: np.random.Generator) -> Problem:
-    """Whole clusters at random, each cut short if clusters are few and large."""
-    clusters = problem.clusters
-    target = max(SETTINGS.rows, _ROWS_PER_COLUMN * len(problem.components.repeated.x))
-    if problem.n_rows <= 1.3 * target:
-        return problem
-    sizes = np.minimum(clusters.sizes, max(target // len(clusters.sizes), 200))
-    shuffled = rng.permutation(len(sizes))
-    which = np.sort(shuffled[np.cumsum(sizes[shuffled]) <= target])
-    patterns, pattern = np.unique(clusters.pattern[which], return_inverse=True)
-    kept = Clusters.of_sizes(sizes[which], pattern)
-    # Rows are in random order within a cluster, so the first few are a fair sample.
-    rows = clusters.bounds[which][kept.of_row] + kept.place
-    return replace(problem.take(rows, kept), w=np.ascontiguousarray(problem.w[:, patterns]))
-
-
-def _lightened(problem: Problem) -> Problem:
-    """Frequencies scaled down to the size of a sample, since single precision can weigh no more."""
-    if problem.counts is None or problem.n_obs <= 1.3 * max(SETTINGS.rows, problem.n_rows):
-        return problem
-    total = max(SETTINGS.rows, problem.n_rows)
-    return replace(problem, weights=problem.counts * (total / problem.n_obs))

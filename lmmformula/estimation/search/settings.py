@@ -87,8 +87,6 @@ class Settings:
     ranking_scan: Scan = _RANKING
     exact_nodes: int = 8  # at which the ranking corrects its quick estimate, to about a half in all
 
-    rows: int = 30_000  # larger data are searched on a sample of about this size
-
 
 SETTINGS = Settings()
 

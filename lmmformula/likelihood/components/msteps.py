@@ -106,7 +106,7 @@ def maximise_components(components: Components, params: Params, resp: Array) -> 
     tolerance = 1e-4 * min(components.repeated.spread, 1.0)
     value = -np.inf if is_normal else np.fmax(_objective(components, params, resp), -np.inf)
     for _ in range(100):
-        before = params.blocks()
+        before = params.arrays()
         if is_normal:
             params = least_squares(components.repeated, params, resp)
         else:
@@ -116,9 +116,9 @@ def maximise_components(components: Components, params: Params, resp: Array) -> 
                 if (higher := _objective(components, params, resp)) >= value:
                     value = higher
                     break
-                halves = zip(before, params.blocks(), strict=True)
-                params = Params.from_blocks([(old + new) / 2 for old, new in halves])
-        moves = (np.abs(a - b) for a, b in zip(params.blocks(), before, strict=True))
+                halves = {key: (before[key] + new) / 2 for key, new in params.arrays().items()}
+                params = Params.from_arrays(halves)
+        moves = (np.abs(new - before[key]) for key, new in params.arrays().items())
         if not max(move.max(initial=0.0) for move in moves) > tolerance:
             break
     return params

@@ -31,6 +31,7 @@ class ComponentSpec:
             shapes=tuple(self.distribution.family.shape_names),
             common_shape=self.common_shape,
             is_mass=self.is_mass,
+            spread_power=0 if self.is_mass else self.distribution.spread_power,
         )
 
     def is_like(self, other: "ComponentSpec") -> bool:

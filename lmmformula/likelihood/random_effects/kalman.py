@@ -169,7 +169,7 @@ def _redraw(
 @inner_kernel
 def _filter(
     rows: Normals, i: int, cap: int, states: Array, history: Array, rng: np.random.Generator
-) -> tuple[int, float]:
+) -> tuple[np.int64, float]:
     """Extend each labeling by every label, row by row, and thin them as `mixing.thinning` does.
 
     `states` are two, and the result is in the first. `history` gets each labeling's parent and
@@ -213,7 +213,7 @@ def _filter(
                 own[s] *= state[_MASS, s] * exp(part[s] - top)
                 total += own[s]
         if not total > 0.0:
-            return 0, -np.inf
+            return np.int64(0), -np.inf
         for c in range(children):
             mass[c] *= 1.0 / total
             claim[c] = np.sqrt(mass[c])

@@ -10,7 +10,7 @@ from lmmformula._arrays import Array
 from lmmformula.likelihood.mixing import intervals
 from lmmformula.likelihood.mixing.common import Clusters
 from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE, Effort
-from lmmformula.likelihood.parameters import Params
+from lmmformula.likelihood.parameters import Arrays, Params
 from lmmformula.likelihood.problem import Expected, Problem, ProblemEStep
 from lmmformula.likelihood.random_effects import evaluation, labelings, lattice
 from lmmformula.likelihood.random_effects.integral import Integral
@@ -137,8 +137,9 @@ class EffectsProblem(Problem):
             self.weighted_rows(derivative) for derivative in _integrated(posterior).row_derivatives
         ]
 
-    def _group_scores(self, posterior: Expected) -> Array:
-        return self.weighted(_integrated(posterior).group_score)
+    def block_scores(self, params: Params, posterior: Expected) -> Arrays:
+        """Return each cluster's weighted score in `Params.group`, with the clusters last."""
+        return {"group": self.weighted(_integrated(posterior).group_score)}
 
     def _spare_rows(self, params: Params, resp: Array, eta: Array) -> Array:
         if self.components.repeated.distribution.family.discrete:
