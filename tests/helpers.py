@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, make_dataclass
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,8 @@ from lmmformula import (
     RandomIntercept,
     families,
 )
+from lmmformula.estimation.search.lanes import LaneArray, Record
+from lmmformula.estimation.search.workspace import Chunk
 from lmmformula.families import Censored, Family, Interval, Truncated
 
 ROOT = Path(__file__).parents[1]
@@ -368,3 +370,18 @@ def with_slopes(family="gaussian", m=40, sizes=(2, 6), seed=0, sd=(0.6, 0.3), ga
     eta = gap * upper + np.where(upper, 0.3, -0.2) * x + b[g, 0] + b[g, 1] * x
     y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.normal(eta, 0.5 - 0.2 * upper)
     return pd.DataFrame({"y": y, "x": x, "v": v, "g": g})
+
+
+def work_and_chunk(bounds, y=(), extra=(), **arrays):
+    """The arguments of a search kernel: a record of just these arrays of lanes, and one chunk."""
+    fields = [(name, LaneArray) for name in arrays]
+    work = make_dataclass("Work", fields, bases=(Record,), frozen=True)(**arrays)
+    return work, Chunk(
+        cluster=0,
+        n_clusters=len(bounds) - 1,
+        row=0,
+        n_rows=bounds[-1],
+        bounds=np.array(bounds),
+        y=np.array(y, np.float32),
+        extra=np.array(extra, np.float32),
+    )

@@ -113,7 +113,7 @@ class Classic:
     def run(self, candidates: list[int], *ignored: object) -> dict[int, Solution | None]:
         """Every K gets the same effort, so what else `Estimator.run` takes is ignored."""
         order = sorted(candidates, reverse=True)
-        self.estimator.search.engine.compile()
+        self.estimator.search.mcem.compile()
         return dict(zip(order, self.estimator.runner.map(self._solve, zip(order)), strict=True))
 
     def run_from(self, params: Params) -> Solution | None:

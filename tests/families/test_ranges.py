@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import CASES, Logistic
+from helpers import CASES, Logistic, work_and_chunk
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
@@ -190,7 +190,9 @@ def test_compiled_forms_agree_with_numpy(name, kind):
     eta, shape = eta + 2 * spread, tuple(value * np.exp(spread / 2) for value in shape)
     arrays = lanes.empty(1, N), lanes.empty(1, len(shape)), lanes.empty(3 + len(shape), 1, N)
     arrays[0][0], arrays[1][0] = eta.T, np.log(shape).reshape(-1, lanes.WIDTH)
-    arguments = form.y.astype(np.float32), form.extra.astype(np.float32), *arrays
+    arguments = work_and_chunk(
+        [0, N], form.y, form.extra, eta=arrays[0], log_shape=arrays[1], terms=arrays[2]
+    )
     lanes.call(
         lanes.address(densities.over_rows(form.row, len(shape), False), *arguments), arguments
     )

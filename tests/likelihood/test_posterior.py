@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from helpers import work_and_chunk
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -193,6 +194,22 @@ def in_lanes(values):
     return out
 
 
+def ranked_by(kernel, logh, log_alpha, bounds):
+    """Each cluster's log-likelihood in each lane, by one of the search's ranking kernels."""
+    out = lanes.empty(len(bounds) - 1)
+    arguments = work_and_chunk(
+        bounds,
+        terms=in_lanes(logh[None]),
+        log_alpha=in_lanes(log_alpha),
+        resp=lanes.empty(*logh.shape),
+        tables=lanes.empty(*ranking.TABLES),
+        scratch=lanes.empty(4, len(logh)),
+        loglike=out,
+    )
+    lanes.call(lanes.address(kernel, *arguments), arguments)
+    return out
+
+
 @pytest.mark.parametrize(
     ("n", "alpha"), [(6, [0.5, 1.0, 0.3]), (6, [0.004, 0.01, 0.002]), (50, [0.5, 1.0, 0.8])]
 )
@@ -206,8 +223,9 @@ def test_gibbs_agrees_with_the_exact_e_step(n, alpha):
         lanes.empty(2, 4, 1),
     )
     labels[:], state[:] = -1, rng.integers(1, 2**32, lanes.WIDTH, np.uint32).view(np.float32)
-    given = (in_lanes(logh), in_lanes(np.log(alpha)[:, None]), np.array([0, n]))
-    arguments = (*given, labels, state, out, moments, lanes.empty(4, 3))
+    given = {"terms": in_lanes(logh[None]), "log_alpha": in_lanes(np.log(alpha)[:, None])}
+    room = {"resp": out, "moments": moments, "scratch": lanes.empty(4, 3)}
+    arguments = work_and_chunk([0, n], labels=labels, state=state, **given, **room)
     sweep, draws = lanes.address(sweeps.dirichlet, *arguments), []
     for _ in range(8000):
         lanes.call(sweep, arguments)
@@ -223,9 +241,7 @@ def test_gibbs_agrees_with_the_exact_e_step(n, alpha):
 @pytest.mark.parametrize("level", [-6.0, -2.0, 2.0])
 def test_the_searchs_ranking_is_close_to_the_exact_likelihood(n, k, apart, level):
     logh, log_alpha = apart * mixture_rows(n, k, 11), level + np.linspace(-1, 1, k)
-    given, out = (in_lanes(logh), in_lanes(log_alpha[:, None]), np.array([0, n])), lanes.empty(1)
-    arguments = (*given, lanes.empty(k, n), lanes.empty(*ranking.TABLES), lanes.empty(4, k), out)
-    lanes.call(lanes.address(ranking.dirichlet, *arguments), arguments)
+    out = ranked_by(ranking.dirichlet, logh, log_alpha[:, None], [0, n])
     assert_allclose(
         out, run(counts.e_step, logh, log_alpha)[0], atol=1e-4 if n <= ranking.EXACT_ROWS else 0.2
     )
@@ -233,10 +249,7 @@ def test_the_searchs_ranking_is_close_to_the_exact_likelihood(n, k, apart, level
 
 def by_urns(logh, log_alpha, clusters):
     """Each cluster's value by the likelihood's urn, and by the search's."""
-    (k, n), out = logh.shape, lanes.empty(len(clusters.sizes))
-    given = in_lanes(logh), in_lanes(log_alpha[:, clusters.pattern]), clusters.bounds
-    arguments = (*given, lanes.empty(k, n), lanes.empty(*ranking.TABLES), lanes.empty(4, k), out)
-    lanes.call(lanes.address(ranking.urn, *arguments), arguments)
+    out = ranked_by(ranking.urn, logh, log_alpha[:, clusters.pattern], clusters.bounds)
     assert (out == out[:, :1]).all()
     return urn.loglike(logh, log_alpha, clusters), out[:, 0]
 

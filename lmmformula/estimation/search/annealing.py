@@ -6,6 +6,7 @@ with the coefficients and variances profiled out, which takes only the clusters'
 
 from dataclasses import replace
 from math import exp, inf, log
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,8 @@ from lmmformula.likelihood.problem import Problem
 
 _RUNS, _SWEEPS = 6, 250  # for each search
 _WORK = 3e7  # sweeps x clusters x components x columns cubed, at most: about 0.02 s a run
-# In log-likelihood. Labels froze in this range, in clusters of 14 to 100 rows. At 1, they are a
-# draw from their posterior.
+# The first and last temperature, in log-likelihood. At the first, clusters of tens of rows still
+# move freely. At 1, the labels are a draw from their posterior.
 _HEATS = (8.0, 1.0)
 _MIXED = 0.5  # further components that a cluster is expected to use, beyond which it is not tried
 _RIDGE = 1e-9  # for each row; it lets a component lack a direction
@@ -28,12 +29,16 @@ _RIDGE = 1e-9  # for each row; it lets a component lack a direction
 
 @kernel
 def _profile(total: Array, cross: Array, sign: float, least: float, room: Array) -> float:
-    """The log-likelihood of a component's rows with a cluster added or taken away.
+    """Return a normal component's profile log-likelihood, with one cluster added or taken away.
 
-    Both hold the cross-products of [x, y], and in their last row the rows and the clusters.
+    That is m log m - n log(variance) / 2, for its m clusters and n rows, with the least-squares
+    variance kept above `least`. Its data are `total` + `sign` * `cross`, where both hold the
+    cross-products of [x, y], and in their last row the counts of rows and clusters. `room` is
+    overwritten.
     """
     size = len(room)
-    rows, clusters = total[size, 0] + sign * cross[size, 0], total[size, 1] + sign * cross[size, 1]
+    rows = total[size, 0] + sign * cross[size, 0]
+    clusters = total[size, 1] + sign * cross[size, 1]
     if rows < size + 0.5:
         return -1e9 * (size + 1 - rows)
     for a in range(size):
@@ -42,39 +47,56 @@ def _profile(total: Array, cross: Array, sign: float, least: float, room: Array)
             for t in range(b):
                 rest -= room[a, t] * room[t, b]
             if b < a:
-                room[b, a], room[a, b] = rest, rest * room[b, b]
+                room[b, a] = rest
+                room[a, b] = rest * room[b, b]
             else:
-                room[a, a] = 1.0 / (max(rest, 0.0) + _RIDGE * rows)
-    variance = max(1.0 / (room[-1, -1] * rows), least)
-    return clusters * log(clusters) - 0.5 * rows * log(variance)
+                room[a, a] = 1.0 / ((0.0 if rest < 0.0 else rest) + _RIDGE * rows)
+    variance = 1.0 / (room[-1, -1] * rows)
+    return clusters * log(clusters) - 0.5 * rows * log(least if variance < least else variance)
 
 
 @kernel
 def _move(cross: Array, sign: float, total: Array) -> None:
+    """Add `sign` times one cluster's products, `cross`, to a component's `total`, in place."""
     for a in range(total.shape[0]):
         for b in range(total.shape[1]):
             total[a, b] += sign * cross[a, b]
 
 
+class _Room(NamedTuple):
+    """The arrays that one run of annealing works in."""
+
+    totals: Array  # by component, the sum of its clusters' cross-products; 0 at first
+    factor: Array  # columns of [x, y] x the same: for a Cholesky factor
+    now: Array  # components: each one's profile log-likelihood
+    other: Array  # components: the same, if the cluster at hand joined it or left it
+    odds: Array  # components: the cumulative odds of that cluster's label
+
+
 @kernel
 def _anneal(
-    crosses: Array, labels: Array, k: int, heats: Array, least: float, noise: Array
+    crosses: Array, labels: Array, heats: Array, least: float, noise: Array, room: _Room
 ) -> None:
-    """A sweep at each heat, which draws each cluster's label given the others'."""
-    size = crosses.shape[1] - 1
-    totals, room = np.zeros((k, size + 1, crosses.shape[2])), np.empty((size, size))
+    """Anneal the clusters' `labels` in place, by one Gibbs sweep at each temperature in `heats`.
+
+    A label is drawn by the components' profile log-likelihoods, from the clusters' cross-products
+    in `crosses`. `least` is the smallest variance, and `noise` holds uniform draws, sweeps x
+    clusters.
+    """
+    totals, factor, now, other, odds = room
+    k = len(totals)
     for i in range(len(labels)):
         _move(crosses[i], 1.0, totals[labels[i]])
-    now, other, odds = np.empty(k), np.empty(k), np.empty(k)
     for c in range(k):
-        now[c] = _profile(totals[c], crosses[0], 0.0, least, room)
+        now[c] = _profile(totals[c], crosses[0], 0.0, least, factor)
     for sweep in range(len(heats)):
         for i in range(len(labels)):
-            own, top = labels[i], -inf
+            own = labels[i]
+            top = -inf
             for c in range(k):
-                other[c] = _profile(totals[c], crosses[i], -1.0 if c == own else 1.0, least, room)
+                other[c] = _profile(totals[c], crosses[i], -1.0 if c == own else 1.0, least, factor)
                 odds[c] = now[c] - other[c] if c == own else other[c] - now[c]
-                top = max(top, odds[c])
+                top = odds[c] if odds[c] > top else top
             total = 0.0
             for c in range(k):
                 total += exp((odds[c] - top) / heats[sweep])
@@ -85,10 +107,15 @@ def _anneal(
             if drawn != own:
                 _move(crosses[i], -1.0, totals[own])
                 _move(crosses[i], 1.0, totals[drawn])
-                now[own], now[drawn], labels[i] = other[own], other[drawn], drawn
+                now[own] = other[own]
+                now[drawn] = other[drawn]
+                labels[i] = drawn
 
 
 def can_anneal(problem: Problem) -> bool:
+    """Return whether annealing applies: normal components of one kind, in clusters, with no
+    effects.
+    """
     is_plain = len(problem.components.kinds) == 1 and problem.components.repeated.is_normal
     return is_plain and not (problem.effects or problem.mixing.rows_independent)
 
@@ -96,12 +123,16 @@ def can_anneal(problem: Problem) -> bool:
 def annealed(
     problem: Problem, best: Params, width: float, rng: np.random.Generator
 ) -> list[Params]:
-    """New starts, which keep the shared coefficients and the total of alpha of the `best` fit.
+    """Return new starts from annealing the labels of whole clusters; none where that would not pay.
 
-    `width` is that of its typical component. There are none where this would not work, or not pay.
+    They keep the shared coefficients and the total of alpha of the `best` fit, whose typical
+    component has the spread `width`.
     """
-    components, clusters, k = problem.components, problem.clusters, best.n_components
-    m, size = len(clusters.sizes), components.n_own + 1
+    components = problem.components
+    clusters = problem.clusters
+    k = best.n_components
+    m = len(clusters.sizes)
+    size = components.n_own + 1
     sweeps = min(int(_WORK / (m * k * size**3)), _SWEEPS)
     if not can_anneal(problem) or sweeps < _SWEEPS // 4 or k >= m:
         return []
@@ -109,17 +140,22 @@ def annealed(
     is_mixed = np.mean(np.exp(log_total) * np.log(clusters.sizes)) > _MIXED
     if is_mixed and not problem.mixing.shares_label:
         return []
-    kind, heats, starts = components.repeated, np.geomspace(*_HEATS, sweeps), []
+    kind = components.repeated
+    heats = np.geomspace(*_HEATS, sweeps)
+    starts = []
     own, shared = np.split(kind.x, [size - 1])
     columns = np.vstack([own, kind.less_offset(kind.working) - best.common @ shared])
     crosses = np.zeros((m, size + 1, max(size, 2)))
     crosses[:, :size, :size] = np.array([clusters.sum(columns * column) for column in columns]).T
-    crosses[:, -1, 0], crosses[:, -1, 1] = clusters.sizes, 1.0
+    crosses[:, -1, 0] = clusters.sizes
+    crosses[:, -1, 1] = 1.0
     crosses *= problem.weighted(np.ones(m))[:, None, None]
     for _ in range(_RUNS):
         checkpoint()
-        labels, least = rng.permutation(m) % k, (BY_CHANCE.width * width) ** 2
-        _anneal(crosses, labels, k, heats, least, rng.random((sweeps, m)))
+        labels = rng.permutation(m) % k
+        least = (BY_CHANCE.width * width) ** 2
+        room = _Room(np.zeros((k, *crosses.shape[1:])), np.empty((size, size)), *np.empty((3, k)))
+        _anneal(crosses, labels, heats, least, rng.random((sweeps, m)), room)
         held = (labels == np.arange(k)[:, None]) + 1e-3 / problem.n_rows
         params = maximise_components(
             components, best, problem.weighted_rows(held[:, clusters.of_row])

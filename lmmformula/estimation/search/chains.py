@@ -9,8 +9,8 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.estimation.search.coordinates import Coordinates
 from lmmformula.estimation.search.lanes import WIDTH
-from lmmformula.estimation.search.levels import Turn
-from lmmformula.estimation.search.loop import INFORMATION, ROWS, Work
+from lmmformula.estimation.search.levels import FactorBasis
+from lmmformula.estimation.search.workspace import INFORMATION, ROWS, Schedule, Work
 from lmmformula.likelihood.components.regression import OPEN, PERHAPS_BY_CHANCE, TIED
 from lmmformula.likelihood.parameters import Params
 
@@ -19,7 +19,7 @@ _SMALL_SHARE = 0.1  # of the rows; a larger class may be weak only because the s
 
 
 class Fits(NamedTuple):
-    """Several fits with the same K, in the search's `Coordinates`."""
+    """Several fits with the same K, in the search's `Coordinates`, with their log-likelihoods."""
 
     theta: Array  # fits x components x parameters
     value: Array  # the log-likelihood, plus any log prior; -inf if a component collapsed
@@ -30,6 +30,7 @@ class Fits(NamedTuple):
 
     @staticmethod
     def empty(n_components: int, size: int) -> "Fits":
+        """Return a set of no fits, shaped for `n_components` components of `size` parameters."""
         by_component = np.empty((0, n_components))
         return Fits(
             theta=np.empty((0, n_components, size)),
@@ -41,21 +42,17 @@ class Fits(NamedTuple):
         )
 
     def take(self, which: Array | slice) -> "Fits":
+        """Return the fits that the indices, mask or slice `which` selects."""
         return Fits(*(part[which] for part in self))
 
     @staticmethod
     def join(many: list["Fits"]) -> "Fits":
+        """Return all the fits of the sets in `many` as one set, in order."""
         return Fits(*map(np.concatenate, zip(*many, strict=True)))
 
 
-class Schedule(NamedTuple):
-    iterations: int = 0
-    averaged: int = 0  # the last ones, whose mean is the result
-    momentum: float = 0.0
-
-
 class _Ends(NamedTuple):
-    """What the loop leaves of each start."""
+    """What a run of the loop leaves for each start: its parameters, and the sums that judge it."""
 
     theta: Array
     parts: Array
@@ -68,18 +65,26 @@ class _Ends(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Chains:
-    """An engine's loop with room for one K, and a random stream. It serves one thread."""
+    """A runner of MCEM for one problem and one K, with its own room and random streams.
+
+    It serves one thread.
+    """
 
     coordinates: Coordinates
-    turn: Turn  # from those to the loop's
+    basis: FactorBasis  # from those to the loop's
     work: Work
-    run: Callable[..., None]
+    run: Callable[[Schedule], None]
     weights: Array | None  # of the loop's clusters
     constant: float  # what the loop's log-likelihood leaves out
     rank: Callable[[Array, Schedule], Array] | None = None  # gives `parts`, if the loop does not
 
     def __call__(self, theta: Array, schedule: Schedule, jitter: Array | None = None) -> Fits:
-        """Run each start, disturbed at first by its `jitter`, and score where it ends."""
+        """Run MCEM from each start in `theta` for the `schedule`, and return the fits where they
+        end.
+
+        Each start's first M-steps are disturbed by its `jitter`, in standard errors. A fit's value
+        is its log-likelihood plus any log prior, or -inf if a component has collapsed.
+        """
         problem = self.coordinates.problem
         ends = self._run(theta, schedule, jitter)
         rows = ends.totals[..., ROWS]
@@ -103,20 +108,25 @@ class Chains:
 
     @property
     def _knows_gain(self) -> bool:
-        """Whether what a component gains can be read from its rows' responsibilities."""
+        """Whether the log-likelihood that a component adds can be read from its responsibilities.
+
+        That needs independent rows, with no prior and no random effects.
+        """
         problem = self.coordinates.problem
         return problem.mixing.rows_independent and not (problem.prior or problem.effects)
 
     def _suspect(self, ends: _Ends, widths: Array) -> Array:
-        """Whether a small, narrow component gains no more than the best plane would by chance.
+        """Return, for each fit, whether a small, narrow component may only fit rows by chance.
 
-        Through n rows pass about n^p planes with p coefficients, so the best gains about p log n.
-        Rows that are tied at one value are no further evidence. Without this rule, the search of
-        GlobalMixture on Sacramento chases such components for 3 times as long.
+        Through n rows pass about n^p planes with p coefficients, so the best gains about p log n in
+        log-likelihood. A component that gains no more is suspect, and the search should not chase
+        it. Rows that are tied at one value are no further evidence. `widths` holds the components'
+        spreads.
         """
         if not self._knows_gain:
             return np.zeros(len(widths), bool)
-        components, n = self.coordinates.problem.components, self.coordinates.problem.n_obs
+        components = self.coordinates.problem.components
+        n = self.coordinates.problem.n_obs
         with np.errstate(divide="ignore", invalid="ignore"):  # a component may hold all or nothing
             gain = (ends.gain + n * np.log1p(-ends.held / n)) * (1 - ends.tied / ends.held)
         narrow = components.narrow(ends.held, widths, PERHAPS_BY_CHANCE._replace(rows=np.inf))
@@ -124,7 +134,10 @@ class Chains:
         return (narrow & is_weak).any(axis=-1)
 
     def evaluate(self, params: Params) -> Fits:
-        """One fit as it is, of which only the value and its parts are then known."""
+        """Return `params` as one fit scored by the search's ranking, without any iteration of MCEM.
+
+        Its components' rows and widths are not known, and are NaN.
+        """
         theta = self.coordinates.to_theta(params)[None]
         parts = self._run(theta, Schedule(), None).parts
         unknown = np.full(theta.shape[:2], np.nan)
@@ -138,40 +151,64 @@ class Chains:
         )
 
     def suspect_at(self, theta: Array) -> Array:
-        """`Fits.suspect` for fits as they are. One iteration gives their responsibilities."""
+        """Return, for each fit in `theta`, whether it has a narrow component that may be chance.
+
+        One iteration of MCEM gives the responsibilities that this needs.
+        """
         if not self._knows_gain:
             return np.zeros(len(theta), bool)
         return self(theta, Schedule(iterations=1, averaged=1)).suspect
 
     def _comparable(self, parts: Array) -> Array:
-        """A row's frequency multiplies its term in a divergence once, and not squared."""
+        """Return `parts`, the fits' log-likelihoods on each part of the data, rescaled for
+        comparison.
+
+        Where rows have frequencies f, each part is divided by sqrt(sum f^2 / sum f), so that a
+        frequency enters a squared difference once, and not squared. Otherwise they are left as they
+        are.
+        """
         if self.weights is None or self.coordinates.problem.counts is None:
             return parts
-        part, weights = np.arange(len(self.weights)) % PARTS, self.weights.astype(float)
+        part = np.arange(len(self.weights)) % PARTS
+        weights = self.weights.astype(float)
         squares, sums = (np.bincount(part, weights**power, PARTS) + 1e-300 for power in (2, 1))
         return parts / np.sqrt(squares / sums)
 
     def _value(self, theta: Array, parts: Array) -> Array:
+        """Return each fit's log-likelihood plus log prior, from its `parts` and parameters `theta`.
+
+        `parts` is fits x parts of the data, and lacks the constant that the loop leaves out.
+        """
         log_prior = self.coordinates.problem.log_prior(self.coordinates.to_params(theta))[0]
         return parts.sum(axis=1) + self.constant + log_prior
 
     def _run(self, theta: Array, schedule: Schedule, jitter: Array | None) -> _Ends:
-        """The starts are on the first axis here, and on the last in each batch."""
+        """Run MCEM from all the starts in `theta`, and return their ends, with starts on the first
+        axis.
+
+        The ends are in the search's coordinates, and are ranked by `rank` if there is one.
+        """
         by_field = zip(*self._batches(theta, schedule, jitter), strict=True)
         joined = (np.concatenate(batches, -1) for batches in by_field)
         ends = _Ends(*(np.moveaxis(field, -1, 0)[: len(theta)] for field in joined))
-        ends = ends._replace(theta=self.turn.back(ends.theta))
+        ends = ends._replace(theta=self.basis.from_loop(ends.theta))
         return ends._replace(parts=self.rank(ends.theta, schedule)) if self.rank else ends
 
     def _batches(self, theta: Array, schedule: Schedule, jitter: Array | None) -> Iterator[_Ends]:
-        work, theta = self.work, self.turn.there(self.coordinates.tidied(theta))
+        """Run MCEM on sixteen starts at a time, and yield each batch's ends, with starts on the
+        last axis.
+
+        The last batch is filled up with copies of the last start. The ends are in the loop's basis.
+        """
+        work = self.work
+        theta = self.basis.to_loop(self.coordinates.tidied(theta))
         for first in range(0, len(theta), WIDTH):
             batch = np.minimum(np.arange(first, first + WIDTH), len(theta) - 1)
             work.theta[:] = theta[batch].transpose(1, 2, 0)
             work.jitter[:] = 0.0 if jitter is None else jitter[batch]
             work.labels[:, 0] = -1.0
             work.totals[:] = work.tied[:] = work.gain[:] = 0.0
-            self.run(*schedule)
+            self.run(schedule)
             if self.weights is not None:
                 work.loglike[: len(self.weights)] *= self.weights[:, None]
             yield _Ends(

@@ -7,8 +7,8 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.estimation.search.annealing import can_anneal
 from lmmformula.estimation.search.chains import Fits
-from lmmformula.estimation.search.mcem import Engine
-from lmmformula.estimation.search.population import Outcome, separation
+from lmmformula.estimation.search.evolution import Outcome, separation
+from lmmformula.estimation.search.mcem import MCEM
 from lmmformula.estimation.search.settings import SETTINGS
 from lmmformula.estimation.solution import Solution
 from lmmformula.likelihood.limits import reachable
@@ -17,9 +17,16 @@ from lmmformula.records.evidence import Evidence, history_of
 
 
 def _doubt(searches: Mapping[int, list[Outcome]], k: int) -> float:
-    """How much more a further search of K might find, going by how its searches disagree."""
+    """Return how much log-likelihood a further search of k might gain, judged by how searches
+    differ.
+
+    `searches` holds the outcomes by K. If none of k's has been climbed, its neighbours' count too.
+    """
 
     def spread(k: int) -> float:
+        """Return the best value of k's searches less the median of the others; 0 with fewer than
+        two.
+        """
         values = sorted((o.value for o in searches.get(k, []) if o.value > -np.inf), reverse=True)
         return values[0] - float(np.median(values[1:])) if len(values) > 1 else 0.0
 
@@ -29,7 +36,9 @@ def _doubt(searches: Mapping[int, list[Outcome]], k: int) -> float:
 
 
 def scale_of(problem: Problem, sample: Problem) -> float:
-    """What a sample's log-likelihoods, and their doubt, are multiplied by."""
+    """Return the total row weight of `problem` over that of its `sample`, to scale log-likelihoods
+    by.
+    """
     return 1.0 if sample is problem else float(problem.row_weights.sum() / sample.row_weights.sum())
 
 
@@ -40,9 +49,11 @@ def contenders(
     rivals: Mapping[int, float],
     searches: Mapping[int, list[Outcome]],
 ) -> list[int]:
-    """The K that could still win, the best first. `rivals` are log-likelihoods of other K.
+    """Return the K in `searches` that could still win by the criterion, the best first.
 
-    With no `cost` for a parameter every K could win, and with an infinite one none.
+    The searches ran on a `sample` of `problem`. `cost` is the criterion's charge for a parameter,
+    in log-likelihood: with None every K could win, and with inf none. `rivals` are the
+    log-likelihoods of other K.
     """
     if cost is None or cost == np.inf:
         return [] if cost else list(searches)
@@ -59,74 +70,100 @@ def contenders(
     return sorted(could_win, key=lambda k: -scores[k])
 
 
-def _size(engine: Engine, fits: Fits) -> int:
-    return engine.problem.layout(fits.rows.shape[1]).size
+def _size(mcem: MCEM, fits: Fits) -> int:
+    """Return the number of free parameters of a model with as many components as `fits` has."""
+    return mcem.problem.layout(fits.rows.shape[1]).size
 
 
-def _reached(engine: Engine, maximum: Fits, searches: list[Outcome], within: float) -> list[bool]:
-    """Which searches ended as high as `maximum`, and `within` so much of it for each parameter."""
-    limit = 1 + within * _size(engine, maximum)
+def _reached(mcem: MCEM, maximum: Fits, searches: list[Outcome], within: float) -> list[bool]:
+    """Return, for each search, whether its best fit is about as high as `maximum`, and the same
+    fit.
+
+    It is the same if their `separation` is below 1, plus `within` for each parameter.
+    """
+    limit = 1 + within * _size(mcem, maximum)
     return [
-        outcome.value > maximum.value[0] - engine.settings.close
+        outcome.value > maximum.value[0] - mcem.settings.close
         and bool(separation(maximum, outcome.best)[0, 0] < limit)
         for outcome in searches
     ]
 
 
 def _were_quick(searches: list[Outcome]) -> bool:
+    """Return whether these searches, on average, stopped after about the fewest generations
+    possible.
+    """
     # Beside idle generations, a trace has the start, the survey, a first gain and the longer run.
     return bool(np.mean([len(each.trace) for each in searches]) <= SETTINGS.least_patience + 4)
 
 
-def is_open(engine: Engine, searches: list[Outcome]) -> bool:
-    """Whether these searches leave the maximum in doubt."""
+def is_open(mcem: MCEM, searches: list[Outcome]) -> bool:
+    """Return whether these searches of one K leave its maximum in doubt, as too few agree."""
     best = max(searches, key=lambda outcome: outcome.value)
     if best.value == -np.inf:
         return False
-    if reachable(engine.problem, 2) and engine.is_at_zero(best.best.theta[0]):
+    if reachable(mcem.problem, 2) and mcem.is_at_zero(best.best.theta[0]):
         # The search of that limit takes over. But annealing makes agreement there cheap, and a
-        # higher maximum may split a cluster: on state output, one search in four finds it.
-        return can_anneal(engine.problem) and not _were_quick(searches)
-    agreeing = sum(_reached(engine, best.best, searches, engine.settings.apart))
+        # higher maximum may split a cluster, which only some searches find.
+        return can_anneal(mcem.problem) and not _were_quick(searches)
+    agreeing = sum(_reached(mcem, best.best, searches, mcem.settings.apart))
     is_easy = agreeing == len(searches) and all(outcome.was_easy for outcome in searches)
-    return agreeing < (2 if is_easy else engine.settings.agreeing)
+    return agreeing < (2 if is_easy else mcem.settings.agreeing)
 
 
-def fell_quickly(engine: Engine, searches: list[Outcome]) -> bool:
-    """Whether these stopped improving at once. A wide basin may have hidden a small one."""
-    components, k = engine.problem.components, searches[0].members.rows.shape[1]
+def fell_quickly(mcem: MCEM, searches: list[Outcome]) -> bool:
+    """Return whether these searches of one K stopped improving at once, and may miss a small class.
+
+    It is False for a model in which no small class is looked for, as with random effects.
+    """
+    components = mcem.problem.components
+    k = searches[0].members.rows.shape[1]
     can_add = len(components.regressions) == 1 and k > len(components.kinds)
-    if engine.problem.effects or not can_add or any(each.value == -np.inf for each in searches):
+    if mcem.problem.effects or not can_add or any(each.value == -np.inf for each in searches):
         return False
     return _were_quick(searches)
 
 
-def searches_needed(engine: Engine, searches: list[Outcome], is_best: bool) -> int:
-    """How many more to make now. They come in pairs, whatever the number of cores."""
-    most = engine.settings.searches if is_best else engine.settings.rival_searches
-    return 2 if len(searches) < most and is_open(engine, searches) else 0
+def searches_needed(mcem: MCEM, searches: list[Outcome], is_best: bool) -> int:
+    """Return how many more searches of this K to make now: 2 while it is in doubt, or else 0.
+
+    The limit on their number is higher if this K `is_best`. They come in pairs, whatever the number
+    of cores.
+    """
+    most = mcem.settings.searches if is_best else mcem.settings.rival_searches
+    return 2 if len(searches) < most and is_open(mcem, searches) else 0
 
 
-def finalists(engine: Engine, searches: list[Outcome], spare: int) -> Iterator[tuple[Array, bool]]:
-    """Fits to climb from, best first, each with whether it could be higher than those before."""
+def finalists(mcem: MCEM, searches: list[Outcome], spare: int) -> Iterator[tuple[Array, bool]]:
+    """Yield the parameters of distinct fits to climb from, each with whether it could be the
+    highest.
+
+    `searches` come best first. Their best three distinct ends are followed by `spare` runners-up
+    of the best search.
+    """
     ends = Fits.join([outcome.best for outcome in searches])
-    is_repeat = np.tril(separation(ends, ends) < 1 + SETTINGS.same * _size(engine, ends), -1)
+    is_repeat = np.tril(separation(ends, ends) < 1 + SETTINGS.same * _size(mcem, ends), -1)
     for at in np.flatnonzero(~is_repeat.any(axis=1))[:3]:
         # Where the ranking is exact, it has already told them apart.
-        close = SETTINGS.exactly_close if engine.ranks_exactly else SETTINGS.close
+        close = SETTINGS.exactly_close if mcem.ranks_exactly else SETTINGS.close
         yield ends.theta[at], bool(ends.value[at] > ends.value[0] - close)
     for theta in searches[0].members.theta[1 : 1 + spare]:
         yield theta, False
 
 
 def summarise(
-    engine: Engine, found: Solution, reported: Fits | None, searches: list[Outcome], brief: bool
+    mcem: MCEM, found: Solution, reported: Fits | None, searches: list[Outcome], brief: bool
 ) -> Evidence:
-    """`reported` is `found` as the searches would score it; None if they ran on a sample."""
+    """Return the `Evidence` of a fit: a table of the searches, how many reached `found`, and a
+    history.
+
+    `found` is the finished maximum, and `reported` is that fit as the searches would score it, or
+    None if they ran on a sample. `brief` says that this K could not win.
+    """
     if brief or reported is None:  # the best search's own end has to stand for the maximum
-        reached = _reached(engine, searches[0].best, searches, SETTINGS.same)
+        reached = _reached(mcem, searches[0].best, searches, SETTINGS.same)
     else:
-        reached = _reached(engine, reported, searches, SETTINGS.same)
+        reached = _reached(mcem, reported, searches, SETTINGS.same)
     chosen = reached.index(True) if any(reached) else 0
     reached[chosen] = True
     shift = np.nan if reported is None else found.llf - reported.value[0]
@@ -135,9 +172,11 @@ def summarise(
     rows = []
     for outcome, there in zip(searches, reached, strict=True):
         if there:
-            llf, status = found.llf, "duplicate"
+            llf = found.llf
+            status = "duplicate"
         elif outcome.value == -np.inf:
-            llf, status = np.nan, "collapsed"
+            llf = np.nan
+            status = "collapsed"
         else:
             llf = float(np.minimum(outcome.value + shift, found.llf))
             status = "dropped" if outcome.end is None else "converged"

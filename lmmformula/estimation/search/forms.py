@@ -22,7 +22,7 @@ _CENSORED = {
 
 
 class Form(NamedTuple):
-    """A row function, and the response as it wants it."""
+    """A family's compiled row function, with the response transformed as that function takes it."""
 
     row: Callable[..., densities.Terms]
     y: Array
@@ -32,8 +32,12 @@ class Form(NamedTuple):
 
 
 def form_of(distribution: Distribution, response: Response) -> Form | None:
-    family, response = distribution.base, distribution.with_possible_values(response)
-    name, y, link = family.name, response.y, getattr(family, "link", "")
+    """Return the compiled row function for this family and response, or None if there is none."""
+    family = distribution.base
+    response = distribution.with_possible_values(response)
+    name = family.name
+    y = response.y
+    link = getattr(family, "link", "")
     if not is_built_in(family) or (name == "gaussian" and not family.location):
         return None
     if response.parts or response.truncated_lower is not None:
@@ -55,8 +59,14 @@ def form_of(distribution: Distribution, response: Response) -> Form | None:
 
 
 def _of_ranges(distribution: Distribution, response: Response) -> Form | None:
-    family, y = distribution.base, distribution.working(response)
-    row, bounds = _CENSORED[family.name], (response.truncated_lower, response.truncated_upper)
+    """Return the compiled row function for a censored or truncated response, or None if none fits.
+
+    Truncation has one only for normal errors with one bound a row, and no censoring.
+    """
+    family = distribution.base
+    y = distribution.working(response)
+    row = _CENSORED[family.name]
+    bounds = (response.truncated_lower, response.truncated_upper)
     low, high = np.array(response.ends if bounds[0] is None else bounds)
     if not family.location:
         low, high = log_or_least(low), log_or_least(high)

@@ -1,7 +1,7 @@
 """Coordinates in which a factor with many levels costs the loop no more than one column.
 
-An orthonormal design is dense. But it can be turned so that its first columns are the factor's own
-indicators, of which a row has only one.
+An orthonormal design is dense. But it can be given a basis in which
+its first columns are the factor's own indicators, of which a row has only one.
 """
 
 from typing import NamedTuple
@@ -13,15 +13,22 @@ from lmmformula._arrays import Array
 from lmmformula.likelihood.components.stack import Components
 
 
-class Turn(NamedTuple):
+class FactorBasis(NamedTuple):
+    """A change of the design's basis, after which its first columns are a factor's indicators."""
+
     levels: Array  # rows: the indicator that each has
-    n_levels: int  # 0 if nothing is turned
-    design: Array  # times the problem's design is the loop's
+    n_levels: int  # 0 if the basis is left as it is
+    design: Array  # the loop's design is this matrix times the problem's
     inverse: Array
 
     @classmethod
-    def of(cls, components: Components) -> "Turn":
-        kind, p = components.repeated, components.n_own
+    def of(cls, components: Components) -> "FactorBasis":
+        """Return the basis for the largest factor in the components' own columns, or the identity.
+
+        It is the identity if there is no such factor, or there are several kinds of regression.
+        """
+        kind = components.repeated
+        p = components.n_own
         matrix = np.eye(len(kind.x))
         if kind.levels is None or len(components.regressions) > 1:
             return cls(np.zeros(kind.x.shape[1], np.intp), 0, matrix, matrix)
@@ -32,13 +39,20 @@ class Turn(NamedTuple):
         matrix[:p, :p] = np.vstack([first, null_space(first).T])
         return cls(levels, len(first), matrix, np.linalg.inv(matrix))
 
-    def there(self, theta: Array) -> Array:
+    def to_loop(self, theta: Array) -> Array:
+        """Return the starts `theta` with their coefficients moved from the problem's basis to the
+        loop's.
+        """
         return self._times(theta, self.inverse)
 
-    def back(self, theta: Array) -> Array:
+    def from_loop(self, theta: Array) -> Array:
+        """Return the starts `theta` with their coefficients moved from the loop's basis to the
+        problem's.
+        """
         return self._times(theta, self.design)
 
     def _times(self, theta: Array, matrix: Array) -> Array:
+        """Return `theta` with the coefficients, which lead its last axis, times `matrix`."""
         if not self.n_levels:
             return theta
         p = len(matrix)

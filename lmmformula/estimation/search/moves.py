@@ -20,9 +20,10 @@ _SWAPPED = 0.5  # the share of the trades between listed regressions that are sw
 
 
 def distances(coordinates: Coordinates, first: Fits, second: Fits) -> Array:
-    """About the divergence, for one row, of each component of `second` from each of `first`.
+    """Return about the divergence, for one row, of each component of `second` from each of `first`.
 
-    The fits' leading axes broadcast, and two axes of components follow.
+    It grows with the squared distance between coefficients, and with the log ratio of widths. The
+    fits' leading axes broadcast, and two axes of components follow.
     """
     p = coordinates.n_coef
     a, b = first.theta[..., :p], second.theta[..., :p]
@@ -35,17 +36,21 @@ def distances(coordinates: Coordinates, first: Fits, second: Fits) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Moves:
+    """The random moves that make new starts for the search, from nothing or from earlier fits."""
+
     coordinates: Coordinates
     rng: np.random.Generator
 
     @cached_property
     def _fixed(self) -> int:
-        """How many components come before the repeated ones."""
+        """The number of components, such as a point mass, that come before those of the repeated
+        kind.
+        """
         return len(self.coordinates.problem.components.kinds) - 1
 
     @cached_property
     def _listed(self) -> range:
-        """The places of the regressions, if they are of several kinds."""
+        """The indices of the regression components if they are of several kinds; else empty."""
         components = self.coordinates.problem.components
         if len(components.regressions) == 1:
             return range(0)
@@ -53,27 +58,38 @@ class Moves:
 
     @cached_property
     def _level(self) -> Array:
+        """The mixing coefficients that raise a component's log alpha by 1; all 0 if none do."""
         return self.coordinates.problem.level_or_zero
 
     def _any(self, fits: Fits) -> Array:
+        """Return, for each fit, the index of one repeated component, drawn with equal
+        probabilities.
+        """
         return self.rng.integers(self._fixed, fits.rows.shape[1], size=len(fits.rows))
 
     def _by(self, odds: Array) -> Array:
-        """One repeated component of each fit, with these odds."""
+        """Return, for each fit, the index of one repeated component, drawn in proportion to its
+        `odds`.
+        """
         race = odds[:, self._fixed :] / self.rng.standard_exponential(odds[:, self._fixed :].shape)
         return self._fixed + race.argmax(axis=1)
 
     def _log_uniform(self, low: float, high: float, n: int) -> Array:
+        """Return n random numbers between `low` and `high` whose logs are uniform."""
         return np.exp(self.rng.uniform(np.log(low), np.log(high), n))
 
     def _rows_to_fit(self, n: int, count: int) -> tuple[Array, Array]:
-        """For each of n components, `count` rows, and how many of them to use.
+        """Return n x `count` random row indices to fit new components to, and how many of each n to
+        use.
 
         They come from one to three clusters, or else from anywhere. A narrow component inside a
         wide one is found only from the fewest rows that fix a regression, all belonging to it.
         """
-        coordinates, rng, problem = self.coordinates, self.rng, self.coordinates.problem
-        clusters, fewest = problem.clusters, max(coordinates.n_own, 1)
+        coordinates = self.coordinates
+        rng = self.rng
+        problem = self.coordinates.problem
+        clusters = problem.clusters
+        fewest = max(coordinates.n_own, 1)
         by_misfit = np.searchsorted(coordinates.misfit, rng.random((n, count)))
         at_random = rng.integers(problem.n_rows, size=(n, count))
         anywhere = np.where(rng.random((n, 1)) < 0.5, at_random, by_misfit)
@@ -88,10 +104,17 @@ class Moves:
         return np.where(is_loose[:, None], anywhere, within), np.where(is_loose, few, count)
 
     def _placed(self, donors: Array, place: int = -1) -> Array:
-        """Each of `donors`, components of the kind in that place, fitted afresh to some rows."""
-        coordinates, n = self.coordinates, len(donors)
-        own, p = coordinates.n_own, coordinates.n_coef
-        kind, count = coordinates.problem.components.kinds[place], 4 * own + 8
+        """Return copies of the components `donors`, each refitted by ridge regression to a few
+        random rows.
+
+        Their spreads are rescaled at random too. `place` is the index of their kind of component.
+        """
+        coordinates = self.coordinates
+        n = len(donors)
+        own = coordinates.n_own
+        p = coordinates.n_coef
+        kind = coordinates.problem.components.kinds[place]
+        count = 4 * own + 8
         rows, used = self._rows_to_fit(n, count)
         x = kind.x.T[rows]
         working = coordinates.working if place == -1 else coordinates.working_of(kind)
@@ -101,7 +124,8 @@ class Moves:
                 self.rng.uniform(0.0, 3.0, (n, 1)), 1.0
             )
         # The level is free. The slopes stay the donor's to a random degree.
-        x, level = x[..., :own] * kind.usable[rows][..., None], kind.average(kind.x[:own])
+        x = x[..., :own] * kind.usable[rows][..., None]
+        level = kind.average(kind.x[:own])
         stiffness = np.where(used == own, 1e-6, self._log_uniform(*SETTINGS.stiffness, n))
         ridge = stiffness[:, None, None] * (np.eye(own) - 0.999 * np.outer(level, level))
         weighted = x.swapaxes(1, 2) * ((np.arange(count) < used[:, None]) / used[:, None])[:, None]
@@ -109,14 +133,23 @@ class Moves:
         placed = donors.copy()
         placed[:, :own] += change[..., 0]
         if power := kind.distribution.spread_power:
-            narrow, usual = self._log_uniform(0.02, 1.0, n), self._log_uniform(0.5, 1.2, n)
+            narrow = self._log_uniform(0.02, 1.0, n)
+            usual = self._log_uniform(0.5, 1.2, n)
             placed[:, p] += 2 * np.log(np.where(used == own, narrow, usual)) / power
         return placed
 
     def _halves(self, donors: Array, widths: Array) -> tuple[Array, Array]:
-        """Each component of `donors` cut in two: by level, by slope or by spread."""
-        coordinates, rng, n = self.coordinates, self.rng, len(donors)
-        own, p, n_shapes = coordinates.n_own, coordinates.n_coef, coordinates.n_shapes
+        """Return two arrays of components, made by splitting each of `donors` in two at random.
+
+        The halves differ in level, in slopes or in spread, by an amount that suits the donor's
+        entry of `widths`, and they share its mixing weight.
+        """
+        coordinates = self.coordinates
+        rng = self.rng
+        n = len(donors)
+        own = coordinates.n_own
+        p = coordinates.n_coef
+        n_shapes = coordinates.n_shapes
         way = rng.integers(4 if n_shapes else 3, size=(n, 1))
         direction = np.where(way == 0, coordinates.intercept[:own], rng.standard_normal((n, own)))
         direction /= np.linalg.norm(direction, axis=1, keepdims=True) + 1e-12
@@ -130,13 +163,19 @@ class Moves:
         return one, other
 
     def _reach(self, widths: Array) -> Array:
-        """How far a component can move and still hold its rows."""
+        """Return how far components of these `widths` can move and still hold their rows.
+
+        That is the width itself, but at most 1 for a discrete family.
+        """
         is_discrete = self.coordinates.problem.components.repeated.distribution.family.discrete
         return np.minimum(widths, 1.0) if is_discrete else widths
 
     def at_random(self, n: int, n_components: int) -> Array:
-        """Components placed at random about the pooled regression."""
-        pooled, more = self.coordinates.pooled_theta, n_components - self._fixed
+        """Return n starts, whose `n_components` components are placed at random about the pooled
+        fit.
+        """
+        pooled = self.coordinates.pooled_theta
+        more = n_components - self._fixed
         placed = self._placed(np.tile(pooled[-1], (n * more, 1))).reshape(n, more, -1)
         # From part of the way there, components part along the data's own strongest divisions.
         part = np.minimum(self._log_uniform(0.2, 2.0, n), 1.0)[:, None, None]
@@ -159,8 +198,9 @@ class Moves:
         return theta
 
     def add(self, fits: Fits) -> Array:
-        """One more component: half of one that is there, or a new one."""
-        each, k = np.arange(len(fits.rows)), self._by(fits.rows)
+        """Return a start for each fit with one more component: half of an old one, or a new one."""
+        each = np.arange(len(fits.rows))
+        k = self._by(fits.rows)
         donors = fits.theta[each, k]
         one, other = self._halves(donors, fits.widths[each, k])
         is_split = self.rng.random((len(each), 1)) < SETTINGS.split
@@ -171,7 +211,9 @@ class Moves:
         return theta
 
     def small(self, fits: Fits) -> Array:
-        """One component given up for a small one, beside another."""
+        """Return a start for each fit in which one component is replaced by a small one, near
+        another.
+        """
         rest = self.drop(fits)
         donors = rest.theta[np.arange(len(rest.rows)), self._by(rest.rows)]
         new = donors + self._log_uniform(0.1, 1.0, len(donors))[:, None] * (
@@ -182,7 +224,11 @@ class Moves:
         return np.concatenate([rest.theta, new[:, None]], axis=1)
 
     def drop(self, fits: Fits) -> Fits:
-        """One component fewer, most likely one that is small or close to another."""
+        """Return the fits with one component fewer, most likely one that is small or close to
+        another.
+
+        Their values are still those of the whole fits.
+        """
         n, k = fits.rows.shape
         nearest = (distances(self.coordinates, fits, fits) + np.diag(np.full(k, np.inf))).min(
             axis=2
@@ -196,10 +242,16 @@ class Moves:
         return fits._replace(theta=fits.theta[kept], rows=fits.rows[kept], widths=fits.widths[kept])
 
     def _recast(self, donors: Array, source: int, target: int) -> Array:
-        """The nearest that the kind in one place comes to components of the kind in another."""
-        coordinates, own = self.coordinates, self.coordinates.n_own
+        """Return the components of the kind `target` that come nearest to `donors`, of the kind
+        `source`.
+
+        Their departure from the pooled fit is projected from the one design onto the other.
+        """
+        coordinates = self.coordinates
+        own = self.coordinates.n_own
         old, new = (coordinates.problem.components.kinds[place] for place in (source, target))
-        pooled, is_like = coordinates.pooled_theta, old.distribution.is_like(new.distribution)
+        pooled = coordinates.pooled_theta
+        is_like = old.distribution.is_like(new.distribution)
         # Both designs are orthonormal.
         projection = old.counted(old.x[:own]) @ new.x[:own].T / coordinates.problem.n_obs
         away = (donors[:, :own] - pooled[source, :own]) @ projection
@@ -210,13 +262,19 @@ class Moves:
         return recast
 
     def _trade(self, fits: Fits) -> Array:
-        """Two listed regressions swap their rows, or one takes half the other's, or some anew."""
+        """Return a start for each fit in which two of the listed regressions trade their rows.
+
+        They swap roles, or one takes half of the other, or one is refitted to random rows from the
+        other's place.
+        """
         theta = fits.theta.copy()
         for at, start in enumerate(theta[:, None]):
             one, other = self.rng.choice(self._listed, 2, replace=False)
-            given, kept = start[:, other].copy(), self._recast(start[:, one], one, other)
+            given = start[:, other].copy()
+            kept = self._recast(start[:, one], one, other)
             if (way := self.rng.random()) < _SWAPPED:
-                start[:, one], start[:, other] = self._recast(given, other, one), kept
+                start[:, one] = self._recast(given, other, one)
+                start[:, other] = kept
             elif way < _SWAPPED + (1 - _SWAPPED) * SETTINGS.split:
                 given, start[:, other] = self._halves(given, fits.widths[at, [other]])
                 start[:, one] = self._recast(given, other, one)
@@ -225,7 +283,10 @@ class Moves:
         return theta
 
     def relocate(self, fits: Fits) -> Array:
-        """One component moved to a new place; or, if there is only one to move, a little."""
+        """Return a start for each fit with one component moved to a new place.
+
+        Listed regressions trade roles instead, and a single regression is only perturbed.
+        """
         if self._listed:
             return self._trade(fits)
         if fits.rows.shape[1] > self._fixed + 1:
@@ -233,28 +294,36 @@ class Moves:
         return self.perturb(fits)
 
     def perturb(self, fits: Fits) -> Array:
-        """Every component moved a little. Whole clusters can then change sides.
+        """Return a start for each fit, with normal noise added to every component's own
+        coefficients.
 
-        Without this, 2 of 12 small simulated data sets end 0.8 lower, though 1 ends higher.
+        Whole clusters can then change sides, which moving one component at a time seldom brings
+        about.
         """
-        own, theta = self.coordinates.n_own, fits.theta.copy()
+        own = self.coordinates.n_own
+        theta = fits.theta.copy()
         size = self._log_uniform(0.2, 1.5, len(theta))[:, None] * self._reach(fits.widths)
         noise = self.rng.standard_normal(theta[..., :own].shape)
         theta[..., :own] += noise * size[..., None] / np.sqrt(max(own, 1))
         return theta
 
     def cross(self, first: Fits, second: Fits) -> Array:
-        """Each component from one parent, or else its match from the other.
+        """Return a start for each pair of parents, with some components from `first` and the rest
+        from `second`.
 
-        Without this, 2 seeds of 4 end at K = 4 on schools, not 5, and 5 higher in BIC.
+        The parents' components are matched by distance beforehand, and the child takes one of each
+        pair. This joins the parts of the best fit that different parents have found.
         """
         if self._listed:
             taken = self.rng.random(first.rows.shape) < 0.5
             return np.where(taken[..., None], second.theta, first.theta)
-        own, fixed, n = self.coordinates.n_own, self._fixed, len(first.rows)
+        own = self.coordinates.n_own
+        fixed = self._fixed
+        n = len(first.rows)
         costs = np.nan_to_num(distances(self.coordinates, first, second), nan=1e30, posinf=1e30)
         match = fixed + np.array([linear_sum_assignment(cost[fixed:, fixed:])[1] for cost in costs])
-        theta, matched = first.theta.copy(), second.theta[np.arange(n)[:, None], match]
+        theta = first.theta.copy()
+        matched = second.theta[np.arange(n)[:, None], match]
         # Components that are neighbours in level share clusters, and so mostly go together.
         level = theta[:, fixed:, :own] @ self.coordinates.intercept[:own]
         place = level * self.rng.choice([-1, 1], (n, 1))
@@ -265,7 +334,10 @@ class Moves:
         return theta
 
     def revived(self, theta: Array) -> Array:
-        """With no multiplier of the random effects so small that MCEM could not raise it."""
+        """Return `theta`, with each multiplier of the random effects raised, in place, to a floor.
+
+        MCEM could not raise one that is near 0.
+        """
         groups = self.coordinates.multipliers
         least = self.coordinates.pooled_theta[-1, groups] + np.log(SETTINGS.least_share)
         theta[..., groups] = np.maximum(theta[..., groups], least)

@@ -16,10 +16,17 @@ _TOTAL = 0.02  # of alpha: clusters begin by keeping to their class
 
 
 def partitioned(coordinates: Coordinates, k: int, rng: np.random.Generator) -> list[Array]:
-    """Each is from a run of k-means. There are none without effects, or with one regression."""
-    problem, effects = coordinates.problem, coordinates.own_effects
+    """Return up to four starts with k components, from k-means on the clusters' rough random
+    effects.
+
+    Each class of clusters becomes a component. There are none without effects, or with one
+    regression.
+    """
+    problem = coordinates.problem
+    effects = coordinates.own_effects
     masses = problem.components.n_masses
-    distinct, classes = np.unique(effects, axis=0), k - masses
+    distinct = np.unique(effects, axis=0)
+    classes = k - masses
     if not 1 < classes <= len(distinct):
         return []
     # Classes may differ along a direction in which the clusters spread little.

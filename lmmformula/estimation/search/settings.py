@@ -13,7 +13,7 @@ from lmmformula.likelihood.mixing.plan import TRYING
 
 
 class Scan(NamedTuple):
-    """A walk along a cluster's random intercept."""
+    """The settings of a walk over a lattice of values of one cluster's random intercept."""
 
     spacing: float  # in standard deviations of the narrowest possible peak
     depth: float  # how far below the top it goes
@@ -30,15 +30,16 @@ _RANKING = Scan(spacing=1.8, depth=6.0, patience=32, growth=1.25, most=112)
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Distances and gains are in units of log-likelihood."""
+    """The search's tuning numbers. Distances and gains are in units of log-likelihood."""
 
     # MCEM from one start.
     iterations: int = 20  # enough to tell which maximum it is heading for; its children go on
     averaged: int = 6  # the last ones, whose mean has less of the Monte Carlo noise
     # The M-steps before those are disturbed, less and less, by up to so many standard errors.
-    # It frees a component from its first clusters: on state output a search ends 3.5 higher.
+    # That frees a component from the clusters that it happened to take first.
     jitter: tuple[float, float] = (1.0, 5.0)
-    # More coefficients than this share that disturbance. With 29, a search then ends 20 higher.
+    # More coefficients than this share that disturbance, whose length would otherwise grow with
+    # their number until it undid the start.
     jittered: int = 6
     momentum: float = 0.3  # EM creeps; more than this would amplify the noise of the sweeps
     long_iterations: int = 60  # for the best few at the end, which differ by about that noise
@@ -46,7 +47,7 @@ class Settings:
 
     # One search.
     members: int = 12  # the best distinct fits, from which it breeds
-    # Suspect fits, kept only as starts. Without them, 1 seed in 5 missed a true narrow class of 5%.
+    # Suspect fits are kept only as starts, since a true narrow class looks suspect until it grows.
     suspects: int = 4
     # Fits count as one if the squared differences of their log-likelihoods, over parts of the
     # data, sum to less than this for each parameter. Below it, variants of one maximum take over.
@@ -60,7 +61,7 @@ class Settings:
     cells: int = 8000  # rows x components: smaller problems take more starts, to spread overhead
     gain: float = 1.0  # a smaller one is within the noise, and is no reason to go on
     patience: float = 1.5  # it stops after so many batches of 16 with no gain, for each component
-    least_patience: int = 3  # also where random starts agree, which saves a tenth to a quarter
+    least_patience: int = 3  # batches; where random starts agree, it waits no longer than this
     climbed: int = 2  # members at the end, at most; and they are within so many `gain` of the best
     generations: int = 100  # at most
 
@@ -76,7 +77,7 @@ class Settings:
     exactly_close: float = 0.1  # instead, where it is exact and only a short climb is unfinished
 
     # The look for a small class, where searches agree at once. Among overlapping classes it grows
-    # too slowly to show in a start's usual run: on doctor visits 0 in 300 do, and 1 in 8 of these.
+    # too slowly to show in a start's usual run, so these starts get long ones.
     small_share: tuple[float, float] = (0.01, 0.1)  # of its neighbour's weight, at the start
     small_iterations: int = 100
     small_starts: int = 32  # in each of two searches
@@ -126,14 +127,18 @@ FINER_ESTIMATE = TRYING._replace(states=64, points=128)
 
 
 def with_sure_labels(settings: Settings) -> Settings:
-    """Maxima then lie closer, and more jitter would wipe out a small class before it settled."""
+    """Return `settings` with less jitter, and a smaller distance at which fits count as distinct.
+
+    That suits labels with little Monte Carlo noise. Maxima then lie closer, and more jitter would
+    wipe out a small class before it settled.
+    """
     return replace(settings, jitter=(0.3, 2.5), apart=1.0)
 
 
 def without_noise(settings: Settings) -> Settings:
-    """For an E-step in closed form.
+    """Return `settings` adapted to an E-step in closed form: less averaging, and more momentum.
 
-    Runs that head for one maximum then end close together, so fits can be told apart at a smaller
+    Runs that head for one maximum then end close together, so fits are told apart at a smaller
     distance. That matters where components overlap, and rival maxima differ in one small class.
     """
     return replace(

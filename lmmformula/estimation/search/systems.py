@@ -12,7 +12,7 @@ UNIFORM_WIDTH = 3.46  # of a uniform draw with a variance of 1
 
 @helper
 def combine(coef: Lanes, start: int, x: Lanes, begin: int, end: int, row: int) -> Lanes:
-    """coef[start:] @ x[:, row], over the columns from `begin` up to `end`."""
+    """Return the sum of coef[start + a] * x[a, row] over the columns a from `begin` up to `end`."""
     value = 0.0
     for a in range(begin, end):
         value += coef[start + a] * x[a, row]
@@ -21,6 +21,7 @@ def combine(coef: Lanes, start: int, x: Lanes, begin: int, end: int, row: int) -
 
 @helper
 def _add_four(out: Lanes, b: int, stop: int, s0: Lanes, s1: Lanes, s2: Lanes, s3: Lanes) -> None:
+    """Add s0, ..., s3 to out[b], ..., out[b + 3], leaving out the places from `stop` on."""
     out[b] += s0
     if b + 1 < stop:
         out[b + 1] += s1
@@ -32,7 +33,7 @@ def _add_four(out: Lanes, b: int, stop: int, s0: Lanes, s1: Lanes, s2: Lanes, s3
 
 @helper
 def add_system(
-    slope: Lanes,
+    score: Lanes,
     curvature: Lanes,
     x: Lanes,
     begin: int,
@@ -40,20 +41,22 @@ def add_system(
     first: int,
     n: int,
     out: Lanes,
-    score_alone: bool = False,
+    score_alone: bool,
 ) -> None:
-    """Add n rows from `first` to the part of a system for the columns from `begin` up to `end`.
+    """Add X' diag(curvature) X to the lower triangle of `out`, and X' score to its last row.
 
-    Two rows of it by four columns are summed at once, which keeps the multipliers busy.
+    X is the columns `begin` up to `end` of the design x, at its n rows from `first`. With
+    `score_alone`, the Gram matrix is skipped. Two rows of the system by four columns are summed at
+    once, which keeps the processor's multipliers busy.
     """
     for a in range(end if score_alone else begin, end + 1, 2):
         for b in range(begin, a + 2 if a + 2 < end else end, 4):
-            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0 * slope[0]
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0 * score[0]
             is_score = a + 1 >= end
             for j in range(n):
                 at = first + j
                 upper = curvature[j] * x[a, at]
-                lower = slope[j] if is_score else curvature[j] * x[a + 1, at]
+                lower = score[j] if is_score else curvature[j] * x[a + 1, at]
                 s0 += upper * x[b, at]
                 s1 += upper * x[b + 1, at]
                 s2 += upper * x[b + 2, at]
@@ -69,7 +72,7 @@ def add_system(
 
 @helper
 def add_levels(
-    slope: Lanes,
+    score: Lanes,
     curvature: Lanes,
     x: Lanes,
     levels: Lanes,
@@ -79,13 +82,18 @@ def add_levels(
     n: int,
     out: Lanes,
 ) -> None:
-    """The same for the columns before `begin`, of which a row has only that of its level."""
+    """Add a factor's indicator columns to the Gram matrix and the score row of the system `out`.
+
+    They are the columns of the design x before `begin`, of which row j has only the column
+    levels[j]. The sums, weighted by `curvature` and `score`, are over the n rows from `first`, and
+    include the cross-products with the dense columns `begin` up to `end`.
+    """
     for j in range(n):
         level = levels[first + j]
         value = x[level, first + j]
         weight = curvature[j] * value
         out[level, level] += weight * value
-        out[len(out) - 1, level] += slope[j] * value
+        out[len(out) - 1, level] += score[j] * value
         for a in range(begin, end):
             out[a, level] += weight * x[a, first + j]
 
@@ -99,12 +107,14 @@ def newton_step(
     limit: float,
     noise: Lanes,
     state: Lanes,
-    n_levels: int = 0,
+    n_levels: int,
 ) -> None:
-    """Replace the score by the step in the parameters first..last, by Cholesky's method.
+    """Overwrite the score in the last row of `system` by Newton's step, by Cholesky's method.
 
-    To it is added a random step of `noise` standard errors in every direction. The block of the
-    first `n_levels` parameters is diagonal.
+    Only the parameters from `first` up to `last` are solved for, and `ridge` is added to the
+    diagonal. A random step of `noise` standard errors is added in every direction, drawn from the
+    streams in `state`, and the whole is cut to the length `limit`. The block of the first
+    `n_levels` parameters is diagonal. The Gram matrix is overwritten by its factor.
     """
     step = system[len(system) - 1]
     for a in range(first, last):

@@ -1,4 +1,4 @@
-"""The scan of each cluster's intercept, through the engine's chains, against dense quadrature."""
+"""The scan of each cluster's intercept, through the search's chains, against dense quadrature."""
 
 from dataclasses import replace
 
@@ -10,8 +10,8 @@ from scipy import special, stats
 
 from lmmformula import LatentMixture
 from lmmformula._runner import Runner
-from lmmformula.estimation.search.chains import Schedule
 from lmmformula.estimation.search.rounds import Search
+from lmmformula.estimation.search.workspace import Schedule
 from lmmformula.likelihood.mixing import BY_NAME
 
 B = np.linspace(-7, 7, 4201)
@@ -65,7 +65,7 @@ def chains_at_the_truth(data, mixing, scales):
     search = Search(
         problem=problem, pooled=model._spec.pooled, n_starts=1, maxiter=0, seed=0, runner=Runner()
     )
-    return search.engine.chains(2, np.random.default_rng(0)), params
+    return search.mcem.chains(2, np.random.default_rng(0)), params
 
 
 @pytest.mark.parametrize("scales", [(3.0, 3.0), (3.0, 2.0)])

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from lmmformula import GlobalMixture, LatentMixture, datasets
-from lmmformula.estimation.search.chains import Schedule
-from lmmformula.estimation.search.mcem import Engine
+from lmmformula.estimation.search.mcem import MCEM
+from lmmformula.estimation.search.workspace import Schedule
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
 
@@ -33,13 +33,13 @@ def test_the_loop_scores_and_climbs_as_the_family_does(name, groups):
         formula, data, groups=groups, family=CASES[name][0], common="~ z", n_components=2
     )
     fit, scaled = model.fit(n_starts=1), model._spec.standardised
-    engine = Engine(problem=scaled.problem, pooled=model._spec.pooled)
-    chains = engine.chains(2, np.random.default_rng(0))
+    mcem = MCEM(problem=scaled.problem, pooled=model._spec.pooled)
+    chains = mcem.chains(2, np.random.default_rng(0))
     best = scaled.from_user(model._read(fit.params))
     start = replace(best, coef=best.coef * 1.02, shape=best.shape + 0.2, gamma=best.gamma * 0.5)
     there = model.loglike(fit.model._spec.layout(2).pack(scaled.to_user(start)))
     assert chains.evaluate(start).value[0] == pytest.approx(there, abs=0.02)
-    theta = engine.coordinates.to_theta(start)[None]
+    theta = mcem.coordinates.to_theta(start)[None]
     end = chains(theta, Schedule(iterations=150, averaged=1, momentum=0.5))
     assert end.value[0] == pytest.approx(fit.llf, abs=0.03) and there < fit.llf - 0.1
 
@@ -240,7 +240,7 @@ def test_a_start_cannot_gain_from_a_mean_that_overflows():
     data, formula, _ = sample("negbin", m=40)
     model = GlobalMixture.from_formula(formula, data, family="negbin", n_components=2)
     fit, scaled = model.fit(n_starts=1), model._spec.standardised
-    engine = Engine(problem=scaled.problem, pooled=model._spec.pooled)
+    mcem = MCEM(problem=scaled.problem, pooled=model._spec.pooled)
     best = scaled.from_user(model._read(fit.params))
     far = replace(best, coef=best.coef + np.array([[0, 0], [500, 0]]))
-    assert engine.chains(2, np.random.default_rng(0)).evaluate(far).value[0] < fit.llf
+    assert mcem.chains(2, np.random.default_rng(0)).evaluate(far).value[0] < fit.llf

@@ -11,8 +11,8 @@ from lmmformula import GlobalMixture, LatentMixture
 from lmmformula.design.rank import largest_factor
 from lmmformula.estimation import candidates
 from lmmformula.estimation.search.annealing import annealed
-from lmmformula.estimation.search.chains import Schedule
-from lmmformula.estimation.search.mcem import Engine
+from lmmformula.estimation.search.mcem import MCEM
+from lmmformula.estimation.search.workspace import Schedule
 from lmmformula.inference import information, tangent
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
@@ -50,11 +50,11 @@ def test_the_loop_leads_to_the_maximum(p, factor, options, prior):
     results = model.fit(start_labels=data["z"], prior=prior)
     spec = results._spec
     problem = candidates.problem_of(spec, results._estimates.options)
-    engine, rng = Engine(problem=problem, pooled=spec.pooled), np.random.default_rng(0)
-    top = engine.coordinates.to_theta(candidates.standardised(spec, results._candidate)[1])
-    ends = engine.chains(3, rng)(top + rng.normal(0, 0.003, (4, *top.shape)), Schedule(150, 1, 0.3))
+    mcem, rng = MCEM(problem=problem, pooled=spec.pooled), np.random.default_rng(0)
+    top = mcem.coordinates.to_theta(candidates.standardised(spec, results._candidate)[1])
+    ends = mcem.chains(3, rng)(top + rng.normal(0, 0.003, (4, *top.shape)), Schedule(150, 1, 0.3))
     assert np.abs(ends.theta - top)[..., :-1].max() < 0.01
-    assert engine._turn.n_levels == 8 * bool(factor) and engine._keeps_gram == (p > 20)
+    assert mcem._basis.n_levels == 8 * bool(factor) and mcem._keeps_gram == (p > 20)
 
 
 def test_only_dummies_that_exclude_each_other_are_a_factor():

@@ -7,7 +7,7 @@ than the arithmetic, and longer still to compile.
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from llvmlite import ir
@@ -21,27 +21,38 @@ from numba.extending import (
 )
 
 from lmmformula._arrays import Array
-from lmmformula.estimation.search.lanes.values import LANES, WIDTH
+from lmmformula.estimation.search.lanes.values import WIDTH
+
+LaneArray = Annotated[Array, "float32, with a last axis of WIDTH that a kernel sees as lanes"]
 
 
-class _View(types.Type):
+class View(types.Type):
+    """numba's type for a C-contiguous array that a kernel can only index and take the length of."""
+
     def __init__(self, element: types.Type, ndim: int) -> None:
-        self.element, self.ndim = element, ndim
+        """Make the type of a view with `ndim` axes, whose entries have the type `element`."""
+        self.element = element
+        self.ndim = ndim
         super().__init__(f"View({element}, {ndim})")
 
     def indexed(self, index: types.Type) -> types.Type:
+        """Return the type of view[index]: an element, or a view of the axes that are left."""
         left = self.ndim - (len(index) if isinstance(index, types.BaseTuple) else 1)
-        return _View(self.element, left) if left else self.element
+        return View(self.element, left) if left else self.element
 
 
-@register_model(_View)
+@register_model(View)
 class _Model(models.StructModel):
-    def __init__(self, manager: Any, view: _View) -> None:
+    """How LLVM holds a view: a pointer to the first element, then each axis's length."""
+
+    def __init__(self, manager: Any, view: View) -> None:
+        """Declare the pointer and the `view.ndim` lengths as the members of a struct."""
         lengths = [(f"length{axis}", types.intp) for axis in range(view.ndim)]
         super().__init__(manager, view, [("data", types.CPointer(view.element)), *lengths])
 
 
-def _make(context: Any, builder: ir.IRBuilder, view: _View, parts: list[ir.Value]) -> ir.Value:
+def make_view(context: Any, builder: ir.IRBuilder, view: View, parts: list[ir.Value]) -> ir.Value:
+    """Emit a value of the type `view` from `parts`: its data pointer, then its lengths."""
     value = context.get_value_type(view)(ir.Undefined)
     for at, part in enumerate(parts):
         value = builder.insert_value(value, part, at)
@@ -49,7 +60,11 @@ def _make(context: Any, builder: ir.IRBuilder, view: _View, parts: list[ir.Value
 
 
 def _locate(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> list[Any]:
-    """The pointer that an index leads to, and the lengths of the axes that it leaves."""
+    """Emit the address arithmetic of view[index], for the view values[0] and the index values[1].
+
+    Returns a list: the pointer that the index leads to, then the lengths of the axes that it
+    leaves.
+    """
     view, index = signature.args[:2]
     several = isinstance(index, types.BaseTuple)
     numbers = cgutils.unpack_tuple(builder, values[1]) if several else [values[1]]
@@ -67,24 +82,28 @@ def _locate(context: Any, builder: ir.IRBuilder, signature: Any, values: list[An
 
 @type_callable(operator.getitem)
 def _type_getitem(context: Any) -> Callable[..., Any]:
-    return lambda view, index: view.indexed(index) if isinstance(view, _View) else None
+    """Return the function by which numba infers the type of view[index]."""
+    return lambda view, index: view.indexed(index) if isinstance(view, View) else None
 
 
-@lower_builtin(operator.getitem, _View, types.Any)
+@lower_builtin(operator.getitem, View, types.Any)
 def _getitem(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> ir.Value:
+    """Emit view[index]: a load of one element, or a view of the axes that are left."""
     parts = _locate(context, builder, signature, values)
-    if isinstance(signature.return_type, _View):
-        return _make(context, builder, signature.return_type, parts)
+    if isinstance(signature.return_type, View):
+        return make_view(context, builder, signature.return_type, parts)
     return context.unpack_value(builder, signature.return_type, parts[0])
 
 
 @type_callable(operator.setitem)
 def _type_setitem(context: Any) -> Callable[..., Any]:
-    return lambda view, index, value: types.none if isinstance(view, _View) else None
+    """Return the function by which numba accepts view[index] = value, of the type none."""
+    return lambda view, index, value: types.none if isinstance(view, View) else None
 
 
-@lower_builtin(operator.setitem, _View, types.Any, types.Any)
+@lower_builtin(operator.setitem, View, types.Any, types.Any)
 def _setitem(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> ir.Value:
+    """Emit view[index] = value, casting the value to the type of the view's elements."""
     element = signature.args[0].element
     value = context.cast(builder, values[2], signature.args[2], element)
     context.pack_value(builder, element, value, _locate(context, builder, signature, values)[0])
@@ -93,43 +112,20 @@ def _setitem(context: Any, builder: ir.IRBuilder, signature: Any, values: list[A
 
 @type_callable(len)
 def _type_len(context: Any) -> Callable[..., Any]:
-    return lambda view: types.intp if isinstance(view, _View) else None
+    """Return the function by which numba infers that len(view) is an integer."""
+    return lambda view: types.intp if isinstance(view, View) else None
 
 
-@lower_builtin(len, _View)
+@lower_builtin(len, View)
 def _len(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> ir.Value:
+    """Emit len(view), the length of its first axis, and mark the kernel as one not to unroll."""
     # The loops over lanes are vectorised already, and unrolling them only slows the compiler.
     builder.function.attributes.add("optsize")
     return builder.extract_value(values[0], 1)
 
 
-def _viewer(view_of: Callable[[types.Array], _View]) -> Callable[[Array], Any]:
-    def function(array: Array) -> Any:
-        raise TypeError("A view exists only inside a kernel.")
-
-    @lower_builtin(function, types.Array)
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: list[Any]) -> ir.Value:
-        view, array = (
-            signature.return_type,
-            context.make_array(signature.args[0])(context, builder, values[0]),
-        )
-        data = builder.bitcast(array.data, context.get_data_type(view.element).as_pointer())
-        return _make(
-            context, builder, view, [data, *cgutils.unpack_tuple(builder, array.shape)[: view.ndim]]
-        )
-
-    type_callable(function)(
-        lambda context: lambda array: view_of(array) if array.layout == "C" else None
-    )
-    return function
-
-
-lanes = _viewer(lambda array: _View(LANES, array.ndim - 1))  # of float32 (..., WIDTH)
-plain = _viewer(lambda array: _View(array.dtype, array.ndim))
-
-
 def empty(*shape: int) -> Array:
-    """Zeros for lanes of this shape, aligned with the cache's lines."""
+    """Return float32 zeros of the shape (*shape, WIDTH), aligned with the cache's lines."""
     size = math.prod(shape) * WIDTH
     room = np.zeros(size + WIDTH, np.float32)
     first = -room.ctypes.data % (4 * WIDTH) // 4

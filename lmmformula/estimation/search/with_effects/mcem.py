@@ -1,17 +1,17 @@
-"""The engines of MCEM for problems with random effects."""
+"""Monte Carlo EM for problems with random effects: the room and kernels of their loops."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula._random import stream
-from lmmformula.estimation.search import lanes, ranking
-from lmmformula.estimation.search.chains import PARTS, Chains, Schedule
-from lmmformula.estimation.search.loop import Work
-from lmmformula.estimation.search.mcem import Engine
+from lmmformula.estimation.search import ranking, sweeps
+from lmmformula.estimation.search.chains import PARTS, Chains
+from lmmformula.estimation.search.lanes import Record, address, empty
+from lmmformula.estimation.search.mcem import MCEM
 from lmmformula.estimation.search.settings import (
     FINER_ESTIMATE,
     GROWTH_MIXTURE,
@@ -21,93 +21,117 @@ from lmmformula.estimation.search.settings import (
     WITH_SLOPES,
     Settings,
 )
-from lmmformula.estimation.search.with_effects import loop, scan, slope_loop, slope_sweeps
+from lmmformula.estimation.search.with_effects import (
+    intercept_loop,
+    joint,
+    scan,
+    slope_loop,
+    slope_sweeps,
+)
+from lmmformula.estimation.search.workspace import Schedule, Work
 from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.random_effects.problem import EffectsProblem
 
 
-class _JointEngine(Engine):
-    """One whose M-step solves for all the components at once."""
+class _JointMCEM(MCEM):
+    """Monte Carlo EM whose M-step solves for all the components and the effects at once."""
 
-    def _joint(self, k: int) -> tuple[Array, Array]:
-        """Each component's places in that system, and room for it."""
-        own, n = self.coordinates.n_own, self.coordinates.n_coef + self.problem.effects.width
-        places = np.empty((k, n), np.int64)
+    def _joint(self, k: int) -> joint.Joint:
+        """Return an empty joint Newton system for k components, with each parameter's place in it.
+
+        Each component's own coefficients come first, then the shared ones and the effects'.
+        """
+        effects = self.problem.effects
+        own = self.coordinates.n_own
+        width = self.coordinates.n_coef + effects.width
+        places = np.empty((k, width), np.int64)
         places[:, :own] = np.arange(k * own).reshape(k, own)
-        places[:, own:] = k * own + np.arange(n - own)
-        places[:, -1] += 0 if self.problem.effects.is_shared else np.arange(k)
+        places[:, own:] = k * own + np.arange(width - own)
+        places[:, -1] += 0 if effects.is_shared else np.arange(k)
         size = int(places.max()) + 1
-        return places, lanes.empty(size + 1, size)
+        return joint.Joint(places=places, system=empty(size + 1, size), scale=empty(k))
 
-    def _solver(self, work: Work) -> int:
-        return lanes.address(loop.solve, self._data, work, *self._joint(1), 0.0)
+    def _solver(self) -> int:
+        """Return the address of the kernel that solves the joint system."""
+        return address(joint.solve, self._data, self._new_work(1), self._joint(1), Schedule(), 0)
 
 
-class InterceptEngine(_JointEngine):
+class InterceptMCEM(_JointMCEM):
+    """Monte Carlo EM with a random intercept. It ranks starts by a scan of each cluster's."""
+
     @property
     def settings(self) -> Settings:
+        """The search's tuning numbers for an intercept, or those for an uncompiled family."""
         return WITH_INTERCEPT if self.is_compiled else THROUGH_NUMPY
 
     @property
     def ranks_exactly(self) -> bool:
+        """Whether starts are ranked by the exact likelihood: never, since the scan is rough."""
         return False
 
     @property
     def _row_work(self) -> int:
-        return super()._row_work * self.settings.ranking_scan.patience  # the nodes of a scan
+        """About how many products of lanes one row of one component costs over a scan's nodes."""
+        return super()._row_work * self.settings.ranking_scan.patience
 
-    def _effects_work(self, work: Work) -> scan.EffectsWork:
-        problem, settings = self.problem, self.settings
+    def _effects_work(self, work: Work) -> scan.InterceptWork:
+        """Return the scan's settings and new room for the intercepts, sized to match `work`."""
+        problem = self.problem
+        settings = self.settings
         k, clusters = work.log_alpha.shape[:2]
-        places, joint = self._joint(k)
+        system = self._joint(k)
         scans = np.array([settings.drawing_scan, settings.ranking_scan], np.float32)
-        return scan.EffectsWork(
+        return scan.InterceptWork(
             is_discrete=bool(problem.components.repeated.distribution.family.discrete),
             keeps_labels=not problem.mixing.logit,
             shares_label=problem.mixing.shares_label,
-            places=places,
             every=settings.scan_every,
             exact_nodes=settings.exact_nodes,
             scans=scans,
             scan=scans[0].copy(),
-            going=np.zeros(1, np.float32),
-            base=lanes.empty(*work.eta.shape[:-1]),
-            walk=lanes.empty(scan.WALK_ROWS, clusters),
-            value=lanes.empty(clusters),
-            nodes=lanes.empty(3, clusters, settings.ranking_scan.most),
-            sums=lanes.empty(len(problem.clusters.sizes), k, self.coordinates.n_coef + 2),
-            lever=lanes.empty(len(joint) - 1),
-            joint=joint,
+            going=np.zeros(1, bool),
+            joint=system,
+            base=empty(*work.eta.shape[:-1]),
+            walk=empty(scan.WALK_ROWS, clusters),
+            nodes=empty(3, clusters, settings.ranking_scan.most),
+            sums=empty(len(problem.clusters.sizes), k, self.coordinates.n_coef + 2),
+            cross=empty(len(system.system) - 1),
         )
 
     @cached_property
-    def _more_steps(self) -> loop.MoreSteps:
-        work, address = self._new_work(1), lanes.address
-        here, three = (self._data, work, self._effects_work(work), 0, 0, 0), work.eta
-        ranked = (three, three, self._data.bounds, three, three, three, work.labels)
-        return loop.MoreSteps(
-            begin=address(loop.begin, *here, False),
-            seek=address(scan.seek, *here, False),
-            screen=address(ranking.ROUGH_BY_MIXING[self.problem.mixing.name], *ranked),
+    def _more_kernels(self) -> Record:
+        """The addresses of the further kernels that the loop for a random intercept calls."""
+        data = self._data
+        work = self._new_work(1)
+        here = (work, self._effects_work(work), data.chunks[0])
+        return intercept_loop.InterceptKernels(
+            begin=address(intercept_loop.begin, data, *here, False),
+            seek=address(scan.seek, data, *here, False),
+            screen=self._of_mixing(ranking.ROUGH_BY_MIXING),
             stride=address(scan.stride, *here, 0),
             choose=address(scan.choose, *here, 0, 0),
-            absorb=address(loop.absorb, *here),
+            loglike=self._of_mixing(ranking.BY_MIXING),
+            sweep=self._of_mixing(sweeps.BY_MIXING),
+            absorb=address(intercept_loop.absorb, data, *here),
+            solve=self._solver(),
         )
 
-    def _loop(self, work: Work) -> Callable[..., None]:
-        run = self._as_needed(loop.run)
-        return partial(
-            run, self._data, work, self._steps, self._effects_work(work), self._more_steps
-        )
+    def _loop(self, work: Work) -> tuple[Callable[..., None], tuple[Record, ...]]:
+        """Return the intercept's loop, and the records that it takes before the schedule."""
+        effects = self._effects_work(work)
+        return intercept_loop.run, (self._data, work, self._kernels, effects, self._more_kernels)
 
 
-class SlopesEngine(_JointEngine):
-    """Its starts are ranked in double precision, by the problem's own quick estimate."""
+class SlopesMCEM(_JointMCEM):
+    """Monte Carlo EM with random slopes. It ranks starts by the problem's own quick estimate."""
 
     problem: EffectsProblem
 
     @property
     def settings(self) -> Settings:
+        """The search's tuning numbers: for slopes, for a growth mixture, or for an uncompiled
+        family.
+        """
         if not self.is_compiled:
             return THROUGH_NUMPY
         if self.ranks_exactly:  # or else three different maxima may pass for agreement
@@ -116,42 +140,55 @@ class SlopesEngine(_JointEngine):
 
     @property
     def ranks_exactly(self) -> bool:
+        """Whether starts are ranked by the exact likelihood, as in a normal growth mixture."""
         return self.problem.mixing.shares_label and self.problem.is_exact(2)
 
     @property
     def _row_work(self) -> int:
+        """About how many products of lanes one row of one component costs in one iteration."""
         return 10 * super()._row_work
 
     def chains(self, n_components: int, rng: np.random.Generator) -> Chains:
+        """Return a runner of MCEM for so many components, which ranks in double precision."""
         return replace(
             super().chains(n_components, rng), rank=self._rank, constant=self.problem.constant
         )
 
     def _rank(self, theta: Array, schedule: Schedule) -> Array:
-        """Starts x parts of the data. Only the first runs of MCEM get the rougher estimate."""
+        """Return the estimated log-likelihood of each start in `theta`, as starts x parts of the
+        data.
+
+        It is -inf for a start that is not finite. A start's first, usual `schedule` of MCEM is
+        followed by a rougher estimate than any other schedule is.
+        """
         effort = (
             QUICK_ESTIMATE if schedule.iterations == self.settings.iterations else FINER_ESTIMATE
         )
         parts = np.full((len(theta), PARTS), -np.inf)
         for at in np.flatnonzero(np.isfinite(theta).all(axis=(1, 2))):
-            params, rng = self.coordinates.to_params(theta[at]), stream(0, "ranking")
+            params = self.coordinates.to_params(theta[at])
+            rng = stream(0, "ranking")
             values = self.problem.weighted(self.problem.estimate(params, effort, rng))
             parts[at] = np.bincount(np.arange(len(values)) % PARTS, values, PARTS)
         return parts
 
-    def _slopes_work(self, work: Work) -> slope_sweeps.SlopesWork:
-        problem, effects, empty = self.problem, self.problem.effects, lanes.empty
-        (k, rows), clusters = work.eta.shape[:2], work.log_alpha.shape[1]
-        (places, joint), p, q = self._joint(k), self.coordinates.n_coef, len(effects)
+    def _effects_work(self, work: Work) -> slope_sweeps.SlopesWork:
+        """Return the effects' columns and new room for their draws, sized to match `work`."""
+        problem = self.problem
+        effects = problem.effects
+        k, rows = work.eta.shape[:2]
+        clusters = work.log_alpha.shape[1]
+        system = self._joint(k)
+        p = self.coordinates.n_coef
+        q = len(effects)
         return slope_sweeps.SlopesWork(
             is_dirichlet=not problem.mixing.logit,
             shares_label=problem.mixing.shares_label,
             is_discrete=bool(problem.components.repeated.distribution.family.discrete),
             z=np.array(problem.z, np.float32, order="C"),
             entries=np.array(effects.entries),
-            is_free=(np.arange(k) > effects.first) * int(not effects.is_shared),
-            places=places,
-            joint=joint,
+            is_free=(np.arange(k) > effects.first) & (not effects.is_shared),
+            joint=system,
             factor=empty(q, q),
             base=empty(k, rows),
             loading=empty(q, rows),
@@ -163,30 +200,33 @@ class SlopesEngine(_JointEngine):
             posterior=empty(q + 2, q),
             sums=empty(q, p + 3 * q + 1),
             local=empty(effects.width, p + effects.width + 1 + q),
-            lever=empty(len(joint) - 1, q),
+            cross=empty(len(system.system) - 1, q),
         )
 
     @cached_property
-    def _more_steps(self) -> slope_loop.MoreSteps:
-        work, address = self._new_work(1), lanes.address
-        here = (self._data, work, self._slopes_work(work), slope_sweeps.Block(0, 0, 0))
-        return slope_loop.MoreSteps(
-            begin=address(slope_sweeps.begin, *here, False),
+    def _more_kernels(self) -> Record:
+        """The addresses of the further kernels that the loop for random slopes calls."""
+        data = self._data
+        work = self._new_work(1)
+        here = (work, self._effects_work(work), data.chunks[0])
+        return slope_loop.SlopesKernels(
+            begin=address(slope_sweeps.begin, data, *here, False),
             sweep=address(slope_sweeps.sweep, *here, False),
             propose=address(slope_sweeps.propose, *here, 0),
             judge=address(slope_sweeps.judge, *here),
-            draw=address(slope_sweeps.draw, *here, 0.0),
-            absorb=address(slope_loop.absorb, *here),
+            draw=address(slope_sweeps.draw, data, *here, 0.0),
+            absorb=address(slope_loop.absorb, data, *here),
+            solve=self._solver(),
         )
 
-    def _loop(self, work: Work) -> Callable[..., None]:
-        run = self._as_needed(slope_loop.run)
-        return partial(
-            run, self._data, work, self._steps, self._slopes_work(work), self._more_steps
-        )
+    def _loop(self, work: Work) -> tuple[Callable[..., None], tuple[Record, ...]]:
+        """Return the slopes' loop, and the records that it takes before the schedule."""
+        effects = self._effects_work(work)
+        return slope_loop.run, (self._data, work, self._kernels, effects, self._more_kernels)
 
 
-def engine_for(problem: Problem) -> type[Engine]:
+def mcem_for(problem: Problem) -> type[MCEM]:
+    """Return the class of MCEM that suits the problem: plain, with an intercept, or with slopes."""
     if not problem.effects:
-        return Engine
-    return SlopesEngine if problem.effects.has_factor else InterceptEngine
+        return MCEM
+    return SlopesMCEM if problem.effects.has_factor else InterceptMCEM

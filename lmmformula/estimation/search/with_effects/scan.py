@@ -2,40 +2,40 @@
 
 From near one mode it walks an even lattice of b to the right and then to the left, skipping the
 stretches that are too low to hold a peak. The values then serve to draw b, which lets a cluster
-pass between modes, or to rank the start. `loop.run` evaluates each node in between.
+pass between modes, or to rank the start. `intercept_loop` evaluates each node in between.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from lmmformula._arrays import Array
-from lmmformula.estimation.search.densities import CURVATURE, LOGH, SLOPE
 from lmmformula.estimation.search.lanes import (
+    LaneArray,
     Lanes,
+    Record,
     advance,
     anywhere,
     exp,
     helper,
-    lanes,
     log,
     maximum,
     minimum,
-    plain,
     sqrt,
     uniform,
     where,
 )
-from lmmformula.estimation.search.loop import Data, Work
 from lmmformula.estimation.search.sweeps import log_shares, softmax
+from lmmformula.estimation.search.with_effects.joint import Joint
+from lmmformula.estimation.search.workspace import CURVATURE, LOGH, SCORE, Chunk, Data, Work
 
 _NOTHING = -1e30
 _PEAK = (2 * math.pi) ** -0.5  # of the normal density
 _ROUNDER = 1.5 * 2**23  # adding it, and taking it off, rounds a single to a whole number
 _GOLDEN = 0.618034  # the fractional parts of its multiples are evenly spread
 
-_RELATIVE_SPACING, _DEPTH, _PATIENCE, _GROWTH, MOST_NODES = range(5)  # in `EffectsWork.scan`
+_RELATIVE_SPACING, _DEPTH, _PATIENCE, _GROWTH, MOST_NODES = range(5)  # in `InterceptWork.scan`
 
-# The rows of `EffectsWork.walk`.
+# The rows of `InterceptWork.walk`.
 B = 0  # the present node
 _SPACING, _ORIGIN = 1, 2  # of the lattice
 _WAY = 3  # 1 to the right, -1 to the left, and 0 when the scan is over
@@ -47,160 +47,171 @@ _RATIO, _WEIGHT = 11, 12  # over the chosen nodes: the sum of odds x exact / qui
 WALK_ROWS = 13
 
 
-class EffectsWork(NamedTuple):
-    """What a random intercept adds to `Work`. The first few hold no lanes."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class InterceptWork(Record):
+    """What a random intercept adds to `Work`: the settings of its scan, and room for it."""
 
     is_discrete: bool
     keeps_labels: bool  # the sweep leaves its labels in `Work.labels`
     shares_label: bool
-    places: Array  # components x (columns + 1): in the joint system, the multiplier last
     every: int  # iterations from one scan to the next
     exact_nodes: int  # at which the ranking corrects the quick estimate
     scans: Array  # the fields of a `settings.Scan`: for a draw, then for the ranking
     scan: Array  # the one of them that is under way
-    going: Array  # one number: whether any lane has more to do
-    base: Array  # components x a block's rows: the linear predictors without the intercept
-    walk: Array  # `WALK_ROWS` x a block's clusters
-    value: Array  # a block's clusters: the log-likelihood at their b
-    nodes: Array  # (b, log integrand, width) x a block's clusters x nodes
-    sums: Array  # clusters x components x (columns + 2): see `loop.absorb`
-    lever: Array  # the joint system's parameters
-    joint: Array  # (those + 1) x those: their information, then their score
+    going: Array  # one place: whether any lane has more to do
+    joint: Joint
+    base: LaneArray  # components x a chunk's rows: the linear predictors without the intercept
+    walk: LaneArray  # `WALK_ROWS` x a chunk's clusters
+    nodes: LaneArray  # (b, log integrand, width) x a chunk's clusters x nodes
+    # Clusters x components x (columns + 2), summed over the rows with that label: the curvature
+    # times each column, the curvature alone, and the score that they would have at b = 0.
+    sums: LaneArray
+    cross: LaneArray  # the joint system's parameters: their cross-information with one cluster's b
 
 
 @helper
-def scales(theta: Lanes, column: int, out: Lanes) -> None:
-    for k in range(len(theta)):
-        out[k] = exp(theta[k, column])
-
-
-@helper
-def add_intercept(base: Lanes, scale: Lanes, b: Lanes, first: int, last: int, eta: Lanes) -> None:
+def move_to(work: Work, effects: InterceptWork, chunk: Chunk, i: int, b: Lanes) -> None:
+    """Make b the intercept of the chunk's cluster i, and put it into that cluster's `work.eta`."""
+    base = effects.base
+    scale = effects.joint.scale
+    eta = work.eta
+    effects.walk[B, i] = b
     for k in range(len(base)):
-        for j in range(first, last):
+        for j in range(chunk.bounds[i], chunk.bounds[i + 1]):
             eta[k, j] = base[k, j] + scale[k] * b
 
 
 @helper
 def _nearest_whole(x: Lanes) -> Lanes:
+    """Return x rounded to the nearest whole number, in each lane."""
     return (x + _ROUNDER) - _ROUNDER
 
 
-def seek(
-    data: Data, work: Work, effects: EffectsWork, cluster: int, m: int, row: int, is_last: bool
-) -> None:
-    """A step of EM towards a mode. After the last, b is moved to its cluster's lattice."""
-    terms, walk, bounds = lanes(work.terms), lanes(effects.walk), plain(data.bounds)
-    scratch, theta = lanes(work.scratch), lanes(work.theta)
-    log_pi, resp, scale = scratch[0], scratch[1], scratch[3]
-    scales(theta, len(plain(effects.places)[0]) - 1 + data.n_shapes, scale)
-    for i in range(m):
-        first, last = bounds[cluster + i] - row, bounds[cluster + i + 1] - row
-        log_shares(lanes(work.log_alpha), i, log_pi, resp)
-        slope, precision, most, widest = -1.0 * walk[B, i], 1.0, 0.0, 0.0
-        for j in range(first, last):
-            for k in range(len(theta)):
+def seek(data: Data, work: Work, effects: InterceptWork, chunk: Chunk, is_last: bool) -> None:
+    """Move each cluster's intercept b by one EM step towards a mode of its posterior.
+
+    If the step `is_last`, this also chooses the spacing of the cluster's lattice, moves b to the
+    nearest node, and readies the walk that `stride` makes from there.
+    """
+    terms = work.terms
+    walk = effects.walk
+    scale = effects.joint.scale
+    log_pi = work.scratch[0]
+    resp = work.scratch[1]
+    for i in range(chunk.n_clusters):
+        log_shares(work.log_alpha, i, log_pi, resp)
+        score = -1.0 * walk[B, i]
+        precision = 1.0
+        most = 0.0  # the rows' information if each lay in its sharpest component
+        widest = 0.0
+        for j in range(chunk.bounds[i], chunk.bounds[i + 1]):
+            for k in range(len(scale)):
                 resp[k] = terms[LOGH, k, j] + log_pi[k]
             softmax(resp)
             sharpest = 0.0
-            for k in range(len(theta)):
-                sharpness = scale[k] * scale[k] * terms[CURVATURE, k, j]
-                slope += resp[k] * scale[k] * terms[SLOPE, k, j]
-                precision += resp[k] * sharpness
-                sharpest, widest = maximum(sharpest, sharpness), maximum(widest, scale[k])
+            for k in range(len(scale)):
+                information = scale[k] * scale[k] * terms[CURVATURE, k, j]
+                score += resp[k] * scale[k] * terms[SCORE, k, j]
+                precision += resp[k] * information
+                sharpest = maximum(sharpest, information)
+                widest = maximum(widest, scale[k])
             most += sharpest
         reach = data.max_step / widest
-        b = walk[B, i] + minimum(maximum(slope / precision, -1.0 * reach), reach)
+        b = walk[B, i] + minimum(maximum(score / precision, -1.0 * reach), reach)
         if is_last:
             # A count's curvature is that of its own size, in whichever component it lies.
             spacing = 1.0 / sqrt(1.0 + (1.5 * precision if effects.is_discrete else 1.0 + most))
-            spacing *= plain(effects.scan)[_RELATIVE_SPACING]
+            spacing *= effects.scan[_RELATIVE_SPACING]
             # Offsets that differ between clusters give the lattices' errors either sign.
-            offset = (cluster + i) * _GOLDEN % 1.0
+            offset = (chunk.cluster + i) * _GOLDEN % 1.0
             b = (_nearest_whole(b / spacing - offset) + offset) * spacing
-            walk[_SPACING, i], walk[_ORIGIN, i] = spacing, b
-            walk[_WAY, i], walk[_BEST, i] = 1.0, _NOTHING
-            walk[_TAKEN, i], walk[_STRETCH, i] = 0.0, 1.0
-        walk[B, i] = b
-        add_intercept(lanes(effects.base), scale, b, first, last, lanes(work.eta))
+            walk[_SPACING, i] = spacing
+            walk[_ORIGIN, i] = b
+            walk[_WAY, i] = 1.0
+            walk[_BEST, i] = _NOTHING
+            walk[_TAKEN, i] = 0.0
+            walk[_STRETCH, i] = 1.0
+        move_to(work, effects, chunk, i, b)
 
 
-def stride(
-    data: Data, work: Work, effects: EffectsWork, cluster: int, m: int, row: int, node: int
-) -> None:
-    """Record this node, and go to the next."""
-    terms, walk, nodes = lanes(work.terms), lanes(effects.walk), lanes(effects.nodes)
-    scale, bounds, going = lanes(work.scratch)[3], plain(data.bounds), plain(effects.going)
-    scales(lanes(work.theta), len(plain(effects.places)[0]) - 1 + data.n_shapes, scale)
-    scan, going[0] = plain(effects.scan), 0.0
-    for i in range(m):
-        first, last = bounds[cluster + i] - row, bounds[cluster + i + 1] - row
-        b, way, spacing = walk[B, i], walk[_WAY, i], walk[_SPACING, i]
-        value = lanes(effects.value)[i] - 0.5 * b * b
+def stride(work: Work, effects: InterceptWork, chunk: Chunk, node: int) -> None:
+    """Record each cluster's present intercept as its node number `node`, and move to the next.
+
+    The node's log integrand is the cluster's `work.loglike` less b^2 / 2. The walk goes right
+    until no high peak can lie further, and then left. `effects.going` says if any has not ended.
+    """
+    walk = effects.walk
+    nodes = effects.nodes
+    scan = effects.scan
+    scale = effects.joint.scale
+    effects.going[0] = False
+    for i in range(chunk.n_clusters):
+        b = walk[B, i]
+        way = walk[_WAY, i]
+        spacing = walk[_SPACING, i]
+        value = work.loglike[chunk.cluster + i] - 0.5 * b * b
         value = where(way * way * (value > _NOTHING), value, _NOTHING)
-        nodes[0, i, node], nodes[1, i, node], nodes[2, i, node] = b, value, walk[_STRETCH, i]
+        nodes[0, i, node] = b
+        nodes[1, i, node] = value
+        nodes[2, i, node] = walk[_STRETCH, i]
         walk[_BEST, i] = maximum(walk[_BEST, i], value)
         below = walk[_BEST, i] - scan[_DEPTH] - value
         rising = -1.0 * way * b  # the most that the log integrand can rise, going this way
-        for j in range(first, last):
+        for j in range(chunk.bounds[i], chunk.bounds[i + 1]):
             steepest = _NOTHING
             for k in range(len(scale)):
-                steepest = maximum(way * scale[k] * terms[SLOPE, k, j], steepest)
+                steepest = maximum(way * scale[k] * work.terms[SCORE, k, j], steepest)
             rising += steepest
         is_past = (below > 0.0) * (1.0 - (rising > 0.0) * (b * b < 64.0))
-        taken = walk[_TAKEN, i] = where(is_past, 0.0, walk[_TAKEN, i] + 1.0)
-        stretch = walk[_STRETCH, i] = where(
-            taken > scan[_PATIENCE], scan[_GROWTH] * walk[_STRETCH, i], 1.0
-        )
+        taken = where(is_past, 0.0, walk[_TAKEN, i] + 1.0)
+        stretch = where(taken > scan[_PATIENCE], scan[_GROWTH] * walk[_STRETCH, i], 1.0)
+        walk[_TAKEN, i] = taken
+        walk[_STRETCH, i] = stretch
         # No peak falls off faster than the narrowest, so none that matters lies within this.
         skip = _nearest_whole(
             sqrt(2.0 * minimum(maximum(below, 0.0), 1e8)) / scan[_RELATIVE_SPACING] - 0.5
         )
         onward = b + way * spacing * maximum(skip, stretch)
-        walk[B, i] = b = where(is_past + (way == 0.0), walk[_ORIGIN, i] - spacing, onward)
-        walk[_WAY, i] = way = where(is_past, -1.0 * (way > 0.0), way)
-        if anywhere(way):
-            going[0] = 1.0
-        add_intercept(lanes(effects.base), scale, b, first, last, lanes(work.eta))
+        b = where(is_past + (way == 0.0), walk[_ORIGIN, i] - spacing, onward)
+        walk[_WAY, i] = where(is_past, -1.0 * (way > 0.0), way)
+        if anywhere(walk[_WAY, i]):
+            effects.going[0] = True
+        move_to(work, effects, chunk, i, b)
 
 
-def choose(
-    data: Data,
-    work: Work,
-    effects: EffectsWork,
-    cluster: int,
-    m: int,
-    row: int,
-    count: int,
-    turn: int,
-) -> None:
-    """With `turn` -1, draw b from the `count` nodes. From 0 on, take one for an exact value.
+def choose(work: Work, effects: InterceptWork, chunk: Chunk, count: int, turn: int) -> None:
+    """Move each cluster's intercept to one of the `count` nodes of its scan.
 
-    Those are spread evenly over the square roots of the weights, which gives a light mode its
-    chance. From 1 on, `effects.value` is the exact value at the last one. The log-likelihood is the
-    quick sum over all the nodes, scaled by how the exact values compare.
+    With `turn` -1, the node is drawn from the posterior. Turns 0, 1, ... choose nodes at which the
+    ranking takes the exact likelihood. They are spread evenly over the square roots of the nodes'
+    weights, which gives a light mode its chance. From turn 1 on, `work.loglike` arrives with the
+    exact value at the last node chosen, and is replaced by the cluster's log integral: the quick
+    sum over all the nodes, scaled by how the exact values so far compare with the quick ones.
     """
-    walk, nodes, bounds = lanes(effects.walk), lanes(effects.nodes), plain(data.bounds)
-    scale, state = lanes(work.scratch)[3], lanes(work.state)
-    scales(lanes(work.theta), len(plain(effects.places)[0]) - 1 + data.n_shapes, scale)
-    for i in range(m):
-        values, weights, b = nodes[1, i], nodes[2, i], walk[B, i]
+    walk = effects.walk
+    nodes = effects.nodes
+    state = work.state
+    for i in range(chunk.n_clusters):
+        values = nodes[1, i]
+        weights = nodes[2, i]
+        b = walk[B, i]
         if turn <= 0:
             total = roots = 0.0 * b
             for q in range(count):
                 weight = weights[q] * exp(values[q] - walk[_BEST, i])
                 weights[q] = weight if turn else sqrt(weight)
-                total, roots = total + weight, roots + weights[q]
-            walk[_TOTAL, i], walk[_ROOTS, i] = total, roots
-            walk[_RATIO, i], walk[_WEIGHT, i] = 0.0, 0.0
+                total += weight
+                roots += weights[q]
+            walk[_TOTAL, i] = total
+            walk[_ROOTS, i] = roots
+            walk[_RATIO, i] = walk[_WEIGHT, i] = 0.0
         else:
-            ratio = exp(lanes(effects.value)[i] - 0.5 * b * b - walk[_QUICK, i])
+            ratio = exp(work.loglike[chunk.cluster + i] - 0.5 * b * b - walk[_QUICK, i])
             walk[_RATIO, i] += walk[_CHOSEN, i] * ratio
             walk[_WEIGHT, i] += walk[_CHOSEN, i]
             scaled = walk[_TOTAL, i] * walk[_RATIO, i] / walk[_WEIGHT, i]
-            lanes(work.loglike)[cluster + i] = walk[_BEST, i] + log(
-                _PEAK * walk[_SPACING, i] * scaled
-            )
+            integral = _PEAK * walk[_SPACING, i] * scaled
+            work.loglike[chunk.cluster + i] = walk[_BEST, i] + log(integral)
         state[0] = advance(state[0])
         target = uniform(state[0]) * walk[_ROOTS, i]
         if turn >= 0:
@@ -208,8 +219,10 @@ def choose(
         chosen = quick = b
         for q in range(count):
             is_reached = target > -1e-30
-            b, quick = where(is_reached, nodes[0, i, q], b), where(is_reached, values[q], quick)
-            chosen, target = where(is_reached, weights[q], chosen), target - weights[q]
-        walk[B, i], walk[_CHOSEN, i], walk[_QUICK, i] = b, chosen, quick
-        first, last = bounds[cluster + i] - row, bounds[cluster + i + 1] - row
-        add_intercept(lanes(effects.base), scale, b, first, last, lanes(work.eta))
+            b = where(is_reached, nodes[0, i, q], b)
+            quick = where(is_reached, values[q], quick)
+            chosen = where(is_reached, weights[q], chosen)
+            target -= weights[q]
+        walk[_CHOSEN, i] = chosen
+        walk[_QUICK, i] = quick
+        move_to(work, effects, chunk, i, b)

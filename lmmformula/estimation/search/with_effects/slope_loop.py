@@ -1,160 +1,176 @@
-"""The compiled loop of MCEM with random slopes. It reuses the steps of `search.loop`.
+"""The compiled loop of MCEM with random slopes. It reuses the kernels of `search.loop`.
 
-Given the labels of `slope_sweeps`, u integrates out of the M-step, as in a mixed model.
+Given the labels of `slope_sweeps`, the effects u integrate out of the `joint` M-step.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from lmmformula._arrays import kernel
-from lmmformula.estimation.search.densities import CURVATURE, SLOPE
-from lmmformula.estimation.search.lanes import (
-    Lanes,
-    call,
-    helper,
-    lanes,
-    plain,
-)
-from lmmformula.estimation.search.loop import Data, Steps, Work, clear, shares
-from lmmformula.estimation.search.sweeps import (
-    count_moments,
-)
+from lmmformula.estimation.search.lanes import Lanes, Record, call, helper
+from lmmformula.estimation.search.loop import HELD, Kernels, accumulate, clear, kind_of
+from lmmformula.estimation.search.sweeps import count_moments
 from lmmformula.estimation.search.with_effects.slope_sweeps import (
-    Block,
     SlopesWork,
     condition,
     count_labels,
     dot,
-    rows_of,
     select,
 )
+from lmmformula.estimation.search.workspace import CURVATURE, SCORE, Chunk, Data, Schedule, Work
 
 _FIRST_ROUNDS = 3  # before the first M-step, in which u finds its place
-_HELD = 1e12  # the curvature that keeps a multiplier out of a step
 
 
 @helper
-def _absorb(
-    data: Data,
-    work: Work,
-    slopes: SlopesWork,
-    k: int,
-    mean: Lanes,
-    weight: float,
-    row: int,
-    first: int,
-    last: int,
-) -> Lanes:
-    """Add one component's rows of a cluster to the joint system. Returns the rows that u uses up.
+def _sum_rows(data: Data, work: Work, effects: SlopesWork, chunk: Chunk, i: int, k: int) -> None:
+    """Fill `effects.sums` with the cross-products of the rows of cluster i that have label k.
 
-    `sums` holds z times (curvature x, curvature z, slope), then that Gram matrix of z times the
-    factor, and times the variance too. `local` holds each entry of `group` against (the
-    coefficients, `group`), then its score, then its lever on u.
+    With W the rows' curvatures, s their scores, F the factor and V the posterior variance of u, its
+    columns are Z'WX, Z'WZ, Z's, Z'WZF and Z'WZFV. The coefficients' cross-information with u is
+    added to `effects.cross`.
     """
-    terms, sums, local, factor = (
-        lanes(work.terms),
-        lanes(slopes.sums),
-        lanes(slopes.local),
-        lanes(slopes.factor),
-    )
-    out, joint, lever = lanes(slopes.posterior), lanes(slopes.joint), lanes(slopes.lever)
-    entries, places, z, designs = (
-        plain(slopes.entries),
-        plain(slopes.places),
-        plain(slopes.z),
-        plain(data.x),
-    )
-    x, scale = designs[k if k < len(designs) else len(designs) - 1], lanes(work.scratch)[3, k]
-    q, p, n_entries, used = len(z), len(lanes(work.system)[0]) - 1, len(entries[0]), 0.0
-    pull, turned, spread, score = p + q, p + q + 1, p + 2 * q + 1, p + n_entries + 1
+    terms = work.terms
+    sums = effects.sums
+    factor = effects.factor
+    z = effects.z
+    x = data.x[kind_of(data, k)]
+    places = effects.joint.places[k]
+    scale = effects.joint.scale[k]
+    q = len(z)
+    p = len(work.system[0]) - 1
+    row = chunk.row
+    times_factor = p + q + 1
+    times_variance = p + 2 * q + 1
     clear(sums)
-    clear(local)
     for a in range(q):
-        for j in range(first, last):
-            own = lanes(work.resp)[k, j] * z[a, row + j]
+        for j in range(chunk.bounds[i], chunk.bounds[i + 1]):
+            own = work.resp[k, j] * z[a, row + j]
             for c in range(p + q):
-                sums[a, c] += (
-                    own * terms[CURVATURE, k, j] * (x[c, row + j] if c < p else z[c - p, row + j])
-                )
-            sums[a, pull] += own * terms[SLOPE, k, j]
+                column = x[c, row + j] if c < p else z[c - p, row + j]
+                sums[a, c] += own * terms[CURVATURE, k, j] * column
+            sums[a, p + q] += own * terms[SCORE, k, j]
         for b in range(q):
             for c in range(q):
-                sums[a, turned + b] += sums[a, p + c] * factor[c, b]
+                sums[a, times_factor + b] += sums[a, p + c] * factor[c, b]
             for c in range(q):
-                sums[a, spread + c] += sums[a, turned + b] * out[b, c]
+                sums[a, times_variance + c] += sums[a, times_factor + b] * effects.posterior[b, c]
             for c in range(p):
-                lever[places[k, c], b] += scale * factor[a, b] * sums[a, c]
+                effects.cross[places[c], b] += scale * factor[a, b] * sums[a, c]
+
+
+@helper
+def _add_covariance_terms(effects: SlopesWork, k: int, mean: Lanes, weight: float) -> Lanes:
+    """Add to the joint system the factor's and multiplier's terms for one cluster's component k.
+
+    They come from `effects.sums`, the posterior `mean` of the effects u, and the cluster's sampling
+    `weight`. Their cross-information with u is added to `effects.cross`. Returns the degrees of
+    freedom, in rows of this component, that u uses up.
+    """
+    sums = effects.sums
+    factor = effects.factor
+    variance = effects.posterior
+    entries = effects.entries
+    cross = effects.cross
+    system = effects.joint.system
+    places = effects.joint.places[k]
+    scale = effects.joint.scale[k]
+    # A row for each entry and then the multiplier: its information against the coefficients and
+    # against those same parameters, its score, and its cross-information with u.
+    local = effects.local
+    q = len(factor)
+    n_entries = len(entries[0])
+    p = len(places) - n_entries - 1
+    score = p + n_entries + 1
+    times_factor = p + q + 1
+    times_variance = p + 2 * q + 1
+    used = 0.0
+    clear(local)
     for e in range(n_entries):
-        a, b, own = entries[0, e], entries[1, e], local[e]
+        a, b = entries[0, e], entries[1, e]
+        own = local[e]
         for c in range(p):
             own[c] = scale * mean[b] * sums[a, c]
         for f in range(n_entries):
-            square = mean[b] * mean[entries[1, f]] + out[b, entries[1, f]]
+            square = mean[b] * mean[entries[1, f]] + variance[b, entries[1, f]]
             own[p + f] = scale * scale * sums[a, p + entries[0, f]] * square
-        own[score] = scale * (mean[b] * sums[a, pull] - scale * sums[a, spread + b])
+        own[score] = scale * (mean[b] * sums[a, p + q] - scale * sums[a, times_variance + b])
         for c in range(q):
-            own[score + 1 + c] = scale * scale * mean[b] * sums[a, turned + c]
-        used += scale * scale * factor[a, b] * sums[a, spread + b]
+            own[score + 1 + c] = scale * scale * mean[b] * sums[a, times_factor + c]
+        used += scale * scale * factor[a, b] * sums[a, times_variance + b]
         for c in range(len(own)):  # a multiplier moves all the entries in proportion
             local[n_entries, c] += factor[a, b] * own[c]
+    multiplier = local[n_entries]
     for e in range(n_entries):
-        local[n_entries, p + n_entries] += (
-            factor[entries[0, e], entries[1, e]] * local[n_entries, p + e]
-        )
-    if not plain(slopes.is_free)[k]:
-        local[n_entries, p + n_entries] = _HELD
+        multiplier[p + n_entries] += factor[entries[0, e], entries[1, e]] * multiplier[p + e]
+    if not effects.is_free[k]:
+        multiplier[p + n_entries] = HELD
     for e in range(n_entries + 1):
-        at = places[k, p + e]
+        at = places[p + e]
         for c in range(p + e + 1):
-            joint[at, places[k, c]] += weight * local[e, c]
-        joint[len(lever), at] += weight * local[e, score]
+            system[at, places[c]] += weight * local[e, c]
+        system[len(cross), at] += weight * local[e, score]
         for c in range(q):
-            lever[at, c] += local[e, score + 1 + c]
+            cross[at, c] += local[e, score + 1 + c]
     return used
 
 
-def absorb(data: Data, work: Work, slopes: SlopesWork, block: Block) -> None:
-    """Hand the labels to the M-step, and take from its sums what the effects account for."""
-    terms, labels, moments, totals = (
-        lanes(work.terms),
-        lanes(work.labels),
-        lanes(work.moments),
-        lanes(work.totals),
-    )
-    alpha, counts, scale = lanes(work.scratch)[0], lanes(work.scratch)[1], lanes(work.scratch)[3]
-    rows, out, lever = lanes(slopes.parabolas)[0], lanes(slopes.posterior), lanes(slopes.lever)
-    q = len(lanes(slopes.factor))
-    for i in range(block.m):
-        first, last = rows_of(data, block, i)
-        weight, mean = plain(data.weights)[block.cluster + i], lanes(slopes.u)[block.cluster + i]
+def absorb(data: Data, work: Work, effects: SlopesWork, chunk: Chunk) -> None:
+    """Turn a chunk's drawn labels into an E-step, and integrate the effects out of the M-step.
+
+    `work.resp` gets the labels' indicators, and `work.moments` their counts' terms. The rows'
+    scores are moved to the effects' posterior mean, which is kept in `effects.u`. The joint system
+    gains the covariance's terms, and loses the information that the effects account for (a Schur
+    complement).
+    """
+    terms = work.terms
+    labels = work.labels
+    moments = work.moments
+    alpha = work.scratch[0]
+    counts = work.scratch[1]
+    scale = effects.joint.scale
+    system = effects.joint.system
+    rows = effects.parabolas[0]
+    posterior = effects.posterior
+    cross = effects.cross
+    q = len(effects.factor)
+    used_up = len(work.totals[0]) - 1
+    row = chunk.row
+    for i in range(chunk.n_clusters):
+        first, last = chunk.bounds[i], chunk.bounds[i + 1]
+        weight = data.weights[chunk.cluster + i]
+        mean = effects.u[chunk.cluster + i]
         for j in range(first, last):
-            select(work, labels[block.row + j], j, rows)
-        condition(slopes, rows, first, last, lanes(slopes.at)[0, i])
+            select(work, effects, labels[row + j], j, rows)
+        condition(effects, rows, first, last, effects.at[0, i])
         for a in range(q):
-            mean[a] = lanes(slopes.at)[0, i, a] + out[q, a]
+            mean[a] = effects.at[0, i, a] + posterior[q, a]
         for j in range(first, last):
-            shift = dot(lanes(slopes.loading), j, out[q])
+            shift = dot(effects.loading, j, posterior[q])
             for k in range(len(scale)):
-                lanes(work.resp)[k, j] = labels[block.row + j] == k
-                terms[SLOPE, k, j] -= terms[CURVATURE, k, j] * scale[k] * shift
-        clear(lever)
-        count_labels(work, slopes, labels, block.row, first, last, i)
+                work.resp[k, j] = labels[row + j] == k
+                terms[SCORE, k, j] -= terms[CURVATURE, k, j] * scale[k] * shift
+        clear(cross)
+        count_labels(work, effects, labels, row + first, row + last, i)
         total = 0.0 * alpha[0]
         for k in range(len(scale)):
-            used = _absorb(data, work, slopes, k, mean, weight, block.row, first, last)
-            totals[k, len(totals[k]) - 1] += weight * used * int(not slopes.is_discrete)
-            moments[1, k, i] = alpha[k] * (1 if slopes.shares_label else last - first)
-            moments[0, k, i], total = counts[k] - moments[1, k, i], total + alpha[k]
-        if slopes.is_dirichlet:
+            _sum_rows(data, work, effects, chunk, i, k)
+            used = _add_covariance_terms(effects, k, mean, weight)
+            if not effects.is_discrete:
+                work.totals[k, used_up] += weight * used
+            moments[1, k, i] = alpha[k] * (1 if effects.shares_label else last - first)
+            moments[0, k, i] = counts[k] - moments[1, k, i]
+            total += alpha[k]
+        if effects.is_dirichlet:
             count_moments(alpha, total, counts, last - first, i, moments)
-        for r in range(len(lever)):
+        for r in range(len(cross)):
             for a in range(q):
-                share = weight * dot(out, a, lever[r])
+                share = weight * dot(posterior, a, cross[r])
                 for c in range(r + 1):
-                    lanes(slopes.joint)[r, c] -= share * lever[c, a]
+                    system[r, c] -= share * cross[c, a]
 
 
-class MoreSteps(NamedTuple):
-    """The addresses of the further kernels."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SlopesKernels(Record):
+    """The addresses of the further kernels that a model with random slopes needs."""
 
     begin: int
     sweep: int
@@ -162,48 +178,45 @@ class MoreSteps(NamedTuple):
     judge: int
     draw: int
     absorb: int
+    solve: int
 
 
-@kernel
 def run(
     data: Data,
     work: Work,
-    steps: Steps,
-    slopes: SlopesWork,
-    more: MoreSteps,
-    iterations: int,
-    averaged: int,
-    momentum: float,
+    kernels: Kernels,
+    effects: SlopesWork,
+    more: SlopesKernels,
+    schedule: Schedule,
     begin: int,
     stop: int,
 ) -> None:
-    """As `search.loop.run`, but it leaves the log-likelihood to the problem."""
-    n_blocks, swaps = len(data.blocks) - 1, len(work.theta) - 1
-    for turn in range(begin, min(stop, iterations * n_blocks)):
-        iteration, block = turn // n_blocks, turn % n_blocks
-        cluster, end = data.blocks[block], data.blocks[block + 1]
-        first, last = data.bounds[cluster], data.bounds[end]
-        block_of = (data, work, cluster, end - cluster, first, last - first)
-        here = (data, work, slopes, Block(cluster, end - cluster, first))
-        rows = (data.y[first:last], data.extra[first:last], work.eta, work.log_shape, work.terms)
-        call(steps.predict, block_of)
-        call(more.begin, (*here, iteration == 0))
-        call(steps.density, rows)
+    """Run MCEM with random slopes on `work.theta`. It computes no log-likelihood.
+
+    Each E-step sweeps the labels, tries K - 1 swaps of components, and draws the effects. A turn is
+    one chunk of one iteration, and this makes only the turns from `begin` up to `stop`, so that
+    Python can look for Ctrl-C in between.
+    """
+    n_chunks = len(data.chunks)
+    swaps = len(work.theta) - 1
+    for turn in range(begin, stop):
+        iteration = turn // n_chunks
+        if iteration == schedule.iterations:
+            break
+        chunk = data.chunks[turn % n_chunks]
+        call(kernels.predict, (data, work, chunk))
+        call(more.begin, (data, work, effects, chunk, iteration == 0))
+        call(kernels.density, (work, chunk))
         for left in range(_FIRST_ROUNDS if iteration == 0 else 1, 0, -1):
-            call(more.sweep, (*here, left == _FIRST_ROUNDS))
+            call(more.sweep, (work, effects, chunk, left == _FIRST_ROUNDS))
             for swap in range(swaps):
-                call(more.propose, (*here, iteration * swaps + swap))
-                call(steps.density, rows)
-                call(more.judge, here)
-            call(more.draw, (*here, 1.0 * (left == 1)))
-            call(steps.density, rows)
-        call(more.absorb, here)
-        if iteration == iterations - 1:
-            call(steps.tally, block_of)
-        if steps.weigh:
-            call(steps.weigh, block_of)
-        call(steps.gather, block_of)
-        if block == n_blocks - 1:
-            push, decay, share, is_last = shares(iteration, iterations, averaged, momentum)
-            call(steps.solve, (data, work, slopes.places, slopes.joint, decay))
-            call(steps.m_step, (data, work, push, share, is_last))
+                call(more.propose, (work, effects, chunk, iteration * swaps + swap))
+                call(kernels.density, (work, chunk))
+                call(more.judge, (work, effects, chunk))
+            call(more.draw, (data, work, effects, chunk, 1.0 if left == 1 else 0.0))
+            call(kernels.density, (work, chunk))
+        call(more.absorb, (data, work, effects, chunk))
+        accumulate(data, work, chunk, kernels, iteration == schedule.iterations - 1)
+        if turn % n_chunks == n_chunks - 1:
+            call(more.solve, (data, work, effects.joint, schedule, iteration))
+            call(kernels.m_step, (data, work, schedule, iteration))
