@@ -1,11 +1,12 @@
 """Run tasks through joblib, with a progress bar, one BLAS thread each, and a way to stop."""
 
+import multiprocessing
 import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -31,9 +32,25 @@ def checkpoint() -> None:
         runner.check()
 
 
+@contextmanager
+def _start_method_left_open() -> Iterator[None]:
+    """Let the user still choose multiprocessing's start method after this context, if they had not.
+
+    Starting joblib's workers fixes it at the platform's default, though they do not use it.
+    """
+    was_open = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        yield
+    finally:
+        default = multiprocessing.get_all_start_methods()[0]
+        if was_open and multiprocessing.get_start_method(allow_none=True) == default:
+            multiprocessing.set_start_method(None, force=True)
+
+
 def _guarded(
     runner: "Runner | None", caller: int, function: Callable[..., Outcome], *arguments: object
 ) -> Outcome:
+    """Return function(*arguments), run as a task of `runner` for the process with id `caller`."""
     token = _current.set(runner)
     try:
         with numerics(borrow=caller == os.getpid()):
@@ -45,7 +62,10 @@ def _guarded(
 def _on_threads(
     function: Callable[..., Outcome], tasks: list[tuple[object, ...]], count: int
 ) -> Iterator[Outcome]:
-    """joblib polls its threads, which costs about 20 ms a round: a fifth of a small fit."""
+    """Yield function(*task) for each task, in order, from `count` threads.
+
+    joblib polls its own threads, which costs about 20 ms a round: a fifth of a small fit.
+    """
     pool = ThreadPoolExecutor(count)
     try:
         for future in [pool.submit(function, *task) for task in tasks]:
@@ -79,8 +99,9 @@ class Runner:
         return Runner, ()
 
     def __enter__(self) -> Self:
-        with ExitStack() as stack:  # undoes the first if the second is interrupted
+        with ExitStack() as stack:  # undoes the earlier ones if a later one is interrupted
             stack.enter_context(numerics())
+            stack.enter_context(_start_method_left_open())
             self._bar = stack.enter_context(progress_bar(self._progress, self._label))
             stack.callback(_current.reset, _current.set(self))
             self._stack = stack.pop_all()
@@ -131,6 +152,7 @@ class Runner:
     def _outcomes(
         self, function: Callable[..., Outcome], tasks: list[tuple[object, ...]], light: bool
     ) -> Iterable[Outcome]:
+        """Return the tasks' outcomes in order, from this thread, other threads or joblib."""
         # Processes are joblib's default. Asking for them would clash with require="sharedmem".
         prefer = "threads" if len(tasks) < _MANY_TASKS else None
         backend, configured = joblib.parallel.get_active_backend(prefer=prefer)

@@ -132,7 +132,10 @@ model = GlobalMixture.from_formula("y ~ x", datasets.simulate_scenario(1), n_com
 def test_after_a_fit_any_start_method_can_be_set_and_a_forked_child_fits():
     code = """
 import multiprocessing
+from lmmformula._runner import Runner
 llf = model.fit(n_jobs=2, progress=True).llf
+with Runner(2) as runner:
+    runner.map(abs, zip(range(70)))  # enough tasks for worker processes
 multiprocessing.set_start_method("fork")
 def fit_again():
     assert model.fit(n_jobs=2).llf == llf
