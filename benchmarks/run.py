@@ -19,6 +19,7 @@ import classes
 import first_fit
 import groups
 import intercept
+import loops
 import scale
 import seeds
 import slopes
@@ -75,6 +76,7 @@ def main() -> None:
         "survey": survey.coverage,
         "intercept-maxima": partial(intercept.maxima, arguments.data),
         "intercept-seeds": partial(intercept.agreement, arguments.data),
+        "intercept-loops": partial(loops.comparison, arguments.data),
         "intercept-flexmix": partial(intercept.against_flexmix, arguments.data),
         "intercept-scale": partial(scale.fits, scale.WITH_INTERCEPT),
         "intercept-coverage": intercept.coverage,
@@ -82,7 +84,6 @@ def main() -> None:
         "slopes-held-out": partial(slopes.held_out, arguments.data),
         "slopes-flexmix": partial(slopes.against_flexmix, arguments.data),
         "slopes-growth": partial(slopes.growth, arguments.data),
-        "slopes-intercept": partial(slopes.intercept_alone, arguments.data),
         "slopes-scale": partial(scale.fits, scale.WITH_SLOPES),
         "slopes-coverage": slopes.coverage,
         "slopes-choice": slopes.choice,

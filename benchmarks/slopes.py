@@ -1,6 +1,5 @@
 """Random slopes: predictions, maxima and speed; in simulations, intervals and the choice of K."""
 
-import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -101,24 +100,6 @@ def growth(folder: Path) -> Iterator[dict]:
             "hlme's seconds": theirs,
             "ratio": f"{np.mean(seconds) / theirs:.3f}",
         }
-
-
-def _intercept_by(folder: Path, name: str, task: tuple[bool, int]) -> str:
-    (case, data), (as_slope, seed) = available(folder)[name], task
-    own = case.latent(data, n_components=7, random_intercept=True)
-    # Only "~ 1" is taken for an intercept alone.
-    other = case.latent(data, n_components=7, re_formula="~ 1 + 1")
-    start = time.process_time()
-    fit = (other if as_slope else own).fit(rng=seed, **SERIAL)
-    seconds = time.process_time() - start
-    return f"{own.loglike(fit.params):.1f} ({fit.llf_mcse:.2f}, {seconds:.0f} s)"
-
-
-def intercept_alone(folder: Path) -> Iterator[dict]:
-    for name in [name for name in ("PSID", "Tokyo") if name in available(folder)]:
-        for way, as_slope in {"its own": False, "that of slopes": True}.items():
-            cells = each(partial(_intercept_by, folder, name), [(as_slope, s) for s in range(2)])
-            yield {"data": name, "way": way} | {f"seed {s}": cell for s, cell in enumerate(cells)}
 
 
 def _simulated(family: str, draw: int, n_components: object) -> LatentMixture:
