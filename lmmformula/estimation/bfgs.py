@@ -20,6 +20,8 @@ _REMEMBERED = 40  # steps whose curvature is kept when the first guess is renewe
 
 
 class Ascent(NamedTuple):
+    """Where a run of BFGS ended, and how it got there."""
+
     end: Point
     trace: list[float]  # the log-likelihood, plus any log prior, after each step
     level: bool  # nothing is left to gain
@@ -29,19 +31,30 @@ class Curvature:
     """BFGS's inverse information, kept as its pairs so that the first guess can be renewed."""
 
     def __init__(self) -> None:
+        """Begin with no estimate of the inverse information, and no remembered steps."""
         self.inverse = np.empty((0, 0))
         self._pairs: list[tuple[Array, Array]] = []
 
     def renew(self, information: Array) -> None:
+        """Restart the inverse information from a new first guess at the `information`.
+
+        The BFGS updates of the latest remembered steps are then applied to it again.
+        """
         scale = np.outer(*[np.diag(information) ** -0.5] * 2)
         self.inverse = np.linalg.inv(information * scale) * scale
-        pairs, self._pairs = self._pairs[-_REMEMBERED:], []
+        pairs = self._pairs[-_REMEMBERED:]
+        self._pairs = []
         for pair in pairs:
             self.update(*pair)
 
     def update(self, move: Array, fall: Array) -> None:
-        """Learn from a step of `move`, over which the score fell by `fall`."""
-        product, scaled_fall = move @ fall, self.inverse @ fall
+        """Apply the BFGS update to the inverse information, for one step.
+
+        The parameters changed by `move`, and the score fell by `fall`. If that shows no concavity,
+        the inverse is only enlarged.
+        """
+        product = move @ fall
+        scaled_fall = self.inverse @ fall
         if not product > 0:
             # Uphill and convex: the only lesson is that the step could have been longer.
             self.inverse = self.inverse * 1.5
@@ -54,7 +67,11 @@ class Curvature:
 
 
 def _line_search(surface: Surface, here: Point, direction: Array, logs: Array) -> Point | None:
-    """Backtrack until the log-likelihood rises enough."""
+    """Return a point along `direction` from `here` that meets Armijo's condition, or None.
+
+    It backtracks by quadratic interpolation, from a first step that moves none of the parameters at
+    the positions `logs` by more than `MAX_LOG_STEP`.
+    """
     slope = here.score @ direction
     step = min(1.0, MAX_LOG_STEP / max(np.abs(direction[logs]).max(initial=0.0), 1e-300))
     for _ in range(20):
@@ -75,12 +92,16 @@ def ascend(
     tolerance: float,
     step_limit: float = np.inf,
 ) -> Ascent:
-    """Climb until the gain that the curvature expects is below `tolerance`.
+    """Climb `surface` from `here` by at most so many BFGS `iterations`, updating `curvature`.
 
-    It also ends once a log shape or a gamma has moved by more than `step_limit`, or the E-step
-    no longer holds.
+    It stops once the gain that the curvature expects is below `tolerance`, once a log shape or a
+    gamma has moved by more than `step_limit`, or once the E-step must be set up again. Returns the
+    last point, the log-likelihood after each step, and whether nothing is left to gain.
     """
-    layout, origin, trace, risen = surface.layout, here.theta, list[float](), np.inf
+    layout = surface.layout
+    origin = here.theta
+    trace = list[float]()
+    risen = np.inf
     logs = np.r_[layout.shapes, layout.n_regression : layout.size]
     curvature.renew(rough_information(surface.problem, here.params, here.posterior))
     while len(trace) < iterations and np.abs(here.theta - origin)[logs].max(initial=0) < step_limit:
@@ -93,7 +114,8 @@ def ascend(
         if there is None:
             return Ascent(end=here, trace=trace, level=bool(abs(expected) < 1e-3))
         curvature.update(there.theta - here.theta, here.score - there.score)
-        risen, here = there.llf - here.llf, there
+        risen = there.llf - here.llf
+        here = there
         trace.append(here.llf)
         if not surface.e_step.holds(here.params):
             break

@@ -22,7 +22,7 @@ from lmmformula.records.specification import Specification
 
 
 def problem_of(spec: Specification, options: FitOptions) -> Problem:
-    """The standardised problem, with the prior if one was asked for."""
+    """Return the model's standardised likelihood, with the weak prior if `options` ask for it."""
     problem = spec.standardised.problem
     if options.prior is None:
         return problem
@@ -31,6 +31,7 @@ def problem_of(spec: Specification, options: FitOptions) -> Problem:
 
 
 def estimator_of(spec: Specification, options: FitOptions, seed: int, runner: Runner) -> Estimator:
+    """Return the `Estimator` that maximises this model's likelihood with these options."""
     return Estimator(
         problem=problem_of(spec, options),
         pooled=spec.pooled,
@@ -42,21 +43,32 @@ def estimator_of(spec: Specification, options: FitOptions, seed: int, runner: Ru
 
 
 def as_vector(spec: Specification, solution: Solution) -> Array:
-    """The parameters on the user's scale, with a finite stand-in for a limit of alpha."""
-    params, scaled = solution.params, spec.standardised
+    """Return a solution's flat vector of parameters on the user's scale.
+
+    If the maximum lies at a limit of alpha, finite gammas stand in for that limit.
+    """
+    params = solution.params
+    scaled = spec.standardised
     if solution.mixing != spec.mixing:
         params = stand_in(scaled.problem, params, solution.mixing)
     return spec.layout(params.n_components).pack(scaled.to_user(params))
 
 
 def posterior_effects(spec: Specification, solution: Solution) -> EffectsPosterior | None:
+    """Return the posterior of the groups' random effects on the user's scale; None without any."""
     return solution.effects and spec.standardised.posterior_to_user(
         solution.effects, solution.params
     )
 
 
 def from_solution(spec: Specification, solution: Solution) -> Candidate:
-    scaled, design = spec.standardised, spec.require_data("fit")
+    """Return a standardised `solution` as the record that the results keep of one K.
+
+    Its parameters and log-likelihood are put on the user's scale, and its rows and groups in the
+    user's order. The components' shares, the labels' entropy and the groups' weights are added.
+    """
+    scaled = spec.standardised
+    design = spec.require_data("fit")
     vector = as_vector(spec, solution)
     log_alpha = posterior_pi = None
     if design.codes is not None:
@@ -91,11 +103,15 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
 
 
 def user_params(spec: Specification, candidate: Candidate) -> Params:
+    """Return a candidate's flat vector unpacked into `Params`, still on the user's scale."""
     return spec.layout(len(candidate.shares)).unpack(candidate.vector)
 
 
 def standardised(spec: Specification, candidate: Candidate) -> tuple[Problem, Params]:
-    """The problem that `candidate` maximises, perhaps a limit of the model's, and where."""
+    """Return the likelihood that `candidate` maximises, and its standardised parameters.
+
+    The likelihood is that of a limit of alpha if the maximum lies there. It has no prior.
+    """
     scaled = spec.standardised
     problem = scaled.problem.with_mixing(candidate.mixing)
     return problem, scaled.from_user(user_params(spec, candidate))
@@ -109,6 +125,11 @@ def covariance(
     *,
     expected: bool = False,
 ) -> Covariance:
+    """Return the covariance of a candidate's parameters, as the user sees them.
+
+    It is the inverse of the observed information, or of the `expected` one, or else the sandwich
+    that `options` ask for.
+    """
     problem, params = standardised(spec, candidate)
     problem = replace(problem, prior=problem_of(spec, options).prior)
     sandwich = None

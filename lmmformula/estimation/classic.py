@@ -53,6 +53,7 @@ class MCEMOptions:
     delta: float = 1e-3
 
     def __post_init__(self) -> None:
+        """Raise an error if a count is no positive integer, or a tolerance is out of range."""
         for name in ("draws", "batch", "lag"):
             check_count(name, getattr(self, name))
         if not (self.tol > 0 and self.delta >= 0):
@@ -63,7 +64,11 @@ class MCEMOptions:
 
 
 def has_converged(path: list[Array], options: MCEMOptions) -> bool:
-    """The paper's stopping rule (after Algorithm 1): the batch means of Shi and Copas."""
+    """Return whether the `path` of parameter vectors meets the paper's stopping rule.
+
+    That is Shi and Copas's: the mean of the latest batch differs by a relative `tol` at most from
+    the mean of the batch that ended `lag` iterations before.
+    """
     if len(path) < options.batch + options.lag:
         return False
     now = np.mean(path[-options.batch :], axis=0)
@@ -74,23 +79,31 @@ def has_converged(path: list[Array], options: MCEMOptions) -> bool:
 
 
 def expected_log_dirichlet(gamma: Array, w: Array, mean_log_pi: Array) -> float:
-    """The paper's Q(gamma) of section 2.3: the expected log of its equation (2), but a constant."""
+    """Return the paper's Q(gamma): the expected log Dirichlet density of all clusters' weights.
+
+    Alpha is exp(gamma @ w), with `w` terms x clusters, and `mean_log_pi` is E[log pi], components x
+    clusters. A term that is free of gamma is left out.
+    """
     alpha = np.exp(gamma @ w)
     return gammaln(alpha.sum(axis=0)).sum() - gammaln(alpha).sum() + (alpha * mean_log_pi).sum()
 
 
 def maximise_dirichlet(gamma: Array, w: Array, mean_log_pi: Array) -> Array:
-    """The second line of the paper's equation (7), by Fisher scoring. `w` is terms x clusters."""
+    """Return the gamma that maximises `expected_log_dirichlet`, by Fisher scoring from `gamma`.
+
+    This is the M-step for alpha in the paper's equation (7). `w` is terms x clusters, and
+    `mean_log_pi` is E[log pi], components x clusters.
+    """
     objective = partial(expected_log_dirichlet, w=w, mean_log_pi=mean_log_pi)
-    value, q = objective(gamma), len(w)
+    value = objective(gamma)
+    q = len(w)
     for _ in range(50):
         alpha = np.exp(gamma @ w)
         total = alpha.sum(axis=0)
         score = ((alpha * (digamma(total) - digamma(alpha) + mean_log_pi)) @ w.T).ravel()
         alpha_gradient = (alpha[:, None, :] * w).reshape(gamma.size, -1)
-        information = -(alpha_gradient * polygamma(1, total)) @ alpha_gradient.T + 1e-9 * np.eye(
-            gamma.size
-        )
+        information = -(alpha_gradient * polygamma(1, total)) @ alpha_gradient.T
+        information += 1e-9 * np.eye(gamma.size)
         for k, own in enumerate(alpha**2 * polygamma(1, alpha)):
             information[k * q : (k + 1) * q, k * q : (k + 1) * q] += (w * own) @ w.T
         step = np.linalg.solve(information, score).reshape(gamma.shape)
@@ -98,38 +111,55 @@ def maximise_dirichlet(gamma: Array, w: Array, mean_log_pi: Array) -> Array:
             break
         while not (higher := objective(gamma + step)) >= value and np.abs(step).max() > 1e-12:
             step /= 2
-        gamma, value = gamma + step, higher
+        gamma = gamma + step
+        value = higher
     return gamma
 
 
 @dataclass(frozen=True, kw_only=True)
 class Classic:
-    """`as_theta` gives the vector that the stopping rule watches, on the user's scale."""
+    """The paper's Monte Carlo EM, with the interface of an `Estimator`.
+
+    `as_theta` gives the vector that the stopping rule watches, on the user's scale.
+    """
 
     estimator: Estimator
     options: MCEMOptions
     as_theta: Callable[[Params], Array]
 
     def run(self, candidates: list[int], *ignored: object) -> dict[int, Solution | None]:
-        """Every K gets the same effort, so what else `Estimator.run` takes is ignored."""
+        """Return the paper's fit at each K in `candidates`, or None where every start collapses.
+
+        Every K gets the same effort, so the further arguments of `Estimator.run` are ignored.
+        """
         order = sorted(candidates, reverse=True)
         self.estimator.search.mcem.compile()
         return dict(zip(order, self.estimator.runner.map(self._solve, zip(order)), strict=True))
 
     def run_from(self, params: Params) -> Solution | None:
+        """Return the fit by the paper's algorithm from the start `params`; None if it collapses."""
         return self._from(params, "given")
 
     def _solve(self, k: int) -> Solution | None:
-        """The paper leaves the initial values open; these are the best of a few short runs."""
+        """Return the paper's fit with `k` components, or None if every start collapses.
+
+        The paper leaves the initial values open. These are the ends of a few short runs from random
+        starts, tried from the best down. One component needs only a climb from the pooled fit.
+        """
         estimator = self.estimator
         if k == 1:
             found = estimator.run_from(estimator.pooled, NO_SEARCH)
             return found and replace(found, evidence=replace(found.evidence, n_reached=None))
-        rng, count = stream(estimator.seed, "classic starts", k), estimator.n_starts or 5
+        rng = stream(estimator.seed, "classic starts", k)
+        count = estimator.n_starts or 5
         tried = estimator.random_starts(k, count, rng)
         return next(filter(None, (self._from(params, "random") for params in tried)), None)
 
     def _from(self, params: Params, kind: str) -> Solution | None:
+        """Run Algorithm 1 from `params`, and return its end as a solution; None if it collapses.
+
+        `kind` names the sort of start in the record of the fit.
+        """
         if params.n_components == 1:
             return self.estimator.run_from(params)
         rng = stream(self.estimator.seed, "classic", params.n_components)
@@ -146,12 +176,19 @@ class Classic:
     def _algorithm_1(
         self, problem: Problem, params: Params, rng: np.random.Generator
     ) -> tuple[Params, Trace, bool] | None:
-        """Where it ends, its trace, and whether it converged; None if a component collapses."""
-        clusters, path, trace = problem.clusters, list[Array](), Trace()
+        """Alternate the paper's Gibbs E-step and its M-step from `params`, until its rule stops.
+
+        Returns the last parameters, the log-likelihood at each iteration, and whether the stopping
+        rule was met; or None if a component collapses.
+        """
+        clusters = problem.clusters
+        path = list[Array]()
+        trace = Trace()
         pi = np.full((params.n_components, len(clusters.pattern)), 1 / params.n_components)
         while len(path) < self.estimator.maxiter and not has_converged(path, self.options):
             checkpoint()
-            h, alpha = relative(problem.logh(params))[0], bounded_alpha(problem.log_alpha(params))
+            h = relative(problem.logh(params))[0]
+            alpha = bounded_alpha(problem.log_alpha(params))
             resp, mean_log_pi = paper_e_step(h, alpha, clusters, pi, self.options.draws, rng)
             gamma = maximise_dirichlet(params.gamma, problem.w_of_cluster.T, mean_log_pi)
             params = replace(maximise_components(problem.components, params, resp), gamma=gamma)

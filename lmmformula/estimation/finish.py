@@ -19,6 +19,8 @@ _SETTLED = 0.02  # a gain, on fresh random choices, that is too small to pursue
 
 
 class LocalMaximum(NamedTuple):
+    """The end of a climb, with the objective after each step and how the climb stopped."""
+
     params: Params
     llf: float
     trace: list[float]
@@ -27,6 +29,7 @@ class LocalMaximum(NamedTuple):
 
 
 def _ended(problem: Problem, here: Point, trace: list[float], converged: bool) -> LocalMaximum:
+    """Return the record of a climb that stopped `here`, noting whether a component collapsed."""
     return LocalMaximum(
         params=here.params,
         llf=here.llf,
@@ -37,24 +40,35 @@ def _ended(problem: Problem, here: Point, trace: list[float], converged: bool) -
 
 
 def trial(problem: Problem, params: Params, maxiter: int, rng: np.random.Generator) -> LocalMaximum:
-    """A short climb, to see which maximum a start is heading for."""
+    """Return the end of a short BFGS climb from `params`, to see which maximum it is near.
+
+    It takes at most 20 steps, or `maxiter`, with a rough E-step.
+    """
     # With many components the maxima lie far apart, and a rougher surface tells them apart.
-    iterations, trace, curvature = min(maxiter, _TRIAL), list[float](), Curvature()
+    iterations = min(maxiter, _TRIAL)
+    trace = list[float]()
+    curvature = Curvature()
     while True:
         surface, here = surface_at(problem, params, TRYING, rng)
         if not np.isfinite(here.llf):
             return _ended(problem, here, trace, False)
         left = iterations - len(trace)
         here, more, level = ascend(surface, here, curvature, iterations=left, tolerance=3e-3)
-        params, trace = here.params, trace + more
+        params = here.params
+        trace = trace + more
         found = _ended(problem, here, trace, level)
         if found.collapsed or len(trace) == iterations or surface.e_step.holds(params):
             return found
 
 
 def _at_zero(surface: Surface, here: Point) -> Point:
-    """With each spread of the random effects at 0 where that is as high. A climb only nears it."""
-    layout, effects = surface.layout, surface.layout.effects
+    """Return `here` with each spread of the random effects set to 0, if that fits as well.
+
+    A climb only approaches that boundary. A spread stays if the log-likelihood would fall by more
+    than the E-step's error.
+    """
+    layout = surface.layout
+    effects = surface.layout.effects
     is_rough = effects.has_factor and not surface.e_step.exact
     for j in range(len(effects) if effects.has_factor else len(layout.groups)):
         if effects.has_factor:
@@ -71,7 +85,10 @@ def _at_zero(surface: Surface, here: Point) -> Point:
 
 
 def _tolerance(surface: Surface, exact: bool) -> float:
-    """The expected gain at which a round ends: about the error of its E-step."""
+    """Return the expected gain in log-likelihood below which a round of BFGS stops.
+
+    It is about the error of the surface's E-step, and so is least if that is `exact`.
+    """
     if exact:
         return float(
             max(1e-7, 1e-12 * surface.problem.weighted(surface.problem.clusters.sizes).sum())
@@ -86,17 +103,21 @@ def climb(
     rng: np.random.Generator,
     effort: Effort = CLIMBING,
 ) -> LocalMaximum:
-    """Maximise in rounds. This is the default fit's stopping rule.
+    """Maximise the likelihood from `params` by rounds of BFGS, and return where that ends.
 
-    Where the likelihood is exact, it stops when the expected gain is below 1e-7 (or 1e-12 a row),
-    or a whole round gains under 1e-4. Otherwise each round makes fresh random choices and holds
-    them fixed, so part of its gain is only their noise.
-    Once fresh choices stop confirming the gains, the rounds' ends are averaged, until what is left
-    to gain is too small to matter or enough have been averaged.
+    This is the default fit's stopping rule. Where the likelihood is exact, it stops when the
+    expected gain is below 1e-7 (or 1e-12 a row), or a whole round gains under 1e-4.
+
+    Otherwise each round makes fresh random choices with this `effort` and holds them fixed, so part
+    of its gain is only their noise. Once fresh choices stop confirming the gains, the rounds' ends
+    are averaged, until what is left to gain is too small to matter or enough have been averaged.
+    There are at most `maxiter` steps in all.
     """
     surface, here = surface_at(problem, params, effort, rng)
-    exact, curvature = surface.e_step.exact, Curvature()
-    found, noisy = _ended(problem, here, [], False), 0
+    exact = surface.e_step.exact
+    curvature = Curvature()
+    found = _ended(problem, here, [], False)
+    noisy = 0
     while not (found.converged or found.collapsed) and (left := maxiter - len(found.trace)):
         origin = here
         here, trace, level = ascend(
@@ -107,7 +128,8 @@ def climb(
             tolerance=_tolerance(surface, exact),
             step_limit=np.inf if exact else MAX_LOG_STEP,
         )
-        gain, whole = here.llf - origin.llf, level or 0 < len(trace) < left
+        gain = here.llf - origin.llf
+        whole = level or 0 < len(trace) < left
         if exact:
             converged = level or (whole and gain < 1e-4)
         else:
@@ -131,14 +153,19 @@ def climb(
 
 
 def polish(problem: Problem, params: Params) -> Params:
-    """The last digits, which lie below the likelihood's rounding error."""
+    """Return `params`, already near a maximum, refined by BFGS steps towards a score of 0.
+
+    The steps are judged by the size of the score, since the gains in the last digits lie below the
+    rounding error of the log-likelihood.
+    """
     is_plain = params.n_components == 1 and problem.prior is None and not problem.effects
     if is_plain and problem.components.repeated.normal_gram is not None:
         return params
     surface, here = surface_at(problem, params, CURVATURE, np.random.default_rng(0))
     curvature = Curvature()
     curvature.renew(rough_information(problem, params, here.posterior))
-    metric, best = curvature.inverse, here
+    metric = curvature.inverse
+    best = here
     for _ in range(3 * len(here.theta) + 5):
         there = surface(here.theta + curvature.inverse @ here.score)
         if not there.llf > best.llf - 1e-4 or best.score @ metric @ best.score < 1e-18:

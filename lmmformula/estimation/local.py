@@ -39,7 +39,11 @@ def fit_local(
     seed: int,
     runner: Runner,
 ) -> LocalEstimates:
-    """Fit the fallback to all the rows, and then each cluster."""
+    """Fit a separate mixture to each cluster, with its K chosen by `criterion`.
+
+    A mixture of all the rows is fitted first, as the fallback for clusters that have no sound fit.
+    Returns the clusters' mixtures, the fallback, and each cluster's log-likelihood.
+    """
     design = spec.require_data("fit")
     assert design.codes is not None and spec.sizes is not None
     fitter = _Fitter(
@@ -62,7 +66,8 @@ def fit_local(
         rows[np.argsort(design.codes[rows], kind="stable")], np.cumsum(spec.sizes)[:-1]
     )
     parts = [_rows(design, member) for member in members]
-    pi, coef = fallback.pi[spec.n_masses :], fallback.coef[spec.n_masses :]
+    pi = fallback.pi[spec.n_masses :]
+    coef = fallback.coef[spec.n_masses :]
     pooled = pi @ coef / (1 - fallback.pi[: spec.n_masses].sum())
     tasks = [(part, pooled) for part in parts]
     own = runner.map(replace(fitter, runner=runner.serial()), tasks, light=True)
@@ -74,6 +79,7 @@ def fit_local(
 
 
 def _loglike(spec: Specification, mixture: ClusterMixture, part: Design) -> float:
+    """Return the total log-likelihood of the rows in `part` under the fitted `mixture`."""
     eta = mixture.coef @ part.x.T + (0.0 if part.offset is None else part.offset)
     logh = [
         kind.distribution.logpdf(part.response, eta[own], tuple(mixture.shape[own].T[:, :, None]))
@@ -83,7 +89,7 @@ def _loglike(spec: Specification, mixture: ClusterMixture, part: Design) -> floa
 
 
 def _rows(design: Design, rows: Array) -> Design:
-    """Just the arrays of these rows, without clusters."""
+    """Return a design with only these `rows` of the arrays, and no clusters or labels."""
     return Design(
         response=design.response[rows],
         x=design.x[rows],
@@ -99,11 +105,12 @@ def _rows(design: Design, rows: Array) -> Design:
 
 
 def _unnamed(width: int) -> Columns:
+    """Return `width` columns with empty names, for a fit whose names nobody sees."""
     return Columns(names=("",) * width, terms=("",) * width)
 
 
 def _free_columns(x: Array) -> list[int]:
-    """The columns that are neither constant nor collinear with earlier ones, in these rows."""
+    """Return the positions of the columns of `x` that are independent of those before them."""
     free = list(range(x.shape[1]))
     while free and (j := rank.first_dependent(rank.basis(x[:, free]))) is not None:
         del free[j]
@@ -112,6 +119,8 @@ def _free_columns(x: Array) -> list[int]:
 
 @dataclass(frozen=True, kw_only=True)
 class _Fitter:
+    """The options with which a finite mixture is fitted, and its K chosen, on one set of rows."""
+
     kinds: tuple[ComponentSpec, ...]  # any point mass, and then the regression
     candidates: tuple[int, ...]  # numbers of regressions
     criterion: str
@@ -120,9 +129,11 @@ class _Fitter:
     runner: Runner
 
     def __call__(self, design: Design, pooled: Array | None) -> ClusterMixture | None:
-        """The best mixture for these rows, or None if they are too few or no fit is sound.
+        """Return the mixture that the criterion prefers for the rows of `design`.
 
-        A column that is constant or collinear in these rows keeps its `pooled` coefficient.
+        It is None if the rows are too few, or no fit is sound. `pooled` holds the coefficients of
+        all the data, which a column keeps if it is constant or collinear in these rows. It is None
+        for the fit to all the data itself.
         """
         *masses, kind = self.kinds
         n_rows, width = design.x.shape
@@ -170,7 +181,12 @@ class _Fitter:
     def _fits(
         self, design: Design, kinds: list[ComponentSpec], counts: Iterable[int], in_full: bool
     ) -> list[tuple[int, Standardised, Solution]]:
-        """The sound ones, each with its number of regressions."""
+        """Fit a mixture of these `kinds` with each number of regressions in `counts`.
+
+        The search is the full one if `in_full`, and otherwise a few random starts. Returns the
+        number of regressions, the standardised problem and the solution, for each fit that did not
+        collapse.
+        """
         scaled = Standardised.of(
             design,
             kinds,
@@ -196,6 +212,10 @@ class _Fitter:
         return [(k - n_masses, scaled, fit) for k, fit in sorted(fits.items()) if fit]
 
     def _is_separated(self, problem: Problem, fit: Solution) -> bool:
+        """Return whether the likelihood is flat in some direction at `fit`, as under separation.
+
+        Only a discrete or censored response is tested.
+        """
         if not (self.kinds[-1].distribution.family.discrete or problem.components.response.parts):
             return False
         found = covariance(problem, fit.params, sandwich=None, seed=self.seed, runner=self.runner)

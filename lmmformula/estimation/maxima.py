@@ -23,7 +23,7 @@ Solutions = dict[int, Solution | None]  # by K; None where every start collapsed
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator:
-    """A problem, and the options of its fit."""
+    """The driver that finds a problem's maximum at each K, with the options of its fit."""
 
     problem: Problem
     pooled: Params
@@ -59,11 +59,16 @@ class Estimator:
 
     @property
     def maximiser(self) -> Maximiser:
+        """Return the object that climbs from a start to a maximum of the problem."""
         return Maximiser(problem=self.problem, maxiter=self.maxiter, seed=self.seed)
 
     def on(self, problem: Problem, rng: np.random.Generator) -> "Estimator":
-        """One of many refits to other data, which makes two searches unless told otherwise."""
-        seed, n_starts = int(rng.integers(2**62)), self.n_starts or 2
+        """Return an estimator with these options for another `problem`, with a seed from `rng`.
+
+        It serves one of many refits, and so makes only two searches unless `n_starts` was given.
+        """
+        seed = int(rng.integers(2**62))
+        n_starts = self.n_starts or 2
         return replace(self, problem=problem, pooled=pooled(problem), n_starts=n_starts, seed=seed)
 
     def run(
@@ -72,35 +77,51 @@ class Estimator:
         cost: float | None = None,
         known: Mapping[int, Solution | None] | None = None,
     ) -> Solutions:
-        """The best fit at each K. `cost` is as in `Search.run`, and `known` holds smaller K."""
+        """Return the best fit at each K in `candidates` and `known`; None where all collapsed.
+
+        `cost` is what the criterion charges for a parameter, in log-likelihood, so that a K which
+        cannot win is searched only briefly. Without one, every K is searched in full. `known` holds
+        earlier fits at smaller K. The limits of alpha are tried, and no K is left below a smaller
+        one.
+        """
         found, highest = self._maxima(candidates, cost, known or {})
         solutions = dict(known or {}) | {k: self._against_limits(s) for k, s in found.items()}
-        asked, least = sorted(solutions), min(highest, default=0)
+        asked = sorted(solutions)
+        least = min(highest, default=0)
         while least > len(self.problem.components.kinds) and not any(
             solution for k, solution in solutions.items() if k <= least
         ):  # every promising start ran into a spike, so a sound fit is grown from a smaller K
             smaller, reached = self._maxima([least := least - 1], np.inf, {})
-            solutions[least], highest = self._against_limits(smaller[least]), highest | reached
+            solutions[least] = self._against_limits(smaller[least])
+            highest = highest | reached
         nested = self.maximiser.nested(dict(solutions), highest)
         k = max(candidates, key=lambda k: self._score(nested[k], cost), default=0)
         if (grown := nested.get(k)) and not solutions[k]:  # neither limit has been searched yet
-            limits, evidence = reachable(self.problem, k), replace(grown.evidence, brief=False)
+            limits = reachable(self.problem, k)
+            evidence = replace(grown.evidence, brief=False)
             nested[k] = self._against_limits(replace(grown, close_limits=limits, evidence=evidence))
             nested = self.maximiser.nested(nested, {n: highest[n] for n in highest if n > k})
         return {k: nested[k] for k in asked}
 
     def _score(self, found: Solution | None, cost: float | None) -> float:
+        """Return a fit's objective less `cost` for each parameter; -inf if there is no fit."""
         if found is None:
             return -np.inf
         return found.objective - (cost or 0.0) * self.problem.layout(found.params.n_components).size
 
     def run_from(self, params: Params, kind: str = "given") -> Solution | None:
-        """The maximum nearest to `params`."""
+        """Return the maximum that a climb from `params` reaches, or None if it collapses.
+
+        No search is made. `kind` names the sort of start in the record of the fit.
+        """
         found = self.maximiser.maximise(params, brief=False)
         return found and replace(found, evidence=Evidence.of_climb(kind, found.llf, found.trace))
 
     def run_plain(self, k: int) -> Solution | None:
-        """From random starts alone, for where there are very many small fits to make."""
+        """Return a maximum with `k` components from a few random starts; None if they collapse.
+
+        It replaces the full search where there are very many small fits to make.
+        """
         if self.problem.components.labels_are_known(k):
             return self.run_from(self.pooled, NO_SEARCH)
         rng = stream(self.seed, f"plain {self.problem.mixing.name}", k)
@@ -110,9 +131,11 @@ class Estimator:
     def _maxima(
         self, candidates: list[int], cost: float | None, known: Mapping[int, Solution | None]
     ) -> tuple[Solutions, dict[int, float]]:
-        """Search and climb. If the best K then collapses, search the others in full.
+        """Search for starts at each K in `candidates`, and climb from them to the maxima.
 
-        Also returns the highest log-likelihood that each K's searches saw.
+        If the best K collapses, the others are searched further. `cost` and `known` are as in
+        `run`. Returns the solutions by K, and the highest log-likelihood that each K's searches
+        saw, even in a start that collapsed later.
         """
         plain = [k for k in candidates if self.problem.components.labels_are_known(k)]
         solved: Solutions = {k: self.run_from(self.pooled, NO_SEARCH) for k in plain}
@@ -182,10 +205,14 @@ class Estimator:
         return replace(best, evidence=evidence, close_limits=tuple(close))
 
     def _against_limits(self, found: Solution | None) -> Solution | None:
-        """Where a limit of alpha came close, search that too. On state output it gains 6.6."""
+        """Return `found`, or a higher maximum from searching each limit of alpha that came close.
+
+        A limit has local maxima of its own, which a climb from the interior's may miss.
+        """
         for mixing in found.close_limits if found else ():
             assert found is not None
-            k, brief = found.params.n_components, found.evidence.brief
+            k = found.params.n_components
+            brief = found.evidence.brief
             under = replace(self, problem=self.problem.with_mixing(mixing))
             limit = under._maxima([k], np.inf if brief else None, {})[0][k]
             if limit and limit.llf > found.llf - 1e-4:

@@ -1,4 +1,4 @@
-"""From a start to a measured maximum, which may lie at a limit of alpha."""
+"""From a start to a maximum, which may lie at a limit of alpha."""
 
 from dataclasses import dataclass, replace
 
@@ -25,7 +25,10 @@ _TWINS = 0.1  # a further component that gains less has only split another in tw
 
 @dataclass(frozen=True, kw_only=True)
 class Maximiser:
-    """With `brief`, its methods use rougher E-steps, which serve a K that cannot win."""
+    """Climbs from starts to maxima of one problem, which may lie at a limit of alpha.
+
+    With `brief`, its methods use rougher E-steps, which serve a K that cannot win.
+    """
 
     problem: Problem
     maxiter: int
@@ -34,7 +37,13 @@ class Maximiser:
     def _climb(
         self, mixing: Mixing, params: Params, brief: bool, effort: Effort = CLIMBING
     ) -> Solution | None:
-        problem, k = self.problem.with_mixing(mixing), params.n_components
+        """Climb from `params` under this `mixing`, and return the maximum; None if it collapses.
+
+        The components are put in order, and the log-likelihood is evaluated afresh. The climb's
+        E-steps have this `effort`, or less if it is `brief`.
+        """
+        problem = self.problem.with_mixing(mixing)
+        k = params.n_components
         rng = stream(self.seed, f"finish {mixing.name}", k)
         effort = TRYING if brief and not problem.is_exact(k, effort) else effort
         params = off_zero(problem, params) if self.maxiter else params
@@ -49,8 +58,13 @@ class Maximiser:
         return replace(solution, trace=tuple(found.trace or [found.llf]))
 
     def maximise(self, params: Params, *, brief: bool) -> Solution | None:
-        """Climb to the top; then see whether a limit of alpha, where it is near, lies higher."""
-        best, close = self._climb(self.problem.mixing, params, brief), []
+        """Return the maximum reached from `params`, or at a limit of alpha if that is as high.
+
+        Each limit whose likelihood is near is climbed too, and those that come close are noted in
+        the solution. It returns None if the first climb collapses.
+        """
+        best = self._climb(self.problem.mixing, params, brief)
+        close = []
         if best is None:
             return None
         size = params.coef.size
@@ -67,7 +81,11 @@ class Maximiser:
         return replace(best, close_limits=tuple(close))
 
     def refined(self, found: Solution) -> Solution | None:
-        """Climb on with less Monte Carlo noise, which may have let `found` stop on a shoulder."""
+        """Climb on from `found` with less Monte Carlo noise, and return the new maximum.
+
+        The noise may have let the first climb stop on a shoulder. It returns None if the further
+        climb collapses, does not converge, or ends lower.
+        """
         further = self._climb(found.mixing, found.params, False, CURVATURE)
         floor = found.objective - 2 * found.llf_mcse
         if further is None or not further.converged or further.objective < floor:
@@ -75,7 +93,11 @@ class Maximiser:
         return replace(further, evidence=found.evidence.raised(found.llf, further.llf))
 
     def with_limit(self, best: Solution, limit: Solution, brief: bool) -> Solution:
-        """The higher of the two, and the limit if they cannot be told apart."""
+        """Return the higher of the fits `best` and `limit`, the latter at a limit of alpha.
+
+        The limit is preferred if they cannot be told apart. If it is clearly higher, the interior
+        beside it is first climbed too.
+        """
         if limit.llf > best.llf + 0.01 + 2 * best.llf_mcse:
             # The limit found another maximum, and the interior beside it may be higher still.
             start = limits.inside(self.problem, limit.params, limit.mixing)
@@ -86,9 +108,10 @@ class Maximiser:
     def nested(
         self, solutions: dict[int, Solution | None], searched: dict[int, float]
     ) -> dict[int, Solution | None]:
-        """Mend each K of `searched` that has no fit, or lies below a smaller K, which it nests.
+        """Return `solutions`, with each K refitted that has no fit or lies below a smaller K.
 
-        `searched` are the log-likelihoods that the searches had reached.
+        A larger K nests a smaller one, so the new fit is grown from that. Only the K in `searched`
+        are refitted; it holds the highest log-likelihood that the search of each had reached.
         """
         smaller = None
         for k, found in sorted(solutions.items()):
@@ -104,14 +127,23 @@ class Maximiser:
         return solutions
 
     def _falls(self, found: Solution | None, smaller: Solution) -> bool:
-        """A prior charges for each component, so under one the likelihood may fall."""
+        """Return whether `found` is missing, or has a lower likelihood than the `smaller` K.
+
+        The gap must exceed the Monte Carlo error. Under a prior, which charges for each component,
+        a lower likelihood does not count.
+        """
         if found is None:
             return True
         error = 1e-7 + np.hypot(found.llf_mcse, smaller.llf_mcse)
         return self.problem.prior is None and found.llf < smaller.llf - error
 
     def _mended(self, lower: Solution | None, smaller: Solution, k: int) -> Solution | None:
-        """A climb from `smaller` with its largest component cut up; or else that start itself."""
+        """Return a fit with `k` components to replace `lower`, grown from the `smaller` fit.
+
+        The largest component of that is split into near copies, and climbed from. If this fails or
+        ends lower, exact copies are returned, which have the smaller fit's likelihood. Where copies
+        are no maximum, as under a prior, `lower` is kept.
+        """
         brief = lower is None or lower.evidence.brief
         twins, resp = starts.with_twins(self.problem, smaller.params, smaller.resp, k)
         found: Solution | None

@@ -29,9 +29,10 @@ def fit_mixture(
     classic: MCEMOptions,
     runner: Runner,
 ) -> MixtureEstimates:
-    """Maximise the likelihood at each K, choose one, and give it standard errors.
+    """Maximise the likelihood at each K, choose one, and return the estimates with its errors.
 
-    `start`, if there is one, is in standardised coordinates.
+    `start`, if there is one, is in standardised coordinates, and replaces the search. `classic`
+    holds the settings of the paper's algorithm, if that is the method.
     """
     estimator = candidates.estimator_of(spec, options, options.seed, runner)
     engine: Estimator | Classic = estimator
@@ -55,7 +56,8 @@ def fit_mixture(
         estimates, wanted = _go_on(spec, estimates) if spec.auto and not start else (estimates, [])
 
     k = estimates.chosen(spec)
-    chosen, found = estimates.candidates[k], solutions[k]
+    chosen = estimates.candidates[k]
+    found = solutions[k]
     assert found is not None
     covariance = candidates.covariance(spec, options, chosen, runner)
     in_doubt = engine is estimator and chosen.converged and not covariance.concave
@@ -72,6 +74,7 @@ def fit_mixture(
 
 
 def _first_candidates(spec: Specification) -> list[int]:
+    """Return the K to fit first: all that the data allow, or only the first few under "auto"."""
     possible = [k for k in spec.candidates if not spec.why_unfit(k)]
     return possible[:_AUTO_STEP] if spec.auto else possible
 
@@ -79,6 +82,10 @@ def _first_candidates(spec: Specification) -> list[int]:
 def _estimates(
     spec: Specification, options: FitOptions, solutions: Solutions, cv: dict[int, float]
 ) -> MixtureEstimates:
+    """Return the record of all the fits so far, with the reason why any other K was skipped.
+
+    `cv` holds any cross-validated scores by K. It raises an error if every fit collapsed.
+    """
     if not any(solutions.values()):
         raise _all_collapsed(spec)
     asked = spec.candidates[: spec.counted(max(solutions)) + 1] if spec.auto else spec.candidates
@@ -94,7 +101,11 @@ def _estimates(
 
 
 def _go_on(spec: Specification, estimates: MixtureEstimates) -> tuple[MixtureEstimates, list[int]]:
-    """For n_components="auto": the fits up to the criterion's second failure, or the next K."""
+    """For n_components="auto", return the estimates to keep, and the K to fit next.
+
+    Once two K in a row have failed to improve on the best criterion, the estimates are cut off
+    there and the list is empty.
+    """
     badness = estimates.badness(spec)
     tried = sorted({*badness.index, *(k for k in estimates.skipped if not spec.why_unfit(k))})
     for k in tried:
@@ -107,6 +118,7 @@ def _go_on(spec: Specification, estimates: MixtureEstimates) -> tuple[MixtureEst
 
 
 def _all_collapsed(spec: Specification) -> EstimationError:
+    """Return the error to raise when every start collapsed at every K, with what to try."""
     asked = spec.n_components
     return EstimationError(
         f"At n_components={asked!r}, {COLLAPSED}. Look for outliers, heaping or an exact fit in "
@@ -115,7 +127,11 @@ def _all_collapsed(spec: Specification) -> EstimationError:
 
 
 def _paper_theta(scaled: Standardised, params: Params) -> Array:
-    """The paper's theta: coefficients, variances, and alpha itself where it has no covariates."""
+    """Return the paper's vector theta on the user's scale, from standardised `params`.
+
+    It holds the coefficients, the variances in place of sigma, and alpha itself in place of its log
+    where alpha has no covariates.
+    """
     layout = scaled.problem.layout(params.n_components)
     theta = layout.pack(scaled.to_user(params))
     theta[[p.role == "shape" and p.label == "sigma" for p in layout.parameters]] **= 2

@@ -13,7 +13,7 @@ from lmmformula.records.evidence import Evidence
 
 @dataclass(frozen=True, kw_only=True)
 class Solution:
-    """Standardised parameters, in their final order, and the E-step at them."""
+    """A maximum at one K: standardised parameters in their final order, and the E-step there."""
 
     params: Params
     mixing: Mixing  # not the problem's own where the maximum lies at a limit of alpha
@@ -29,14 +29,17 @@ class Solution:
 
     @property
     def objective(self) -> float:
-        """What was maximised."""
+        """Return what was maximised: the log-likelihood, plus the log of any prior."""
         return self.llf + self.log_prior
 
 
 def solution_at(
     problem: Problem, params: Params, seed: int, *, converged: bool, roughly: bool = False
 ) -> Solution:
-    """The likelihood measured afresh, free of a climb's optimism."""
+    """Return the solution at `params`, with its likelihood and posterior evaluated afresh.
+
+    New random draws keep the value free of a climb's optimism. `roughly` asks for less effort.
+    """
     posterior, mcse = problem.evaluate(params, rng := stream(seed, "measure"), roughly)
     return Solution(
         params=params,

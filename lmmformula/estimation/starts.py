@@ -19,13 +19,20 @@ from lmmformula.records.specification import Specification
 
 
 def _gamma(problem: Problem, alpha: Array) -> Array:
-    """The gamma that gives every cluster this alpha, if there is one."""
+    """Return the gamma that gives every cluster the Dirichlet parameters `alpha`.
+
+    It is all zeros if the weights' design has no intercept, or its equivalent.
+    """
     return np.outer(np.log(alpha), problem.level_or_zero)
 
 
 @numerics()
 def start_from_labels(spec: Specification, labels: Values) -> Params:
-    """In standardised coordinates. `labels` may cover the rows that were dropped, or not."""
+    """Return standardised starting values, fitted to the user's component `labels` for the rows.
+
+    The labels may cover the rows that were dropped, or not. It raises an error if any is missing,
+    or if their number is no K of the model.
+    """
     design = spec.require_data("fit")
     column = design.aligned(labels, "start_labels")
     if (missing := column.isna().to_numpy()).any():
@@ -47,8 +54,13 @@ def start_from_labels(spec: Specification, labels: Values) -> Params:
 
 
 def start_from(problem: Problem, pooled: Params, held: Array, total: float = 1.0) -> Params:
-    """Each component fitted to the rows that it has `held`, with this `total` of alpha."""
-    components, n_components = problem.components, len(held)
+    """Return starting values with each component fitted to the rows that it has `held`.
+
+    `held` is a mask of components x rows, and the fits begin at `pooled`. Alpha is `total` times
+    the components' shares of the rows.
+    """
+    components = problem.components
+    n_components = len(held)
     # A trace of every row keeps a component defined in the directions that its own rows miss.
     resp = problem.weighted_rows((held + 1e-3 / problem.n_rows) * components.usable(n_components))
     kinds = np.array(kind_of_each(len(components.kinds), n_components))
@@ -61,8 +73,13 @@ def start_from(problem: Problem, pooled: Params, held: Array, total: float = 1.0
 def with_twins(
     problem: Problem, params: Params, resp: Array, n_components: int
 ) -> tuple[Params, Array]:
-    """The same distribution with more components: the largest repeated, its alpha shared out."""
-    first, more = len(problem.components.kinds) - 1, n_components - params.n_components
+    """Return the same mixture with `n_components`, by repeating its largest component.
+
+    The copies share its alpha and its responsibilities `resp` equally. Returns the new parameters
+    and the new responsibilities.
+    """
+    first = len(problem.components.kinds) - 1
+    more = n_components - params.n_components
     largest = first + problem.held(resp)[first:].argmax()
     order = np.append(np.arange(params.n_components), np.full(more, largest))
     params = params.reorder(order)
@@ -72,7 +89,11 @@ def with_twins(
 
 
 def nudged(problem: Problem, twins: Params, resp: Array, rng: np.random.Generator) -> Params:
-    """`twins` with the new components moved by a fraction of the narrowest one's width."""
+    """Return `twins` with normal noise added to the coefficients of the repeated components.
+
+    Those are the ones beyond the rows of `resp`, the smaller fit's responsibilities. The noise is a
+    fraction of the narrowest component's width, and lets a climb tell the copies apart.
+    """
     known = len(resp)
     width = problem.components.widths(twins.reorder(np.arange(known)), resp).min()
     noise = (

@@ -21,7 +21,10 @@ from lmmformula.records.specification import Specification
 
 @dataclass(frozen=True, kw_only=True)
 class Approximation:
-    """In standardised coordinates."""
+    """An approximate posterior of the standardised parameters, from which to draw them.
+
+    It is normal, except along some weak axes that each have a marginal density of their own.
+    """
 
     centre: Array
     root: Array  # of the normal part's covariance
@@ -29,7 +32,7 @@ class Approximation:
     is_guess: bool  # a weak variance or total of alpha had no likelihood to be drawn from
 
     def draw(self, spec: Specification, count: int, rng: np.random.Generator) -> Params:
-        """On the user's scale, with a leading axis for the draws."""
+        """Return `count` draws of the parameters on the user's scale, along a leading axis."""
         vectors = self.centre + rng.standard_normal((count, self.root.shape[1])) @ self.root.T
         for marginal in self.marginals:
             vectors += marginal.draw(count, rng)
@@ -41,7 +44,11 @@ class Approximation:
 def _root(
     scaled: Standardised, user: Params, layout: Layout, covariance: Covariance, limit: Mixing
 ) -> Array:
-    """The root of a covariance of `layout`'s vector, with its flat directions, standardised."""
+    """Return a square root of the covariance of the standardised parameters.
+
+    `covariance` is that of the user's vector in `layout` at the estimates `user`, and its flat
+    directions are included. If `limit` is a limit of alpha, any change in alpha's total is removed.
+    """
     problem = scaled.problem
     inner = problem.layout(user.n_components)
     moves = layout.unpack(np.hstack([covariance.root, covariance.flat]).T)
@@ -52,7 +59,10 @@ def _root(
 
 
 def _given(root: Array, axes: list[Axis]) -> Array:
-    """The root of the covariance given the place on each axis."""
+    """Return a root of the covariance root @ root.T, conditional on the position along `axes`.
+
+    An axis on a boundary has no variance to condition on, and is projected out.
+    """
     for axis in axes:
         along = axis.reader @ root
         if np.isfinite(axis.error) and along.any():
@@ -63,7 +73,11 @@ def _given(root: Array, axes: list[Axis]) -> Array:
 
 
 def _weight(axis: Axis, by_model: Array, sandwich: Array) -> float:
-    """Of the log-likelihood along an axis, so that it is as much wider as the sandwich is."""
+    """Return the factor, at most 1, by which to temper the log-likelihood along `axis`.
+
+    It is the model's variance over the sandwich's, from the roots `by_model` and `sandwich` of the
+    two covariances, so that the marginal is as wide as the robust errors say.
+    """
     readers = axis.reader[None] if np.isfinite(axis.error) else np.eye(len(by_model))
     plain, robust = (((readers @ root) ** 2).sum(axis=1) for root in (by_model, sandwich))
     return 1 / max(float(np.mean(robust[plain > 0] / plain[plain > 0])), 1.0)
@@ -79,21 +93,31 @@ def approximate(
     is_sandwich: bool,
     runner: Runner,
 ) -> Approximation:
-    """`limit` is the mixing at the estimates, and `problem` what they maximise, if it is known."""
-    scaled, layout = spec.standardised, spec.layout(spec.candidates[0])
-    user, shape = layout.unpack(vector), scaled.problem
-    params, root = scaled.from_user(user), _root(scaled, user, layout, covariance, limit)
+    """Return the approximate posterior of the parameters, about the estimates `vector`.
+
+    It is normal with this `covariance`, except along weakly determined axes, where the likelihood
+    is traced out. `limit` is the mixing at the estimates. `problem` is the likelihood, or None if
+    the data were removed. `is_sandwich` says that the covariance is a robust one.
+    """
+    scaled = spec.standardised
+    layout = spec.layout(spec.candidates[0])
+    user = layout.unpack(vector)
+    shape = scaled.problem
+    params = scaled.from_user(user)
+    root = _root(scaled, user, layout, covariance, limit)
     inner = shape.layout(user.n_components)
     bounded = [
         *weak_axes.spread_axes(shape, params, root),
         *weak_axes.total_axes(shape, params, root, limit.boundary),
     ]
     others, firm = weak_axes.other_axes(shape, params, _given(root, bounded))
-    axes, marginals = bounded + others, []
+    axes = bounded + others
+    marginals = []
     if problem is None:
         marginals = [weak_axes.guessed(axis) for axis in axes if np.isfinite(axis.error)]
     elif axes:
-        by_model, follows = root, firm
+        by_model = root
+        follows = firm
         if is_sandwich:
             plain = covariances.covariance(
                 problem.with_mixing(limit), params, sandwich=None, seed=0, runner=runner

@@ -24,23 +24,33 @@ _ROUNDING = 1e-10  # of the largest one-way variance; a two-way one may be so fa
 
 
 def _independent(scores: Array, counts: Array | None = None) -> Array:
-    """A root of the variance of the scores' sum. Each may be the sum of `counts` equal ones."""
+    """Return a square root of the variance of a sum of independent `scores`, given as columns.
+
+    The variance is m / (m - 1) times the sum of their outer products, for m units. A column may be
+    the sum of `counts` equal scores.
+    """
     m = scores.shape[1] if counts is None else counts.sum()
     scores = scores if counts is None else scores / np.sqrt(counts)
     return qr_triangle(scores.T).T * np.sqrt(m / (m - 1))
 
 
 def _clustered(scores: Array, codes: Array) -> Array:
-    """The same, where they are independent between `codes`."""
+    """Return a square root of the cluster-robust variance of the sum of the columns `scores`.
+
+    The scores are summed within each value of `codes`, and those sums are taken as independent.
+    """
     return _independent(np.array([np.bincount(codes, score) for score in scores]))
 
 
 def _two_way(scores: Array, ways: Array) -> tuple[Array, bool]:
-    """The same by Cameron, Gelbach and Miller: both ways, less their cells. And if it was mended.
+    """Return a root of the two-way clustered variance of the scores' sum, and if it was mended.
 
-    A direction with a negative variance gets the larger of its one-way variances, since their 0
-    would pass for certainty. The scores are in units of the information, so that these directions
-    do not depend on the units of the data.
+    The two rows of `ways` give each column of `scores` its clusters. As in Cameron, Gelbach and
+    Miller, the variance is the sum of the one-way ones, less that of their intersection.
+
+    It is mended if it is negative in some direction, which then gets the larger one-way variance,
+    since 0 would pass for certainty. The scores are in units of the information, so that these
+    directions do not depend on the units of the data.
     """
     cells = np.unique(ways[0] * (ways[1].max() + 1) + ways[1], return_inverse=True)[1]
     first, second, both = (_clustered(scores, codes) for codes in (*ways, cells))
@@ -51,7 +61,11 @@ def _two_way(scores: Array, ways: Array) -> tuple[Array, bool]:
 
 
 def meat(scores: Array, ways: Array, counts: Array | None) -> tuple[Array, bool]:
-    """That root for errors clustered in so many ways, or none. And if it was mended."""
+    """Return a square root of the sandwich's middle, the variance of the sum of the `scores`.
+
+    `ways` has a row of cluster codes for each of zero, one or two ways of clustering, and `counts`
+    are any frequencies. The second value says whether a negative two-way variance was mended.
+    """
     if len(ways) == 2:
         return _two_way(scores, ways)
     return _clustered(scores, ways[0]) if len(ways) else _independent(scores, counts), False
@@ -66,10 +80,11 @@ def covariance(
     runner: Runner,
     expected: bool = False,
 ) -> Covariance:
-    """The covariance of the standardised parameters.
+    """Return the covariance of the standardised `params`, with any flat directions set apart.
 
-    `sandwich` has a row for each way of clustering, which numbers each cluster's larger one. Only a
-    linear mixed model has an `expected` information.
+    It is the inverse of the observed information, or of the `expected` one, which only a linear
+    mixed model has. Unless `sandwich` is None it is the robust covariance. That array then has a
+    row for each way of clustering the errors, which gives each cluster's sampling unit.
     """
     information, posterior, noise = (
         expected_information(problem, params)
@@ -100,11 +115,17 @@ def covariance(
 def on_user_scale(
     inner: Covariance, scaled: Standardised, user: Params, mixing: Mixing
 ) -> Covariance:
-    """The covariance of the user's vector, from that of a standardised fit with this `mixing`."""
+    """Return the covariance of the user's vector at `user`, by the delta method from `inner`.
+
+    `inner` is that of a standardised fit with this `mixing`. The total of alpha at a limit, and any
+    parameter on a boundary, are added to the flat directions.
+    """
     k = user.n_components
-    source, target = scaled.problem.with_mixing(mixing).layout(k), scaled.problem.layout(k)
+    source = scaled.problem.with_mixing(mixing).layout(k)
+    target = scaled.problem.layout(k)
 
     def carry(directions: Array) -> Array:
+        """Return columns of changes in the standardised vector as changes in the user's."""
         return target.pack(scaled.moves_to_user(source.unpack(directions.T), user)).T
 
     flat = carry(inner.flat)

@@ -19,15 +19,19 @@ _STEP = 1e-5  # relative
 
 @numerics()
 def loglike(scaled: Standardised, user: Params, seed: int) -> tuple[float, float]:
-    """The log-likelihood and its Monte Carlo error."""
+    """Return the log-likelihood at the parameters `user`, and its Monte Carlo error."""
     posterior, mcse = scaled.problem.evaluate(scaled.from_user(user), stream(seed, "measure"))
     return scaled.problem.loglike(posterior), mcse
 
 
 @numerics()
 def loglike_from_prior(scaled: Standardised, user: Params, draws: int, seed: int) -> float:
-    """The paper's estimate, which averages over draws of the weights from their prior."""
-    problem, params = scaled.problem, scaled.from_user(user)
+    """Return the paper's Monte Carlo estimate of the log-likelihood at the parameters `user`.
+
+    It averages each cluster's likelihood over `draws` of its weights from their Dirichlet prior.
+    """
+    problem = scaled.problem
+    params = scaled.from_user(user)
     where = (problem.logh(params), problem.log_alpha(params), problem.clusters)
     by_cluster = prior_loglike(*where, draws, stream(seed, "measure"))
     return float(problem.weighted(by_cluster).sum() + problem.constant)
@@ -35,19 +39,27 @@ def loglike_from_prior(scaled: Standardised, user: Params, draws: int, seed: int
 
 @numerics()
 def score(scaled: Standardised, user: Params, seed: int) -> Array:
+    """Return the gradient of the log-likelihood in the user's parameters, at `user`."""
     params = scaled.from_user(user)
     posterior = scaled.problem.evaluate(params, stream(seed, "measure"))[0]
     return scaled.problem.score(params, posterior) @ scaled.jacobian(user)
 
 
 def hessian(scaled: Standardised, user: Params, seed: int) -> Array:
-    problem, jacobian = scaled.problem, scaled.jacobian(user)
+    """Return the Hessian of the log-likelihood in the user's parameters, at `user`.
+
+    It follows from the standardised observed information by the chain rule. The rows and columns of
+    a parameter on its boundary are NaN.
+    """
+    problem = scaled.problem
+    jacobian = scaled.jacobian(user)
     with Runner() as runner:
         params = scaled.from_user(user)
         information = observed_information(problem, params, seed, runner)
         inner_score = problem.score(params, information.posterior)
     layout = problem.layout(user.n_components)
-    matrix, at = -jacobian.T @ information.matrix @ jacobian, layout.shapes
+    matrix = -jacobian.T @ information.matrix @ jacobian
+    at = layout.shapes
     matrix[at, at] -= inner_score[at] * jacobian[at, at] ** 2  # these are estimated as logs
     vector = layout.pack(user)
     for j in layout.covariances:  # these are a curved function of the factor
@@ -58,5 +70,6 @@ def hessian(scaled: Standardised, user: Params, seed: int) -> Array:
         up, down = (inner_score @ scaled.jacobian(end)[:, layout.covariances] for end in ends)
         matrix[layout.covariances, j] += (up - down) / (2 * step or 1.0)
     at_zero = layout.on_boundary(vector)
-    matrix[at_zero], matrix[:, at_zero] = np.nan, np.nan  # there are no differences there
+    matrix[at_zero] = np.nan  # no difference can be taken across a boundary
+    matrix[:, at_zero] = np.nan
     return matrix

@@ -22,7 +22,11 @@ _ROUNDING = 1e-9  # a curvature below this share of the terms that it sums is no
 
 
 def _typical(change: Array, weight: Array) -> Array:
-    """Each component's change: its upper quartile, or its root mean square by information."""
+    """Return the typical size of each component's `change`, which is components x rows.
+
+    It is the larger of the upper quartile of the sizes, and their root mean square with the weights
+    `weight` * change^2, the information that each row gives about the change.
+    """
     information = weight * change**2
     total = information.sum(axis=1)
     mean = (information * change**2).sum(axis=1) / total
@@ -32,14 +36,18 @@ def _typical(change: Array, weight: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Flatness:
-    """At the estimates `params`, in the standardised coordinates of `problem`."""
+    """The test for directions in which the likelihood is flat, at the standardised `params`."""
 
     problem: Problem
     params: Params
     posterior: Expected
 
     def directions(self, information: Array) -> tuple[Array, Array, Array]:
-        """The information's eigenvalues in natural units, its vectors, and which are flat."""
+        """Return the eigenvalues of `information` in natural units, its eigenvectors, and a mask.
+
+        The eigenvectors are columns of changes in the standardised parameters. The mask marks those
+        along which the likelihood is too flat to give a standard error.
+        """
         unit = self._units()
         scaled = information * np.outer(unit, unit)
         if self.problem.prior is not None:  # it leaves no direction flat, however weak
@@ -61,19 +69,26 @@ class Flatness:
 
     @property
     def _layout(self) -> Layout:
+        """Return the layout of the flat vector at the estimates' number of components."""
         return self.problem.layout(self.params.n_components)
 
     @property
     def _is_discrete(self) -> bool:
+        """Return whether the response's family is discrete, as counts and categories are."""
         return self.problem.components.repeated.distribution.family.discrete
 
     @cached_property
     def _eta(self) -> Array:
+        """Return the linear predictors, components x rows, with any effects at their mean."""
         return self.problem.eta(self.params, self.posterior)
 
     @cached_property
     def _widths(self) -> Array:
-        """The natural unit of each component's linear predictor."""
+        """Return the natural unit of each component's linear predictor.
+
+        It is the component's residual spread, or 1 for a discrete family, combined in quadrature
+        with the spread of the random effects.
+        """
         widths = np.ones(self.params.n_components)
         if not self._is_discrete:
             widths = self.problem.components.widths(self.params, self.posterior.resp, self._eta)
@@ -81,9 +96,13 @@ class Flatness:
 
     @cached_property
     def _weights(self) -> Array:
-        """What each row says about each component's linear predictor, in natural units."""
+        """Return each row's information about each component's linear predictor, in natural units.
+
+        That is its responsibility times the curvature of its log density, times the squared unit.
+        """
 
         def of_kind(kind: Regression, eta: Array, shape: Array, resp: Array) -> Array:
+            """Return responsibility times curvature, for the components of one `kind` x rows."""
             return np.where(resp > 0, resp * kind.curvature(eta, shape), 0.0)
 
         components = self.problem.components
@@ -91,15 +110,25 @@ class Flatness:
         return components.each(of_kind, *where) * self._widths[:, None] ** 2
 
     def _units(self) -> Array:
+        """Return the natural unit of each entry of the flat vector.
+
+        It is a component's width for a coefficient or an entry of the effects' factor, and
+        otherwise 1.
+        """
         ones = self._layout.unpack(np.ones(self._layout.size))
         widths = self._widths
         units = replace(ones, coef=widths[:, None], common=widths.min(keepdims=True))
         vector = self._layout.pack(units, derivative=True)
-        vector[self._layout.shapes], vector[self._layout.covariances] = 1.0, widths.min()
+        vector[self._layout.shapes] = 1.0
+        vector[self._layout.covariances] = widths.min()
         return vector
 
     def _unseen(self) -> Array:
-        """The directions of the coefficients that move only rows that say nothing, as columns."""
+        """Return, as orthonormal columns, the directions of the coefficients that no row informs.
+
+        They change the linear predictor only in rows that carry no information about that
+        component.
+        """
         size = self._layout.size
         positions = self._layout.positions.all_coef
         gram = np.eye(size + 1)  # the last takes what is no parameter
@@ -113,19 +142,27 @@ class Flatness:
         return vectors[:, values < 1e-13]
 
     def _in_eta(self, direction: Params) -> Array:
+        """Return the change that `direction` makes to the linear predictors, in natural units.
+
+        The result is components x rows.
+        """
         change = self.problem.components.each(lambda kind, coef: coef @ kind.x, direction.all_coef)
         return change / self._widths[:, None]
 
     def _worst_reach(self, direction: Params) -> float:
-        """The largest change that a direction makes to any one logit or log."""
+        """Return the largest absolute change that `direction` makes to any cluster's log alpha.
+
+        For a discrete family, the changes to the rows' linear predictors count too.
+        """
         reach = np.abs(self.problem.log_alpha(direction)).max()
         return max(reach, np.abs(self._in_eta(direction)).max()) if self._is_discrete else reach
 
     def _informed_reach(self, direction: Params) -> float:
-        """The change that a direction makes to the bulk of the rows, or to those that inform it.
+        """Return the largest typical change, in natural units, that `direction` makes to the model.
 
-        An extreme row whose label or response is beyond doubt informs nothing, and does not count.
-        Under separation the same is true of every row that moves, so they are all there is.
+        For linear predictors and log alphas, that is the change in the bulk of the rows, or in
+        those that inform it. So an extreme row whose label or response is beyond doubt does not
+        count, unless every row that moves is such a one, as under separation.
         """
         by_cluster = self.problem.log_alpha(direction)[:, self.problem.clusters.pattern]
         reaches = (

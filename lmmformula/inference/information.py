@@ -29,13 +29,15 @@ _FEWER_DRAWS = CURVATURE._replace(draws=CLIMBING.draws, keep=CLIMBING.keep)
 
 
 class Information(NamedTuple):
+    """An information matrix, with the E-step at the same parameters and its own noise."""
+
     matrix: Array
     posterior: Expected
     noise: float  # the largest relative Monte Carlo error that it gives a standard error
 
 
 def _differences(surface: Surface, here: Point, steps: Array) -> list[Array]:
-    """How far the score falls over each of the `steps`."""
+    """Return the score at `here` less the score after each of the `steps`, as a list of vectors."""
     falls = []
     for step in steps:
         checkpoint()
@@ -46,10 +48,11 @@ def _differences(surface: Surface, here: Point, steps: Array) -> list[Array]:
 def _estimate(
     problem: Problem, params: Params, rng: np.random.Generator, runner: Runner
 ) -> Information:
-    """The information with one set of random choices, held fixed, whose error is not known.
+    """Return one estimate of the observed information at `params`, by differences of the score.
 
-    The steps follow the axes of a rough information, so that a direction in which the likelihood
-    barely curves is not lost in the error of one in which it is steep.
+    The E-step's random choices are held fixed, and `noise` is infinite if there were any. The steps
+    follow the axes of a rough information, so that a direction in which the likelihood barely
+    curves is not lost in the error of one in which it is steep.
     """
     effort = CURVATURE if problem.n_rows <= _MANY_ROWS else _FEWER_DRAWS
     surface, here = surface_at(problem, params, effort, rng)
@@ -76,7 +79,10 @@ def _estimate(
 
 
 def _noise(matrices: list[Array]) -> Array:
-    """How far each estimate would move any standard error from that of their mean, as a share."""
+    """Return how far each estimate of the information in `matrices` lies from their mean.
+
+    The distance is the largest relative change that it would make to any standard error.
+    """
     mean = np.mean(matrices, axis=0)
     if not np.isfinite(mean).all():
         return np.zeros(len(matrices))
@@ -97,7 +103,11 @@ def _noise(matrices: list[Array]) -> Array:
 def observed_information(
     problem: Problem, params: Params, seed: int, runner: Runner
 ) -> Information:
-    """Minus the Hessian. Where it is random, a mean of two estimates, or more if they differ."""
+    """Return minus the Hessian of the log-likelihood at `params`, with its Monte Carlo noise.
+
+    Where the E-step is random it is the mean of two estimates. If those disagree, more are made,
+    and the most outlying is dropped.
+    """
     found = [_estimate(problem, params, stream(seed, "information", 0), runner)]
     if not found[0].noise:
         return found[0]
@@ -119,28 +129,28 @@ def observed_information(
 
 
 def expected_information(problem: Problem, params: Params) -> Information:
-    """Fisher's, for one normal regression with random effects.
+    """Return Fisher's expected information at `params`, for a linear mixed model with K = 1.
 
     With a cluster's covariance V = sigma^2 I + Z G Z', the coefficients have X' V^-1 X, and two
     parameters of V have tr(V^-1 dV V^-1 dV') / 2. The two sets are orthogonal.
     """
     assert isinstance(problem, EffectsProblem)
-    integrand, clusters, x = (
-        problem.integrand(params),
-        problem.clusters,
-        problem.components.repeated.x,
-    )
-    layout, q, noise = problem.layout(1), len(problem.z), np.exp(2 * params.shape[0, 0])
-    factor, gram = (
-        integrand.scale[0] * integrand.factor,
-        integrand.grams(np.ones((1, problem.n_rows)))[0],
-    )
+    integrand = problem.integrand(params)
+    clusters = problem.clusters
+    x = problem.components.repeated.x
+    layout = problem.layout(1)
+    q = len(problem.z)
+    noise = np.exp(2 * params.shape[0, 0])
+    factor = integrand.scale[0] * integrand.factor
+    gram = integrand.grams(np.ones((1, problem.n_rows)))[0]
     left = np.linalg.inv(np.eye(q) + factor @ factor.T @ gram / noise)  # V^-1 Z = Z left / sigma^2
-    once, cross = gram @ left / noise, np.array([clusters.sum(x * z) for z in problem.z]).T
+    once = gram @ left / noise
+    cross = np.array([clusters.sum(x * z) for z in problem.z]).T
     absorbed = np.einsum("ipa,iab,irb->pr", cross, left @ factor @ factor.T, cross, optimize=True)
     changes = problem.effects.directions if problem.effects.has_factor else factor[None]
     changes = changes @ factor.T + factor @ changes.swapaxes(1, 2)
-    products, p = once[:, None] @ changes, len(x)
+    products = once[:, None] @ changes
+    p = len(x)
     matrix = np.zeros((layout.size, layout.size))
     matrix[:p, :p] = (x @ x.T - absorbed / noise) / noise
     matrix[p, p] = 2 * ((clusters.sizes - q).sum() + np.einsum("iab,iba->", left, left))

@@ -12,10 +12,12 @@ from lmmformula._messages import quoted, some, suggest
 
 
 def _has_names(labels: pd.Index) -> bool:
+    """Return whether any of the `labels` is a string, so that they are not mere positions."""
     return any(isinstance(label, str) for label in labels)
 
 
 def _check_names(labels: pd.Index, names: Sequence[str], argument: str) -> None:
+    """Raise a ValueError about `argument` if a label is not among `names`, or comes twice."""
     for label in labels:
         if label not in names:
             raise ValueError(
@@ -29,7 +31,7 @@ def _check_names(labels: pd.Index, names: Sequence[str], argument: str) -> None:
 
 
 def _as_pandas(values: Any) -> Any:
-    """A mapping as a Series, and another library's frame as pandas'."""
+    """Return a mapping as a Series, another library's frame as a DataFrame, and the rest as is."""
     if isinstance(values, Mapping):
         return pd.Series(values)
     columns = getattr(values, "column_names", getattr(values, "columns", None))
@@ -39,7 +41,11 @@ def _as_pandas(values: Any) -> Any:
 
 
 def combinations_of(values: Any, names: Sequence[str], argument: str) -> Array:
-    """One or several rows of weights on the parameters. One that labels leave out has none."""
+    """Return the user's linear combinations as an array with a column for each of `names`.
+
+    `values` are one or several rows of weights, matched by label if they have labels, and otherwise
+    by position. A parameter that the labels leave out gets 0. Errors name `argument`.
+    """
     values = _as_pandas(values)
     if isinstance(values, list | tuple) and any(isinstance(v, pd.Series | Mapping) for v in values):
         return np.array([combinations_of(row, names, argument) for row in values])
@@ -61,7 +67,11 @@ def combinations_of(values: Any, names: Sequence[str], argument: str) -> Array:
 
 
 def covariance_of(values: ArrayLike, names: Sequence[str], argument: str) -> Array:
-    """A covariance of the parameters. It is NaN for any that its labels leave out."""
+    """Return the user's covariance matrix as an array, in the order of the parameters' `names`.
+
+    A labelled one is matched by label, and is NaN for any parameter that it leaves out. Errors name
+    `argument`.
+    """
     frame = _as_pandas(values)
     if isinstance(frame, pd.DataFrame) and frame.shape[0] == frame.shape[1]:
         labelled = [labels for labels in frame.axes if _has_names(labels)]
@@ -80,7 +90,11 @@ def covariance_of(values: ArrayLike, names: Sequence[str], argument: str) -> Arr
 
 
 def by_constraint(values: Any, r_matrix: object, argument: str) -> Array:
-    """Values that belong to the constraints, put in the order of the rows of `r_matrix`."""
+    """Return `values`, which belong to the constraints, as an array in the order of `r_matrix`.
+
+    They are reordered if both have matching labels, and refused if the labels conflict. Otherwise
+    they go by position. Errors name `argument`.
+    """
     if isinstance(r_matrix, pd.DataFrame) and isinstance(values, pd.Series | pd.DataFrame):
         rows = r_matrix.index
         for axis, labels in enumerate(values.axes):

@@ -23,11 +23,16 @@ _GAIN = 1.3  # the factor by which it must save E-steps
 def _moved(
     step: EStep, logh: Array, log_alpha: Array, moves: list[tuple[Array, Array | None]]
 ) -> list[Posterior]:
-    """With these components' log densities raised in these rows or, for no rows, their alpha."""
+    """Return the E-step's posterior after each of `moves`, for forward differences.
+
+    A move (k, at) raises the log densities of the components k in the rows `at` by a small step. If
+    `at` is None, it raises the log alpha of component k.
+    """
     found = []
     for k, at in moves:
         checkpoint()
-        densities, alphas = logh.copy(), log_alpha.copy()
+        densities = logh.copy()
+        alphas = log_alpha.copy()
         if at is None:
             alphas[k] += _STEP
         else:
@@ -38,14 +43,18 @@ def _moved(
 
 @dataclass(frozen=True, kw_only=True)
 class Tangent:
-    """Only its responsibilities and scores move. A turn raises one open label in each cluster."""
+    """An E-step whose responsibilities and scores are linear about one point.
+
+    A label is open if it is neither ruled out nor its row's likeliest. The derivatives come from
+    moves, of which the r-th raises the r-th open label of every cluster at once.
+    """
 
     clusters: Clusters
     logh: Array
     log_alpha: Array
     here: Posterior
-    labels: tuple[Array, Array, Array]  # the component, the row and the turn of each open one
-    in_resp: Array  # (turns, then log alphas) x components x rows
+    labels: tuple[Array, Array, Array]  # the component, the row and the move of each open one
+    in_resp: Array  # (moves, then log alphas) x components x rows
     in_score: Array  # likewise x clusters
     exact: bool
     random: bool
@@ -60,7 +69,11 @@ class Tangent:
         n_params: int,
         runner: Runner,
     ) -> EStep:
-        """`step` about this point, or else itself."""
+        """Return `step` linearised about `logh` and `log_alpha` if that is quicker, or else `step`.
+
+        The saving is judged against the `n_params` E-steps that differences of the score would
+        take.
+        """
         level = logh - logh.max(axis=0)
         here = step(level, log_alpha)
         is_open = here.resp > _RULED_OUT
@@ -89,7 +102,13 @@ class Tangent:
         )
 
     def __call__(self, logh: Array, log_alpha: Array) -> Posterior:
-        (k, at, rank), here, clusters = self.labels, self.here, self.clusters
+        """Return the posterior at `logh` and `log_alpha`, to first order about the stored point.
+
+        Only the responsibilities and the scores change; the log-likelihoods do not.
+        """
+        (k, at, rank) = self.labels
+        here = self.here
+        clusters = self.clusters
         likeliest = here.resp.argmax(axis=0)[at]
         rise = logh[k, at] - self.logh[k, at] - (logh[likeliest, at] - self.logh[likeliest, at])
         moves = np.zeros((len(self.in_resp), len(clusters.sizes)))

@@ -21,7 +21,9 @@ from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.random_effects.effects import LOG_ZERO
 
 # Standard errors, of logs or in the response's own spread, above which a normal draw will not do.
-_WEAK_SPREAD, _WEAK_TOTAL, _WEAK_OTHER = 0.25, 0.5, 1.0
+_WEAK_SPREAD = 0.25
+_WEAK_TOTAL = 0.5
+_WEAK_OTHER = 1.0
 _START = {"zero": np.log(0.1), "infinity": np.log(30.0)}  # log totals beside each limit
 _SMALL = 0.1  # of the response's spread: where the walk from a variance of 0 begins
 _DEPTH = 5.0  # a walk ends so far below the highest log density that it has met
@@ -31,7 +33,7 @@ _SETTLED = 0.05  # a gain from moving the other parameters that is not worth an 
 
 @dataclass(frozen=True, kw_only=True)
 class Axis:
-    """A line through the estimates, with a coordinate t that has no bounds."""
+    """A line through the estimates in parameter space, with an unbounded coordinate t along it."""
 
     direction: Array
     reader: Array  # reader @ a move is the distance that it goes along the direction
@@ -44,7 +46,7 @@ class Axis:
 
 
 class Marginal(NamedTuple):
-    """The posterior along an axis."""
+    """The log posterior density at some points t along an axis."""
 
     axis: Axis
     t: Array
@@ -52,7 +54,11 @@ class Marginal(NamedTuple):
     moves: Array  # t x parameters: how far the others follow
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Changes of the parameters: draws x parameters."""
+        """Return `count` draws from this density, as changes of the parameters: draws x parameters.
+
+        The draws of t invert the interpolated distribution function. Each change is the move along
+        the axis, plus that of the parameters which follow it.
+        """
         grid = np.linspace(self.t[0], self.t[-1], 2001)
         relative = np.fmax(self.log_density - self.log_density.max(), -6 * _DEPTH)
         mass = np.exp(PchipInterpolator(self.t, relative)(grid)).cumsum()
@@ -62,17 +68,27 @@ class Marginal(NamedTuple):
 
 
 def response_spread(problem: Problem) -> float:
-    """The natural unit of a linear predictor."""
+    """Return the natural unit of a linear predictor: the response's spread, or 1 if discrete."""
     kind = problem.components.repeated
     return 1.0 if kind.distribution.family.discrete else kind.spread
 
 
 def spread_axes(problem: Problem, params: Params, root: Array) -> Iterator[Axis]:
-    """The weak ones among the random effects' spreads. t is a log, with a prior flat in e^t."""
-    layout, effects = problem.layout(params.n_components), problem.effects
+    """Return an axis for each spread of the random effects that is too uncertain to be normal.
+
+    `root` is a square root of the parameters' covariance. An axis's coordinate t is the log of the
+    spread, with a prior that is flat in the spread itself.
+    """
+    layout = problem.layout(params.n_components)
+    effects = problem.effects
     small = np.log(_SMALL * response_spread(problem))
 
     def axis(direction: Array, reader: Array, log_value: float, is_log: bool) -> Axis:
+        """Return the axis along `direction` for one spread, whose log is now `log_value`.
+
+        `reader` takes a change of the parameters to its distance along the axis, and `is_log` says
+        whether the parameter is the spread's log or the spread itself.
+        """
         is_zero = not log_value > small - 12
         error = np.linalg.norm(reader @ root) / (1.0 if is_log else np.exp(log_value))
         return Axis(
@@ -85,10 +101,12 @@ def spread_axes(problem: Problem, params: Params, root: Array) -> Iterator[Axis]
             step=0.5 if is_zero else min(0.6 * float(error), 0.5),
         )
 
-    vector, identity = layout.pack(params), np.eye(layout.size)
+    vector = layout.pack(params)
+    identity = np.eye(layout.size)
     found = [axis(identity[j], identity[j], float(vector[j]), True) for j in layout.groups]
     if effects.has_factor:
-        factor, entries = effects.factor(params.group), identity[layout.covariances]
+        factor = effects.factor(params.group)
+        entries = identity[layout.covariances]
         is_diagonal = effects.covariance == "diagonal"
         for each in np.eye(len(factor)) if is_diagonal else np.linalg.eigh(factor)[1].T:
             direction = np.outer(each, each)[effects.entries] @ entries
@@ -101,9 +119,11 @@ def spread_axes(problem: Problem, params: Params, root: Array) -> Iterator[Axis]
 def total_axes(
     problem: Problem, params: Params, root: Array, boundary: str | None
 ) -> Iterator[Axis]:
-    """The total A of alpha, if it is weak. t is its log, with a prior flat in 1 / (1 + A).
+    """Yield the axis of alpha's total A, if that is too uncertain to be normal or is at a limit.
 
-    That is the correlation between the labels of two rows of one group.
+    `root` is a square root of the parameters' covariance, and `boundary` names any limit. The
+    coordinate t is log A. Its prior is flat in 1 / (1 + A), the correlation between the labels of
+    two rows of one group.
     """
     if problem.mixing.logit or params.n_components == 1 or problem.level is None:
         return
@@ -127,7 +147,11 @@ def total_axes(
 
 
 def other_axes(problem: Problem, params: Params, root: Array) -> tuple[list[Axis], Array]:
-    """The weak principal axes of `root`, under the weak prior's spread; and the rest of it."""
+    """Split the covariance root @ root.T into its weak principal axes and the rest.
+
+    An axis is weak if its standard error exceeds one natural unit, and it then gets the weak normal
+    prior. Returns those axes, and a square root of the remaining covariance.
+    """
     layout = problem.layout(params.n_components)
     units = np.ones(layout.size)
     units[: layout.n_regression] = response_spread(problem)
@@ -151,7 +175,10 @@ def other_axes(problem: Problem, params: Params, root: Array) -> tuple[list[Axis
 
 
 def guessed(axis: Axis) -> Marginal:
-    """Without the likelihood: a normal, no wider than those that can be trusted."""
+    """Return a normal marginal along `axis`, for where the likelihood cannot be traced.
+
+    Its standard deviation is the axis's standard error, but at most 1.
+    """
     z = np.linspace(-4, 4, 33)
     t = axis.start + z * min(axis.error, _WEAK_OTHER)
     return Marginal(axis, t, -(z**2) / 2, np.zeros((len(t), len(axis.direction))))
@@ -159,26 +186,36 @@ def guessed(axis: Axis) -> Marginal:
 
 @dataclass(frozen=True, kw_only=True)
 class Walk:
-    """The likelihood about the estimates."""
+    """Traces the profile likelihood along axes through the estimates `params`."""
 
     problem: Problem
     params: Params
     root: Array  # of the inverse information of the parameters that follow an axis
 
     def _settled(self, vector: Array, is_profiled: bool) -> tuple[float, Array]:
-        """The log-likelihood after up to two Newton steps of the others; and how far they went."""
-        problem, layout = self.problem, self.problem.layout(self.params.n_components)
-        best, moved, move, step = -np.inf, 0 * vector, 0 * vector, None
+        """Return the log-likelihood near `vector`, and the move of the parameters that reaches it.
+
+        If `is_profiled`, the other parameters take up to two Newton steps towards their maximum.
+        Otherwise the change is 0. Any log prior is included.
+        """
+        problem = self.problem
+        layout = self.problem.layout(self.params.n_components)
+        best = -np.inf
+        moved = 0 * vector
+        move = 0 * vector
+        step = None
         for _ in range(3):
             checkpoint()
             params = layout.unpack(vector + moved + move)
             if step is None or not step.holds(params):
                 step = problem.e_step(params, CLIMBING, np.random.default_rng(0))
-            posterior, (log_prior, prior_gradient) = step(params), problem.log_prior(params)
+            posterior = step(params)
+            (log_prior, prior_gradient) = problem.log_prior(params)
             if not (value := problem.loglike(posterior) + float(log_prior)) > best:
                 move = move / 4
                 continue
-            best, moved = value, moved + move
+            best = value
+            moved = moved + move
             if not is_profiled:
                 break
             gradient = (problem.score(params, posterior) + prior_gradient) @ self.root
@@ -188,11 +225,18 @@ class Walk:
         return best, moved
 
     def along(self, axis: Axis, weight: float) -> Marginal:
-        """Outwards on both sides, with the log-likelihood multiplied by `weight`."""
+        """Return the marginal posterior along `axis`, with the log-likelihood times `weight`.
+
+        It steps outwards on both sides of the estimates, until the density has become negligible.
+        """
         centre = self.problem.layout(self.params.n_components).pack(self.params)
         found: dict[float, tuple[float, Array]] = {}
 
         def visit(t: float, moved: Array) -> tuple[float, Array]:
+            """Record and return the log posterior at `t`, with how far the others followed.
+
+            Their search begins at the change `moved`, from the previous point.
+            """
             vector = centre + axis.distance(np.array(t)) * axis.direction + moved
             value, further = self._settled(vector, axis.is_profiled)
             found[t] = weight * value + axis.log_prior(t), moved + further
@@ -200,13 +244,16 @@ class Walk:
 
         first = visit(axis.start, 0 * centre)
         for sign in (1, -1):
-            t, step, (last, moved) = axis.start, axis.step, first
+            t = axis.start
+            step = axis.step
+            (last, moved) = first
             for _ in range(_MOST_STEPS):
                 value, moved = visit(t := t + sign * step, moved)
                 if not value > max(each for each, _ in found.values()) - _DEPTH:
                     break
                 is_gentle = value > last - 1 and (sign < 0 or value < last + 0.3)
-                step, last = min(step * (1.5 if is_gentle else 1.0), 3 * axis.step), value
+                step = min(step * (1.5 if is_gentle else 1.0), 3 * axis.step)
+                last = value
         points = sorted(found)
         values, moves = map(np.array, zip(*(found[t] for t in points), strict=True))
         if not np.isfinite(values).any():

@@ -14,8 +14,12 @@ from lmmformula.likelihood.random_effects.problem import EffectsProblem
 
 
 def _by_rows(problem: Problem, params: Params, posterior: Expected) -> Array:
-    """For the regressions: the outer product of the rows' scores."""
-    components, r = problem.components, problem.layout(params.n_components).n_regression
+    """Return the BHHH information in the regressions' parameters, from the rows' scores.
+
+    It is the sum of their outer products, estimated from evenly spaced rows if there are many.
+    """
+    components = problem.components
+    r = problem.layout(params.n_components).n_regression
     derivatives = problem.row_derivatives(params, posterior)
     if problem.weights is not None:  # they belong in the product once, not twice
         derivatives = [derivative / np.sqrt(problem.row_weights) for derivative in derivatives]
@@ -29,31 +33,33 @@ def _by_rows(problem: Problem, params: Params, posterior: Expected) -> Array:
 
 
 def _given_labels(problem: EffectsProblem, params: Params, posterior: Integrated) -> Array:
-    """For the regressions: a mixed model's information, as if the labels were known.
+    """Return a mixed model's information in all the parameters but those of the mixing weights.
 
-    The rows' scores would overstate, by hundreds of times, what the effects can absorb.
+    The labels are treated as known, at the responsibilities of `posterior`, and what the random
+    effects absorb is subtracted. The rows' scores would overstate it by hundreds of times.
     """
-    components, clusters, integrand = (
-        problem.components,
-        problem.clusters,
-        problem.integrand(params),
-    )
-    layout, moves = problem.layout(params.n_components), problem.effects.directions
-    at, r, u = layout.positions, layout.n_regression, posterior.mean[:, clusters.of_row]
+    components = problem.components
+    clusters = problem.clusters
+    integrand = problem.integrand(params)
+    layout = problem.layout(params.n_components)
+    moves = problem.effects.directions
+    at = layout.positions
+    r = layout.n_regression
+    u = posterior.mean[:, clusters.of_row]
     weight = posterior.resp * components.curvature(params, problem.eta(params, posterior))
     grams = integrand.grams(weight := np.nan_to_num(weight))
     on_u = integrand.information(grams)
     variance = variance_of(on_u)
     in_group = np.vstack([(moves @ u * problem.z).sum(axis=1), (integrand.loading * u).sum(axis=0)])
     # The last place takes what is no parameter.
-    information, cross_information = (
-        np.zeros((r + 1, r + 1)),
-        np.zeros((r + 1, *posterior.mean.shape)),
-    )
+    information = np.zeros((r + 1, r + 1))
+    cross_information = np.zeros((r + 1, *posterior.mean.shape))
     for k, kind in enumerate(kind_of_each(len(components.kinds), params.n_components)):
-        scale, (*factor, multiplier) = integrand.scale[k], at.group[k]
+        scale = integrand.scale[k]
+        (*factor, multiplier) = at.group[k]
         x = np.vstack([components.kinds[kind].x, scale * in_group])
-        own, weighted = np.r_[at.all_coef[k], at.group[k]], x * weight[k]
+        own = np.r_[at.all_coef[k], at.group[k]]
+        weighted = x * weight[k]
         information[np.ix_(own, own)] += problem.weighted_rows(weighted) @ x.T
         cross_information[own] += scale * np.stack(
             [clusters.sum(weighted * c) for c in integrand.loading], 1
@@ -73,7 +79,11 @@ def _given_labels(problem: EffectsProblem, params: Params, posterior: Integrated
 
 
 def _floor(problem: Problem, params: Params, posterior: Expected) -> Array:
-    """Scores vanish where a component fits exactly or says nothing about a term."""
+    """Return a small positive curvature for each parameter, to add to the information's diagonal.
+
+    Scores vanish where a component fits exactly or says nothing about a term. The floor is about a
+    thousandth of what the component's rows and width would give.
+    """
     rows = problem.held(posterior.resp)[:, None]
     widths = problem.components.widths(params, posterior.resp, problem.eta(params, posterior))
     between = problem.effects.spread(params.group) ** 2 * problem.clusters.sizes.mean()
@@ -93,9 +103,14 @@ def _floor(problem: Problem, params: Params, posterior: Expected) -> Array:
 
 
 def rough_information(problem: Problem, params: Params, posterior: Expected) -> Array:
-    """Parameters x parameters, in the order of the layout."""
+    """Return a quick, positive definite approximation to the information matrix at `params`.
+
+    It is parameters x parameters in the layout's order, and is made from the E-step `posterior`. It
+    includes the precision of any prior.
+    """
     layout = problem.layout(params.n_components)
-    information, r = np.zeros((layout.size, layout.size)), layout.n_regression
+    information = np.zeros((layout.size, layout.size))
+    r = layout.n_regression
     if layout.size > r:
         clusters = problem.clusters
         if problem.weights is not None and problem.counts is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Parameter(NamedTuple):
-    """What a parameter is. Its name is made from this, and is never taken apart again."""
+    """The description of one parameter. Its name is made from this, and is never parsed."""
 
     role: Literal["own", "shape", "common", "covariance", "group", "extra", "extra_log", "mixing"]
     prefix: str  # "comp", "common", "dirichlet" or "concomitant"; empty if the name has none
@@ -17,19 +17,21 @@ class Parameter(NamedTuple):
 
     @property
     def is_coefficient(self) -> bool:
+        """Return whether it multiplies a column, in a regression or in the mixing weights."""
         return self.role in ("own", "common", "mixing")
 
     @property
     def block(self) -> str:
-        """Such as ``comp2``."""
+        """Return the prefix with any component's number, such as ``comp2`` or ``common``."""
         return f"{self.prefix}{self.component or ''}"
 
     def qualified(self, label: str) -> str:
+        """Return `label` marked as this parameter's own is, such as ``comp2.far`` or ``sigma2``."""
         return f"{self.block}.{label}" if self.prefix else f"{label}{self.component or ''}"
 
     @property
     def name(self) -> str:
-        """Such as ``comp2.far`` or ``sigma2``."""
+        """Return the name that the user sees, such as ``comp2.far`` or ``sigma2``."""
         return self.qualified(self.label)
 
 
@@ -51,8 +53,9 @@ class Own(NamedTuple):
 
 
 def distinct_names(names: Sequence[str]) -> list[str]:
-    """The names, with underscores added to any that an earlier one has taken."""
-    given, found = set(names), dict[str, None]()
+    """Return `names` made unique, by adding underscores to any that repeats an earlier one."""
+    given = set(names)
+    found = dict[str, None]()
     for name in names:
         free = name
         while free in found or (free != name and free in given):
@@ -64,6 +67,7 @@ def distinct_names(names: Sequence[str]) -> list[str]:
 def coefficients(
     role: Literal["own", "common", "mixing"], prefix: str, component: int | None, columns: Columns
 ) -> list[Parameter]:
+    """Return a `Parameter` for the coefficient of each of `columns`, with distinct labels."""
     return [
         Parameter(role=role, prefix=prefix, component=component, label=name, term=term)
         for name, term in zip(distinct_names(columns.names), columns.terms, strict=True)
@@ -71,15 +75,20 @@ def coefficients(
 
 
 def shape_parameter(name: str, component: int | None = None) -> Parameter:
+    """Return the `Parameter` for the shape `name` of a component, or of all of them if None."""
     return Parameter(role="shape", prefix="", component=component, label=name, term=name)
 
 
 def component_labels(n_components: int) -> list[str]:
+    """Return the labels ``comp1``, ``comp2`` and so on, for `n_components`."""
     return [f"comp{k + 1}" for k in range(n_components)]
 
 
 def component_position(component: object, n_components: int) -> int:
-    """From 0, for the user's number from 1 or label."""
+    """Return the position, from 0, of the `component` that a user named by number or label.
+
+    The numbers begin at 1, and the labels at ``comp1``. Anything else raises a ValueError.
+    """
     labels = component_labels(n_components)
     is_number = isinstance(component, int | np.integer) and not isinstance(component, bool)
     label = f"comp{component}" if is_number else component

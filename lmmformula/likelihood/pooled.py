@@ -22,8 +22,13 @@ _SHAPE_REACH = 3.0  # in logs: how far a pooled shape, other than a spread, may 
 
 
 def _rough(kind: Regression, n_shapes: int) -> tuple[Array, Array]:
-    """Coefficients and log shapes from least squares on the working response."""
-    target, log_shape = kind.less_offset(kind.working), np.zeros(n_shapes)
+    """Return starting coefficients and log shapes, from least squares on the working response.
+
+    The log shapes are padded with zeros to `n_shapes`. If the line gives some row no density, a
+    flat one at the median takes its place.
+    """
+    target = kind.less_offset(kind.working)
+    log_shape = np.zeros(n_shapes)
     # Where a link has a limited range, the fitted line may leave it and a flat one will not.
     for aim in (target, np.full(len(target), np.median(target[kind.fair]))):
         coef = kind.x @ kind.counted(aim) / kind.n_obs
@@ -37,7 +42,11 @@ def _rough(kind: Regression, n_shapes: int) -> tuple[Array, Array]:
 
 
 def _best_first_shape(kind: Regression, coef: Array, log_shape: Array) -> float:
-    """The log of the likeliest on a wide grid, unless that lies at the grid's end."""
+    """Return the first log shape with the highest likelihood, on a wide grid about `log_shape`.
+
+    The coefficients `coef` are held fixed. If the best lies at an end of the grid, the given value
+    is kept.
+    """
     rows = np.flatnonzero(kind.usable)
     few = kind.take(rows[:: len(rows) // _SCANNED_ROWS + 1])
     tried = np.tile(log_shape, (len(_SHAPE_GRID), 1))
@@ -48,7 +57,7 @@ def _best_first_shape(kind: Regression, coef: Array, log_shape: Array) -> float:
 
 
 def _with_common_shape(problem: Problem, shape: Array) -> Array:
-    """With a shape that components share at the value that the last of them has."""
+    """Return `shape`, with all rows set in place to the last component's if shapes are shared."""
     if problem.components.common_shape:
         shape[:] = shape[problem.components.has_shape(len(shape))][-1]
     return shape
@@ -63,14 +72,15 @@ def pooled(problem: Problem) -> Params:
 
 
 def _pooled_fit(problem: Problem) -> Params:
-    """One component of each kind, fitted to all the rows: the centre of starts and of the prior.
+    """Return one component of each kind fitted to all the rows, with rough random effects.
 
     It must not run away, as one regression may where the data are a mixture. So it ignores any
     truncation, and a shape whose limit is a simpler family, such as `df`, stays near its start.
     """
     kinds = tuple(kind.untruncated() for kind in problem.components.kinds)
     components = Components(kinds)
-    n_shapes, p = max(kind.n_shapes for kind in kinds), components.n_own
+    n_shapes = max(kind.n_shapes for kind in kinds)
+    p = components.n_own
     coef, shape = map(np.array, zip(*(_rough(kind, n_shapes) for kind in kinds), strict=True))
     gamma = np.zeros((len(kinds), len(problem.w)))
     params = Params(
@@ -90,10 +100,16 @@ def _pooled_fit(problem: Problem) -> Params:
 
 
 def _with_intercept(problem: Problem, params: Params) -> Params:
-    """`params` fit the rows as if they were independent. Part of their spread goes to clusters."""
-    kind, clusters = problem.components.repeated, problem.clusters
+    """Return `params`, fitted as if rows were independent, with a random intercept's spread.
+
+    Part of the residual variance moves to the clusters. A single normal regression gets its maximum
+    likelihood fit, and any other the analysis-of-variance estimate.
+    """
+    kind = problem.components.repeated
+    clusters = problem.clusters
     residual = kind.working - problem.components.eta(params)[-1]
-    shape, coef = params.shape.copy(), params.all_coef.copy()
+    shape = params.shape.copy()
+    coef = params.all_coef.copy()
     if len(coef) == 1 and kind.normal_gram is not None:
         profile = Profile.of(kind.x, residual, clusters)
         ratio = profile.best_ratio()[0]
@@ -103,7 +119,8 @@ def _with_intercept(problem: Problem, params: Params) -> Params:
         between = sigma * np.sqrt(ratio)
     else:
         sizes = clusters.sum(kind.usable.astype(float))
-        means, seen = clusters.sum(residual * kind.usable) / np.maximum(sizes, 1), sizes > 0
+        means = clusters.sum(residual * kind.usable) / np.maximum(sizes, 1)
+        seen = sizes > 0
         squares = ((residual - means[clusters.of_row])[kind.usable] ** 2).sum()
         within = squares / max(sizes.sum() - seen.sum(), 1)
         between = np.sqrt(max(means[seen].var() - within * np.mean(1 / sizes[seen]), 0.0))
@@ -116,15 +133,20 @@ def _with_intercept(problem: Problem, params: Params) -> Params:
 
 
 def rough_effects(problem: EffectsProblem, residual: Array) -> tuple[Array, float, Array]:
-    """A linear mixed model of the residuals, by some steps of EM.
+    """Fit a linear mixed model with mean 0 to the rows' `residual`, by some steps of EM.
 
-    Returns the covariance of the effects, the variance within, and each cluster's effects.
+    Returns the covariance of the random effects, the variance within clusters, and the effects'
+    posterior means, clusters x columns.
     """
-    clusters, usable = problem.clusters, problem.components.repeated.usable
-    z, residual = problem.z * usable, residual * usable
+    clusters = problem.clusters
+    usable = problem.components.repeated.usable
+    z = problem.z * usable
+    residual = residual * usable
     gram = np.array([clusters.sum(column * z) for column in z]).T
-    target, within = clusters.sum(residual * z).T[..., None], residual[usable].var() / 2 + 1e-100
-    between, floor = within / len(z) * np.eye(len(z)), 1e-12 * within
+    target = clusters.sum(residual * z).T[..., None]
+    within = residual[usable].var() / 2 + 1e-100
+    between = within / len(z) * np.eye(len(z))
+    floor = 1e-12 * within
     for _ in range(_EM_STEPS):
         variance = np.linalg.solve(between @ gram + within * np.eye(len(z)), within * between[None])
         b = variance @ target / within
@@ -137,8 +159,14 @@ def rough_effects(problem: EffectsProblem, residual: Array) -> tuple[Array, floa
 
 
 def with_rough_effects(problem: EffectsProblem, params: Params, held: Array) -> Params:
-    """`params` fit their `held` rows as if independent. Some of their spread goes to effects."""
-    components, effects, shape = problem.components, problem.effects, params.shape.copy()
+    """Return `params` with starting values for the random effects, and their spreads reduced.
+
+    `params` were fitted as if the rows were independent, each component to those that the mask
+    `held` gives it. A linear mixed model of their residuals divides the variance.
+    """
+    components = problem.components
+    effects = problem.effects
+    shape = params.shape.copy()
     residuals = components.each(lambda kind, eta: kind.working - eta, components.eta(params))
     own = slice(components.n_masses, None)
     between, within, _ = rough_effects(problem, np.where(held, residuals, 0.0)[own].sum(axis=0))
@@ -152,7 +180,10 @@ def with_rough_effects(problem: EffectsProblem, params: Params, held: Array) -> 
 
 
 def off_zero(problem: Problem, params: Params) -> Params:
-    """With no spread of the random effects so small that a climb could not raise it."""
+    """Return `params` with each spread of the random effects raised to a small positive floor.
+
+    Near 0 the likelihood is so flat that a climb could not raise it.
+    """
     if not problem.effects:
         return params
     widths = problem.components.widths(params, np.ones((params.n_components, problem.n_rows)))
@@ -161,7 +192,8 @@ def off_zero(problem: Problem, params: Params) -> Params:
         return params
     if not problem.effects.has_factor:
         return replace(params, group=np.maximum(params.group, np.log(least)))
-    effects, group = problem.effects, params.group.copy()
+    effects = problem.effects
+    group = params.group.copy()
     group[:, -1] = np.maximum(group[:, -1], group[:, -1].max() + np.log(_LEAST_GROUP))
     group = effects.normalised(group)
     group = effects.with_root(group, effects.factor(group), least)

@@ -26,10 +26,11 @@ from lmmformula.likelihood.units import Scaling, Units
 def _canonical_order(
     design: Design, codes: Array, w: Array, weights: Array | None
 ) -> tuple[Array, Array]:
-    """Rows and clusters in an order that their values decide, not their labels or positions.
+    """Return an order of the rows, and one of the clusters, that only their values decide.
 
-    So the random starts, and hence the fit, are the same for the same data however it is sorted.
-    Within a cluster that order is then scrambled, which the Monte Carlo E-steps prefer.
+    `codes` give each row's cluster, `w` the clusters' covariates, and `weights` any row weights. So
+    the random starts, and hence the fit, are the same however the data are sorted or labelled. A
+    cluster's rows are adjacent and scrambled, which the Monte Carlo E-steps prefer.
     """
     columns = (
         weights,
@@ -56,7 +57,7 @@ def _canonical_order(
 
 
 def _repeated(design: Design, rows: Array) -> Design:
-    """Just the arrays, for these rows."""
+    """Return `design` with its arrays taken at `rows`, which may repeat. Labels are left alone."""
     return replace(
         design,
         response=design.response[rows],
@@ -69,7 +70,11 @@ def _repeated(design: Design, rows: Array) -> Design:
 
 
 def _basis(x: Array, among: int, counts: Array | None = None) -> Basis:
-    """A design that parameters are only applied to may be singular, and is then left as it is."""
+    """Return the change of basis that makes the columns of `x` orthonormal, under any `counts`.
+
+    A constant is sought `among` so many first columns. The basis is the identity if `x` is
+    singular, as a design may be that parameters are only applied to.
+    """
     found = basis(x, among, counts)
     if first_dependent(found) is None:
         return found
@@ -77,7 +82,11 @@ def _basis(x: Array, among: int, counts: Array | None = None) -> Basis:
 
 
 def _effects_basis(effects: RandomEffects, z: Array) -> Basis:
-    """A full covariance is the same model on any basis, and a diagonal one at any scale."""
+    """Return the change of basis that standardises the random effects' columns `z`.
+
+    A full covariance is the same model on any basis, so they are made orthonormal. A diagonal one
+    is the same only at any scale, so they are just scaled.
+    """
     if effects.covariance != "diagonal":
         return _basis(z, z.shape[1])
     sizes = np.sqrt((z**2).mean(axis=0))
@@ -87,12 +96,19 @@ def _effects_basis(effects: RandomEffects, z: Array) -> Basis:
 def _whiten(
     specs: Sequence[ComponentSpec], x: Array, n_common: int, counts: Array | None
 ) -> tuple[list[Array], list[Basis]]:
-    """Each kind's orthonormal design and its basis, all padded to one width."""
-    width, designs, bases = max(len(spec.positions) for spec in specs), [], list[Basis]()
+    """Return each kind of component's orthonormal design, columns x rows, and the basis of each.
+
+    A kind has its own columns of `x`, and the last `n_common`, which all share. The designs are
+    padded with zeros to one width, and that of a point mass is all zeros.
+    """
+    width = max(len(spec.positions) for spec in specs)
+    designs = []
+    bases = list[Basis]()
     for spec in specs[specs[0].is_mass :]:
         own = len(spec.positions)
         part = x[:, [*spec.positions, *range(x.shape[1] - n_common, x.shape[1])]]
-        found, at = _basis(part, own, counts), np.r_[:own, width : width + n_common]
+        found = _basis(part, own, counts)
+        at = np.r_[:own, width : width + n_common]
         if bases:  # a shared coefficient must mean the same in every kind
             found.triangle[own:, own:] = bases[0].triangle[width:, width:]
         place = np.eye(width + n_common)[:, at]
@@ -111,7 +127,7 @@ def _whiten(
 
 @dataclass(frozen=True, kw_only=True)
 class Standardised:
-    """A Problem, and the way between its coordinates and the user's."""
+    """A `Problem`, with the maps between its coordinates and order of rows and the user's."""
 
     problem: Problem
     rows: Array  # the design's row at each of the problem's; within groups, a frequency repeats it
@@ -134,14 +150,20 @@ class Standardised:
         repeats: Array | None = None,
         weights: Array | None = None,
     ) -> "Standardised":
-        """`repeats` are the rows' frequencies, and `weights` their sampling weights."""
-        source, counts = np.arange(len(design.response)), None
+        """Build the standardised likelihood of `design`, for these kinds of component and mixing.
+
+        The rows are sorted by cluster, the columns made orthonormal, and the response freed of its
+        units. `repeats` are the rows' frequencies, and `weights` their sampling weights.
+        """
+        source = np.arange(len(design.response))
+        counts = None
         if design.codes is None:
             counts = repeats
         elif repeats is not None:
             source = np.repeat(source, repeats)
             design = _repeated(design, source)
-        w, codes = design.w, design.codes
+        w = design.w
+        codes = design.codes
         if codes is None:
             w, codes = np.unique(w, axis=0, return_inverse=True)
         rows, order = _canonical_order(
@@ -224,7 +246,10 @@ class Standardised:
         return layout.gather(lambda block: block.moves_to_user(moves, user, self.scaling))
 
     def posterior_to_user(self, posterior: EffectsPosterior, params: Params) -> EffectsPosterior:
-        """A multiplier on its boundary is then exactly 0."""
+        """Return the random effects' `posterior` on the user's columns and in the user's units.
+
+        `params` are the standardised estimates. A multiplier on its boundary becomes exactly 0.
+        """
         effects = self.problem.effects
         if effects.has_factor and isinstance(posterior, Atoms):
             to_user = self.scaling.effects_to_user(effects.first)
@@ -232,7 +257,7 @@ class Standardised:
         return replace(posterior, scale=effects.multipliers(self.to_user(params).group))
 
     def jacobian(self, user: Params) -> Array:
-        """d standardised / d user, for the problem's own layout."""
+        """Return the Jacobian of the standardised flat vector in the user's, at `user`."""
         layout = self.problem.layout(user.n_components)
         identity = np.eye(layout.size)
         out = np.zeros(identity.shape)
@@ -250,10 +275,11 @@ class Standardised:
         return out
 
     def user_rows(self, values: Array) -> Array:
-        """The last axis put back in the design's order."""
+        """Return `values` with their last axis, the problem's rows, put in the user's order."""
         out = np.empty((*values.shape[:-1], self.rows.max() + 1))
         out[..., self.rows] = values
         return out
 
     def user_clusters(self, values: Array) -> Array:
+        """Return `values` with their last axis, the problem's clusters, put in the user's order."""
         return values[..., np.argsort(self.clusters)]

@@ -13,6 +13,8 @@ from lmmformula.likelihood.problem import Expected, Problem, ProblemEStep
 
 
 class Point(NamedTuple):
+    """A flat vector of parameters, with the objective, its gradient and the E-step there."""
+
     theta: Array
     params: Params
     llf: float  # with the log prior, if there is one; and so is the score
@@ -29,6 +31,10 @@ class Surface:
     e_step: ProblemEStep
 
     def __call__(self, theta: Array) -> Point:
+        """Return the point at the flat vector `theta`, with its log-likelihood, score and E-step.
+
+        Any log prior is added to both. The value is -inf where the score is not finite.
+        """
         params = self.layout.unpack(theta)
         eta = self.problem.components.eta(params)
         posterior = self.e_step(params, eta)
@@ -41,7 +47,10 @@ class Surface:
 def surface_at(
     problem: Problem, params: Params, effort: Effort, rng: np.random.Generator
 ) -> tuple[Surface, Point]:
-    """The surface with its random choices made at `params`, and that point on it."""
+    """Return the log-likelihood surface whose E-step is set up at `params`, and that point on it.
+
+    The E-step's nodes and random draws are chosen with this `effort`, and then held fixed.
+    """
     layout = problem.layout(params.n_components)
     params = replace(params, group=problem.effects.normalised(params.group))
     surface = Surface(problem=problem, layout=layout, e_step=problem.e_step(params, effort, rng))

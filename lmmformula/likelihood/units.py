@@ -19,14 +19,17 @@ _FIRST_SHAPE_POWER = {"gaussian": 1, "t": 1, "inverse_gaussian": -1}  # the othe
 
 
 class _Powers(NamedTuple):
-    """Those of the response's unit in which a family's parameters are measured."""
+    """The powers of the response's unit in which a family's parameters are measured."""
 
     eta: float  # 0 for a log, to which the unit's log is added
     first_shape: float
 
 
 def _powers(family: Family) -> _Powers | None:
-    """None for counts and shares, which have no units, and for a family that we do not know."""
+    """Return the powers of the response's unit that the linear predictor and first shape have.
+
+    It is None for counts and shares, which have no units, and for a family that is not built in.
+    """
     link = "log" if family.name == "lognormal" else getattr(family, "link", None)
     if family.discrete or not is_built_in(family) or link not in LINKS:
         return None
@@ -57,10 +60,11 @@ class Units:
         has_constant: bool,
         shares_eta: bool,
     ) -> "Units":
-        """The response is moved and scaled only as far as that leaves the model the same.
+        """Return the centre and scale that standardise `response`, and their effect on parameters.
 
-        `has_constant` says that every regression has an intercept, and `shares_eta` that they have
-        a part of the linear predictor in common.
+        They are its median and its typical deviation, used only as far as that leaves the model the
+        same. `has_constant` says that every regression has an intercept, and `shares_eta` that they
+        have a part of the linear predictor in common.
         """
         first = specs[0].distribution
         mass = first.value if isinstance(first, PointMass) else None
@@ -90,14 +94,16 @@ class Units:
         )
 
     def _standard(self, y: Any) -> Any:
+        """Return the user's values `y` in the problem's units: (y - centre) / scale."""
         return (y - self.centre) / self.scale
 
     def response(self, response: Response) -> Response:
+        """Return `response` with its values and all its bounds in the problem's units."""
         bounds = {name: self._standard(part) for name, part in response.bounds.items()}
         return replace(response, y=self._standard(response.y), **bounds)
 
     def spec(self, spec: ComponentSpec) -> ComponentSpec:
-        """With its point mass, or the one beside it, in these units."""
+        """Return `spec` with the value of its point mass, or the one beside it, in these units."""
         given = spec.distribution
         if isinstance(given, PointMass):
             point = PointMass.at(self._standard(given.value), given.family.discrete)
@@ -107,7 +113,7 @@ class Units:
         return spec
 
     def to_user(self, y: Array) -> Array:
-        """Values of the response. One at the point mass stays exactly there."""
+        """Return standardised responses `y` in the user's units. A point mass stays exact."""
         user = self.centre + self.scale * y
         if self.mass is None:
             return user

@@ -11,6 +11,7 @@ class Gram:
     """Weighted cross-products of the rows of a (columns x observations) matrix."""
 
     def __init__(self, columns: Array) -> None:
+        """Keep the matrix `columns` and, if they are few enough, the products of each pair."""
         self._columns = columns
         left, right = np.triu_indices(len(columns))
         self._products = None
@@ -20,8 +21,9 @@ class Gram:
             self._index[left, right] = self._index[right, left] = np.arange(len(left))
 
     def __call__(self, multipliers: Array) -> Array:
-        """X diag(w) X' for each multiplier w >= 0 along the leading axes."""
-        flat, size = multipliers.reshape(-1, multipliers.shape[-1]), len(self._columns)
+        """Return X diag(w) X' for each vector w >= 0 of `multipliers`, along their leading axes."""
+        flat = multipliers.reshape(-1, multipliers.shape[-1])
+        size = len(self._columns)
         if self._products is not None:
             return (flat @ self._products)[:, self._index].reshape(
                 *multipliers.shape[:-1], size, size

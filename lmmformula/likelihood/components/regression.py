@@ -13,12 +13,16 @@ from lmmformula.families.distribution import Distribution, Shape
 from lmmformula.likelihood.components.gram import Gram
 from lmmformula.likelihood.components.spec import ComponentSpec
 
-OPEN, TIED = 1, 2  # in `Regression.ties`
+OPEN = 1  # the code in `Regression.ties` of a row that is censored on one side
+TIED = 2  # the first code of a tied value
 _FAIR_ROWS = 50_000  # that stand for rows with frequencies, in medians and the like
 
 
 class Narrow(NamedTuple):
-    """A size of component. A handful of rows can always be found that lie close to some plane."""
+    """A limit on a component's rows and width, below both of which it may have arisen by chance.
+
+    A handful of rows can always be found that lie close to some plane.
+    """
 
     rows: float  # for each parameter
     width: float  # as a share of the typical component's
@@ -29,17 +33,17 @@ PERHAPS_BY_CHANCE = Narrow(rows=15, width=0.2)  # and such a one gets a note
 
 
 def typical_size(deviations: Array) -> float:
-    """The median size of those that are not 0; 1 if all are."""
+    """Return the median absolute value of the `deviations` that are not 0; 1 if all of them are."""
     sizes = np.abs(deviations)
     return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Regression:
-    """Its methods serve a batch of components at once.
+    """One kind of component on one data set. Its methods serve a batch of components at once.
 
-    `coef` is components x columns and `log_shape` components x shape parameters. `eta`, `resp`
-    and what is returned are components x rows.
+    `coef` is components x columns and `log_shape` components x shape parameters. `eta`, `resp` and
+    what is returned are components x rows.
     """
 
     spec: ComponentSpec
@@ -52,24 +56,31 @@ class Regression:
 
     @property
     def distribution(self) -> Distribution:
+        """Return this kind's family, as it is applied to the response with its bounds."""
         return self.spec.distribution
 
     @property
     def n_own(self) -> int:
+        """Return how many coefficients each component of this kind has to itself."""
         return len(self.spec.positions)
 
     @property
     def n_shapes(self) -> int:
+        """Return how many shape parameters the family has, such as sigma."""
         return len(self.distribution.family.shape_names)
 
     @property
     def lacks_start_shape(self) -> bool:
-        """Whether the family's first shape may have units, of which its start knows nothing."""
+        """Return whether the family's first shape may have units but has only the default start.
+
+        That start ignores the data, so a better one must be searched for.
+        """
         family = self.distribution.base
         is_default = type(family).start_shape is Family.start_shape
         return is_default and self.n_shapes > 0 and not (family.location or family.discrete)
 
     def take(self, rows: Array | slice) -> "Regression":
+        """Return the same kind of component on only these `rows` of the data."""
         return replace(
             self,
             response=self.response[rows],
@@ -81,24 +92,31 @@ class Regression:
 
     @property
     def n_obs(self) -> int:
+        """Return the number of observations: the rows, counted with any frequencies."""
         return len(self.response) if self.counts is None else int(self.counts.sum())
 
     def counted(self, by_row: Array) -> Array:
+        """Return `by_row` multiplied by each row's frequency, if the rows have any."""
         return by_row if self.counts is None else by_row * self.counts
 
     def average(self, by_row: Array) -> Array:
+        """Return the mean of `by_row` over its last axis, weighted by any frequencies."""
         return np.average(by_row, axis=-1, weights=self.counts)
 
     @cached_property
     def fair(self) -> Array | slice:
-        """Rows in proportion to their frequencies, each at least once."""
+        """Return an index that repeats the rows about in proportion to their frequencies.
+
+        Each row comes at least once, and the total is bounded. Without frequencies it takes every
+        row.
+        """
         if self.counts is None:
             return slice(None)
         times = np.ceil(self.counts * min(_FAIR_ROWS / self.counts.sum(), 1.0))
         return np.repeat(np.arange(len(times)), times.astype(int))
 
     def untruncated(self) -> "Regression":
-        """The same rows, as if every value could have been sampled."""
+        """Return the same regression with the response's truncation bounds removed."""
         if self.response.truncated_lower is None:
             return self
         return replace(
@@ -107,53 +125,62 @@ class Regression:
 
     @property
     def jacobian(self) -> Array:
-        """What each row's log likelihood gains in the user's units. A probability gains nothing."""
+        """Return the log Jacobian that takes each row's log density to the user's units.
+
+        It is 0 for a row whose likelihood is a probability, such as a censored one.
+        """
         return -self.log_unit * (self.usable & ~self.response.is_censored)
 
     @cached_property
     def constant(self) -> Array:
-        """Each row's terms of the log density that hold no parameter, in the user's units."""
+        """Return each row's terms of the log density that are constant, in the user's units."""
         return self.distribution.log_constant(self.response) + self.jacobian
 
     @cached_property
     def usable(self) -> Array:
-        """Which rows can have come from this kind."""
+        """Return a mask of the rows whose response can have come from this kind of component."""
         return ~self.distribution.barred(self.response)
 
     @cached_property
     def gram(self) -> Gram:
+        """Return the function that gives weighted cross-products X diag(w) X' of the design."""
         return Gram(self.x)
 
     @cached_property
     def normal_gram(self) -> Gram | None:
-        """Cross-products of [x; response], where those are all that the M-step needs."""
+        """Return the function that gives weighted cross-products of the design and the response.
+
+        It is None unless the regression is a plain normal one, whose M-step needs nothing else.
+        """
         response = self.distribution.normal_response(self.response)
         return None if response is None else Gram(np.vstack([self.x, self.less_offset(response)]))
 
     @cached_property
     def is_normal(self) -> bool:
-        """Whether the `working` response of its usable rows follows a normal linear regression."""
+        """Return whether the `working` response of usable rows is a normal linear regression."""
         response = self.distribution.with_possible_values(self.response)
         return self.distribution.alone().normal_response(response) is not None
 
     @cached_property
     def working(self) -> Array:
-        """The response on the scale of the linear predictor."""
+        """Return each row's response on the scale of the linear predictor, such as its log."""
         return self.distribution.working(self.response)
 
     @cached_property
     def spread(self) -> float:
-        """A scale of the working response that neither outliers nor ties can spoil."""
+        """Return the working response's median absolute deviation, leaving out deviations of 0."""
         working = self.working[self.fair]
         return typical_size(working - np.median(working))
 
     @cached_property
     def ties(self) -> Array:
-        """A number from `TIED` for each exact response that three or more rows share.
+        """Return a code for each row, which tells the rows that share one exact response.
 
-        Rows that are censored on one side have `OPEN`, and the others 0.
+        Each value that three or more rows share has its own code, from `TIED` up. Rows that are
+        censored on one side have `OPEN`, and the others 0.
         """
-        exact, ties = ~self.response.is_censored, np.zeros(len(self.response), np.intp)
+        exact = ~self.response.is_censored
+        ties = np.zeros(len(self.response), np.intp)
         value = np.unique(self.response.y[exact], return_inverse=True)[1]
         repeats = np.bincount(value, self.counted(np.ones(len(exact)))[exact])
         ties[exact] = np.where(repeats > 2, np.cumsum(repeats > 2) + TIED - 1, 0)[value]
@@ -164,48 +191,63 @@ class Regression:
         return ties
 
     def less_offset(self, values: Array) -> Array:
+        """Return `values`, one for each row, minus the offset if there is one."""
         return values if self.offset is None else values - self.offset
 
     def eta(self, coef: Array) -> Array:
+        """Return the linear predictors coef @ x plus any offset: components x rows."""
         eta = (coef.reshape(-1, len(self.x)) @ self.x).reshape(*coef.shape[:-1], -1)
         if self.offset is not None:
             eta += self.offset
         return eta
 
     def shape(self, log_shape: Array) -> Shape:
+        """Return exp(`log_shape`) as the family takes it: one column for each shape."""
         values = np.exp(log_shape)
         return tuple(values[..., e, None] for e in range(self.n_shapes))
 
     def logh(self, eta: Array, log_shape: Array) -> Array:
-        """log h_k(y_j), less `constant`."""
+        """Return each component's log density of each row at `eta`, less the row's `constant`."""
         return self.distribution.log_kernel(self.response, eta, self.shape(log_shape))
 
     def row_derivatives(self, eta: Array, log_shape: Array) -> tuple[Array, ...]:
-        """The derivatives of `logh` in eta, and in each log shape."""
+        """Return the derivatives of the log densities in eta, and then in each log shape.
+
+        Each is components x rows.
+        """
         return self.distribution.score(self.response, eta, self.shape(log_shape))
 
     def curvature(self, eta: Array, log_shape: Array) -> Array:
+        """Return the information about eta in each component's log density of each row.
+
+        It is 1 / sigma^2 for a normal component, and broadcasts to components x rows.
+        """
         return self.distribution.curvature(self.response, eta, self.shape(log_shape))
 
     def widths(self, eta: Array, log_shape: Array, resp: Array) -> Array:
-        """Each component's spread on the scale of eta: sigma, for a Gaussian one."""
+        """Return each component's spread on the scale of eta, which is sigma for a normal one.
+
+        It is the inverse square root of the mean curvature, weighted by the responsibilities
+        `resp`.
+        """
         resp = self.counted(resp)
         return np.sqrt(resp.sum(axis=-1) / (resp * self.curvature(eta, log_shape)).sum(axis=-1))
 
     def tied(self, resp: Array) -> Array:
-        """The most rows that each component holds of any one tied value."""
+        """Return the most rows that each component holds by `resp` of any one tied value."""
         held = self.counted(resp)
         return np.array([np.bincount(self.ties, own)[TIED:].max(initial=0.0) for own in held])
 
     def open_rows(self, resp: Array) -> Array:
-        """How many rows each component holds that are censored on one side."""
+        """Return how many rows each component holds by `resp` that are censored on one side."""
         return self.counted(resp)[:, self.ties == OPEN].sum(axis=1)
 
     def collapsed(self, rows: Array, widths: Array, tied: Array, typical: Array) -> Array:
-        """Whether each component has emptied, or closed in on a few rows or on tied values.
+        """Return whether each component has emptied, or closed in on a few rows or on tied values.
 
-        The arguments are those of `Components.collapsed`, but `rows` leaves out the open ones.
-        `typical` is the width at the median row, over all components; NaN if there is only one.
+        By component, `rows` are its expected rows other than those censored on one side, `widths`
+        its spread, and `tied` its most rows of one value. `typical` is the width at the median row,
+        over all components; NaN if there is only one.
         """
         empty = ~(rows >= 0.5)
         if self.distribution.family.discrete:
@@ -215,7 +257,11 @@ class Regression:
         return empty | spike | is_exact_fit | self.is_narrow(rows, widths, typical, BY_CHANCE)
 
     def is_narrow(self, rows: Array, widths: Array, typical: Array, limit: Narrow) -> Array:
-        """Whether each component is both smaller and narrower than `limit`."""
+        """Return whether each component has both fewer `rows` and a smaller width than `limit`.
+
+        The limit counts rows for each parameter, and `widths` as a share of the `typical` one. It
+        is never met by a point mass or a discrete family.
+        """
         is_small = rows < limit.rows * (self.n_own + self.n_shapes)
         has_width = not (self.spec.is_mass or self.distribution.family.discrete)
         return is_small & (widths < limit.width * typical) & has_width

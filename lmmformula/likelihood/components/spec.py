@@ -13,7 +13,7 @@ Kind = TypeVar("Kind")
 
 @dataclass(frozen=True, kw_only=True)
 class ComponentSpec:
-    """One kind of component."""
+    """One kind of component: its distribution, and the columns that have its own coefficients."""
 
     distribution: Distribution
     columns: Columns  # those with coefficients of its own
@@ -22,10 +22,12 @@ class ComponentSpec:
 
     @property
     def is_mass(self) -> bool:
+        """Return whether this kind is a point mass, and not a regression."""
         return isinstance(self.distribution, PointMass)
 
     @property
     def own(self) -> Own:
+        """Return the description from which such a component's own parameters are named."""
         return Own(
             columns=self.columns,
             shapes=tuple(self.distribution.family.shape_names),
@@ -35,16 +37,19 @@ class ComponentSpec:
         )
 
     def is_like(self, other: "ComponentSpec") -> bool:
-        """Whether components of the two kinds could change places."""
+        """Return whether the two kinds have the same columns and distribution."""
         return self.positions == other.positions and self.distribution.is_like(other.distribution)
 
 
 def batches(kinds: Sequence[Kind], n_components: int) -> list[tuple[Kind, slice]]:
-    """Each kind with the components that are of it: one each, and all the rest for the last."""
+    """Return each of `kinds` paired with the slice of the components that are of that kind.
+
+    Each kind has one component, and the last has all the rest of the `n_components`.
+    """
     last = len(kinds) - 1
     return [(kind, slice(k, n_components if k == last else k + 1)) for k, kind in enumerate(kinds)]
 
 
 def kind_of_each(n_kinds: int, n_components: int) -> list[int]:
-    """The number of each component's kind."""
+    """Return each component's kind, from 0: one of each in turn, and the rest of the last kind."""
     return [min(k, n_kinds - 1) for k in range(n_components)]

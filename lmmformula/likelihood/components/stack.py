@@ -16,7 +16,10 @@ from lmmformula.likelihood.parameters import Params
 
 
 def _typical_width(rows: Array, widths: Array) -> Array:
-    """The width at the median row, over the components on the last axis; NaN for one alone."""
+    """Return the median of the components' `widths`, weighted by their `rows`.
+
+    The components are on the last axis, which is kept with length 1. It is NaN for one component.
+    """
     order = np.argsort(widths, axis=-1)
     reached = np.take_along_axis(rows, order, -1).cumsum(axis=-1)
     median = (reached < reached[..., -1:] / 2).sum(axis=-1, keepdims=True)
@@ -36,75 +39,83 @@ class Components:
 
     @property
     def repeated(self) -> Regression:
-        """The kind that K multiplies."""
+        """Return the last kind of component, of which there are more as K rises."""
         return self.kinds[-1]
 
     @property
     def n_masses(self) -> int:
+        """Return 1 if the first component is a point mass, and otherwise 0."""
         return int(self.kinds[0].spec.is_mass)
 
     @property
     def regressions(self) -> tuple[Regression, ...]:
-        """The kinds other than a point mass."""
+        """Return the kinds of component other than a point mass."""
         return self.kinds[self.n_masses :]
 
     @property
     def common_shape(self) -> bool:
+        """Return whether all the regressions share their shape parameters, such as one sigma."""
         return self.repeated.spec.common_shape
 
     @property
     def is_one_family(self) -> bool:
-        """Whether the regressions differ only in their columns."""
+        """Return whether all the regressions have one distribution, whatever their columns."""
         last = self.repeated.distribution
         return all(kind.distribution.is_like(last) for kind in self.regressions)
 
     def has_shape(self, n_components: int) -> Array:
+        """Return a mask of which of the `n_components` have any shape parameter."""
         by_kind = np.array([kind.n_shapes > 0 for kind in self.kinds])
         return by_kind[kind_of_each(len(by_kind), n_components)]
 
     def classes(self, n_components: int) -> Array:
-        """A number for each component, the same for those that could change places."""
+        """Return a number for each component, which is the same for those that could be swapped."""
         specs = [kind.spec for kind in self.kinds]
         firsts = np.array([[spec.is_like(other) for other in specs].index(True) for spec in specs])
         return firsts[kind_of_each(len(specs), n_components)]
 
     def usable(self, n_components: int) -> Array:
-        """Which rows can have come from each component."""
+        """Return a mask, components x rows, of which rows can have come from each component."""
         by_kind = np.array([kind.usable for kind in self.kinds])
         return by_kind[kind_of_each(len(by_kind), n_components)]
 
     def labels_are_known(self, n_components: int) -> bool:
-        """Whether each row has one possible component, as at K = 1 or in a hurdle model."""
+        """Return whether each row has one possible component, as at K = 1 or in a hurdle model."""
         return n_components == len(self.kinds) and self.usable(n_components).sum(axis=0).max() == 1
 
     @property
     def response(self) -> Response:
+        """Return the standardised response, with its bounds, which all the components share."""
         return self.repeated.response
 
     @property
     def n_own(self) -> int:
-        """The width of `Params.coef`."""
+        """Return the most coefficients that any kind has to itself: the width of `Params.coef`."""
         return max(kind.n_own for kind in self.kinds)
 
     def take(self, rows: Array | slice) -> "Components":
+        """Return the same components on only these `rows` of the data."""
         return Components(tuple(kind.take(rows) for kind in self.kinds))
 
     def with_counts(self, counts: Array | None) -> "Components":
+        """Return the same components with `counts` as the rows' frequencies, or with none."""
         return Components(tuple(replace(kind, counts=counts) for kind in self.kinds))
 
     def with_values(self, y: Array) -> "Components":
-        """The same rows with other underlying values, censored as the data are."""
+        """Return the same components with `y` as the response, censored as the data were."""
         first = self.kinds[0].distribution
-        mass, discrete = (
-            first.value if isinstance(first, PointMass) else None,
-            first.family.discrete,
-        )
+        mass = first.value if isinstance(first, PointMass) else None
+        discrete = first.family.discrete
         support = joint_support([k.distribution.family for k in self.kinds if not k.spec.is_mass])
         response = as_observed(self.response, y, discrete, mass).normalised(support, mass, discrete)
         return Components(tuple(replace(kind, response=response) for kind in self.kinds))
 
     def each(self, function: Callable[..., Array], *arrays: Array, axis: int = -2) -> Array:
-        """function(kind, *its components' part of each array), joined along `axis`."""
+        """Call function(kind, *parts) for each kind, and return the results joined along `axis`.
+
+        The parts are that kind's components of each of `arrays`, in which they are the axis before
+        last.
+        """
         if len(self.kinds) == 1:
             return function(self.repeated, *arrays)
         parts = [
@@ -114,19 +125,28 @@ class Components:
         return np.concatenate(parts, axis=axis)
 
     def eta(self, params: Params) -> Array:
+        """Return the linear predictors at `params`, without random effects: components x rows."""
         return self.each(Regression.eta, params.all_coef)
 
     def logh(self, params: Params, eta: Array | None = None) -> Array:
-        """log h_k(y_j), less the repeated kind's constant."""
+        """Return each component's log density of each row, less the last kind's `constant`.
+
+        `eta`, if it is given, replaces the linear predictors of `params`.
+        """
 
         def of_kind(kind: Regression, eta: Array, log_shape: Array) -> Array:
+            """Return one kind's log densities of the rows, less the last kind's `constant`."""
             logh = kind.logh(eta, log_shape)
             return logh if kind is self.repeated else logh + kind.constant - self.repeated.constant
 
         return self.each(of_kind, self.eta(params) if eta is None else eta, params.shape)
 
     def row_derivatives(self, params: Params, resp: Array, eta: Array | None = None) -> list[Array]:
-        """Each row's share of the score: in eta, and then in each log shape."""
+        """Return `resp` times the derivatives of the log densities: in eta, then in each log shape.
+
+        Each is components x rows, and is a row's share of the score. `eta`, if it is given,
+        replaces the linear predictors of `params`.
+        """
         eta = self.eta(params) if eta is None else eta
         shares = [np.zeros(resp.shape) for _ in range(1 + params.shape.shape[-1])]
         for kind, own in batches(self.kinds, params.n_components):
@@ -136,15 +156,20 @@ class Components:
         return shares
 
     def curvature(self, params: Params, eta: Array) -> Array:
-        """Of each log density in eta."""
+        """Return the information about `eta` in each log density: components x rows."""
 
         def of_kind(kind: Regression, eta: Array, log_shape: Array) -> Array:
+            """Return one kind's curvatures of the log density, broadcast to the shape of `eta`."""
             return np.broadcast_to(kind.curvature(eta, log_shape), eta.shape)
 
         return self.each(of_kind, eta, params.shape)
 
     def score(self, derivatives: list[Array], gamma: Array) -> Params:
-        """The `derivatives` summed over the rows, beside the score in `gamma`."""
+        """Return the score as `Params`, by summing the rows' `derivatives` against the design.
+
+        They are as `row_derivatives` gives them. `gamma` is the score in gamma, and is passed
+        through.
+        """
         in_eta, *in_shape = derivatives
         coef = self.each(lambda kind, derivative: derivative @ kind.x.T, in_eta)
         shape = (
@@ -154,8 +179,12 @@ class Components:
         return Params(coef=coef[:, : self.n_own], shape=shape, common=common, gamma=gamma)
 
     def row_scores(self, derivatives: list[Array], rows: slice) -> Array:
-        """The terms of `score`: (the regressions' parameters, in their order) x `rows`."""
-        own_scores, shared = [], np.zeros(1)
+        """Return each row's score in the coefficients and shapes: parameters x the `rows` chosen.
+
+        `derivatives` are as `row_derivatives` gives them. The parameters are in the layout's order.
+        """
+        own_scores = []
+        shared = np.zeros(1)
         for kind, own in batches(self.kinds, len(derivatives[0])):
             x = kind.x[:, rows]
             in_eta, *in_shape = (
@@ -171,22 +200,29 @@ class Components:
         return np.vstack([*own_scores, shared, *shapes])
 
     def widths(self, params: Params, resp: Array, eta: Array | None = None) -> Array:
-        """The spread of each component on the scale of eta."""
+        """Return each component's spread on the scale of eta, over the rows that `resp` gives it.
+
+        It is sigma for a normal component. A point mass is given the largest of the others'.
+        """
         eta = self.eta(params) if eta is None else eta
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.filled(self.each(Regression.widths, eta, params.shape, resp, axis=-1))
 
     def filled(self, widths: Array) -> Array:
-        """A point mass has no width, and is given the largest, so that it sets no scale."""
+        """Return `widths` with that of any point mass set, in place, to the largest of the others.
+
+        A mass has no width, and this keeps it from setting a scale.
+        """
         if self.n_masses:
             widths[..., 0] = widths[..., 1:].max(axis=-1)
         return widths
 
     def collapsed(self, rows: Array, widths: Array, tied: Array, open_rows: Array) -> Array:
-        """Whether any component fails its own test, for each fit along the leading axes.
+        """Return whether any regression has emptied or become a spike, for each of several fits.
 
-        The arguments are by component: its rows, its width, its most rows of one tied value, and
-        its rows that are censored on one side. With only those it would run off to infinity.
+        The arguments are by component: its expected rows, its width, its most rows of one tied
+        value, and its rows that are censored on one side. With only those it would run off to
+        infinity.
         """
         rows, widths, tied, open_rows = (
             part[..., self.n_masses :] for part in (rows, widths, tied, open_rows)
@@ -200,7 +236,10 @@ class Components:
         return np.any(failed, axis=0)
 
     def narrow(self, rows: Array, widths: Array, limit: Narrow) -> Array:
-        """Which components are smaller and narrower than `limit`; they are on the last axis."""
+        """Return a mask of the components that have both fewer `rows` and less width than `limit`.
+
+        `widths` are compared with that at the median row. The components are on the last axis.
+        """
         typical = _typical_width(rows[..., self.n_masses :], widths[..., self.n_masses :])
         narrow = [
             kind.is_narrow(rows[..., own], widths[..., own], typical, limit)
@@ -209,8 +248,9 @@ class Components:
         return np.concatenate(narrow, axis=-1)
 
     def order(self, params: Params) -> Array:
-        """How to number the components: identical ones by rising mean linear predictor."""
-        classes, order = self.classes(params.n_components), np.arange(params.n_components)
+        """Return the permutation that sorts like components by rising mean linear predictor."""
+        classes = self.classes(params.n_components)
+        order = np.arange(params.n_components)
         for first in np.unique(classes):
             alike = np.flatnonzero(classes == first)
             level = params.coef[alike] @ self.repeated.average(self.kinds[first].x[: self.n_own])
@@ -218,7 +258,10 @@ class Components:
         return order
 
     def draw(self, params: Params, labels: Array, eta: Array, rng: np.random.Generator) -> Array:
-        """An underlying value for each row, from the component that `labels` gives it."""
+        """Return a random, uncensored response for each row, from the component in its `labels`.
+
+        `eta` holds the linear predictors, components x rows, and `params` the shapes.
+        """
         y = np.empty(len(labels))
         for kind, own in batches(self.kinds, params.n_components):
             rows = np.flatnonzero((own.start <= labels) & (labels < own.stop))

@@ -14,17 +14,23 @@ from lmmformula.likelihood.mixing.plan import Effort
 
 
 def log_alpha_of(gamma: Array, w: Array) -> Array:
-    """The paper's equation (9): log alpha_ik = w_i' gamma_k. `w` is terms x clusters."""
+    """Return log alpha_ik = w_i' gamma_k, the paper's equation (9). `w` is terms x clusters."""
     return gamma @ w
 
 
 def prior_pi(log_alpha: Array) -> Array:
-    """The marginal model's weights, the paper's equation (3): p_k = alpha_k / sum_l alpha_l."""
+    """Return the mean weights alpha_k / sum_l alpha_l, the paper's equation (3).
+
+    The components are on the axis before last.
+    """
     return softmax(log_alpha)[0]
 
 
 def log_mixture_density(pi: Array, logh: Array) -> Array:
-    """The log of the paper's equation (1): f(y) = sum_k pi_k h_k(y). Components are on axis -2."""
+    """Return log sum_k pi_k h_k(y), the log of the paper's equation (1), for each row.
+
+    `logh` holds the components' log densities. The components are on the axis before last.
+    """
     joint = logh + np.log(pi)
     top = np.maximum(joint.max(axis=-2), -1e300)
     return top + np.log(np.exp(joint - top[..., None, :]).sum(axis=-2))
@@ -34,13 +40,18 @@ class EStep(Protocol):
     """An E-step with any random choices made, so that it is smooth in the parameters."""
 
     @property
-    def exact(self) -> bool: ...
+    def exact(self) -> bool:
+        """Return whether the E-step has neither quadrature error nor Monte Carlo error."""
 
     @property
     def random(self) -> bool:
-        """Whether it made random choices. A quadrature rule is neither this nor exact."""
+        """Return whether it rests on random draws. A quadrature rule is neither this nor exact."""
 
-    def __call__(self, logh: Array, log_alpha: Array) -> Posterior: ...
+    def __call__(self, logh: Array, log_alpha: Array) -> Posterior:
+        """Return the clusters' log-likelihoods, the responsibilities, and the scores in log alpha.
+
+        `logh` holds the log densities, components x rows, and `log_alpha` is components x patterns.
+        """
 
 
 @dataclass(frozen=True)
@@ -54,12 +65,12 @@ class Mixing(ABC):
 
     @property
     def logit(self) -> bool:
-        """Whether only differences between the components' gammas matter."""
+        """Return whether the weights are a logit, in which only differences of gammas matter."""
         return self.boundary is not None
 
     @property
     def limits(self) -> tuple["Mixing", ...]:
-        """The simpler ways that this one tends to, at which the maximum may lie."""
+        """Return the simpler ways of mixing that this one tends to; by default, none."""
         return ()
 
     @abstractmethod
@@ -71,11 +82,14 @@ class Mixing(ABC):
         effort: Effort,
         rng: np.random.Generator,
     ) -> EStep:
-        """The E-step for parameters near these."""
+        """Return an E-step for log densities near `logh` and for `log_alpha` near this.
+
+        Any nodes and random draws are chosen here, within `effort`, and then held fixed.
+        """
 
     @abstractmethod
     def is_exact(self, n_components: int, clusters: Clusters, effort: Effort) -> bool:
-        """Whether `e_step` is exact, at any parameters."""
+        """Return whether `e_step` is exact for these clusters at this `effort`, at any values."""
 
     @abstractmethod
     def evaluate(
@@ -86,20 +100,23 @@ class Mixing(ABC):
         rng: np.random.Generator,
         roughly: bool = False,
     ) -> tuple[Posterior, float]:
-        """The E-step to report, and the Monte Carlo error of its total log-likelihood."""
+        """Return the accurate E-step, and the numerical error of its total log-likelihood.
+
+        `logh` holds the log densities, components x rows. `roughly` asks for less effort.
+        """
 
     @abstractmethod
     def screen(self, logh: Array, log_alpha: Array, clusters: Clusters) -> Array:
-        """Each cluster's log-likelihood, quickly and perhaps roughly, with no random choice."""
+        """Return a quick, perhaps rough log-likelihood for each cluster, with no random draws."""
 
     @abstractmethod
     def screen_error(self, n_components: int, clusters: Clusters) -> Array:
-        """For each cluster, about how far out `screen` can be."""
+        """Return about how far out the log-likelihood from `screen` can be, for each cluster."""
 
     def information(self, log_alpha: Array, clusters: Clusters, w: Array) -> Array:
-        """The information in gamma if the labels were known.
+        """Return the information matrix of the flattened gamma, as if the labels were known.
 
-        `w` is terms x patterns. The result is slightly ridged, so that it can be inverted.
+        `w` is terms x patterns. The result has a slight ridge, so that it can be inverted.
         """
         (k, patterns) = log_alpha.shape
         q = len(w)
@@ -115,11 +132,15 @@ class Mixing(ABC):
 
     @abstractmethod
     def _prior_draws(self, log_alpha: Array, clusters: Clusters) -> tuple[Array, Array]:
-        """For each cluster, the sums over its rows of P(a label is drawn afresh), and squared."""
+        """Return each cluster's sums over its rows of p and of p^2.
+
+        p is the chance that the row's label is a fresh draw from the mean weights, and no copy of
+        an earlier row's.
+        """
 
     @abstractmethod
     def draw_labels(self, log_alpha: Array, clusters: Clusters, rng: np.random.Generator) -> Array:
-        """New weights for every cluster, then a component for every row."""
+        """Return a component for every row, simulated with new weights for every cluster."""
 
     @abstractmethod
     def relabel(
@@ -130,19 +151,28 @@ class Mixing(ABC):
         clusters: Clusters,
         rng: np.random.Generator,
     ) -> Array:
-        """The rows' next labels, in a chain that keeps their posterior."""
+        """Return the rows' next labels after `labels`, in a chain that keeps their posterior."""
 
     @abstractmethod
     def log_labeling(self, log_alpha: Array, counts: Array) -> Array:
-        """The log prior of a cluster's labeling with these counts, up to a constant."""
+        """Return each cluster's log prior of a labeling with these `counts`, up to a constant.
+
+        Both arguments are components x clusters.
+        """
 
     @abstractmethod
     def draw_pi(self, log_alpha: Array, counts: Array, rng: np.random.Generator) -> Array:
-        """Each cluster's weights given the counts of its labels, which may all be 0."""
+        """Return a draw of the weights, components x clusters, given the `counts` of the labels.
+
+        A cluster whose counts are all 0 draws from the prior.
+        """
 
     @abstractmethod
     def posterior_pi(self, log_alpha: Array, counts: Array) -> Array:
-        """E[pi | y], given log alpha and the expected label counts, each components x clusters."""
+        """Return the posterior mean weights E[pi | y], from the labels' expected `counts`.
+
+        The arguments and the result are components x clusters.
+        """
 
     @abstractmethod
     def pi_quantiles(
@@ -153,4 +183,4 @@ class Mixing(ABC):
         levels: list[float],
         rng: np.random.Generator,
     ) -> Array:
-        """Posterior quantiles of the weights: levels x components x clusters."""
+        """Return posterior quantiles of the weights: `levels` x components x clusters."""

@@ -27,38 +27,41 @@ class Clusters:
 
     @classmethod
     def of_sizes(cls, sizes: Array, pattern: Array) -> "Clusters":
+        """Return consecutive clusters with these numbers of rows, and these columns of alpha."""
         return cls(bounds=np.append(0, np.cumsum(sizes)), pattern=pattern)
 
     @cached_property
     def sizes(self) -> Array:
+        """Return the number of rows in each cluster."""
         return np.diff(self.bounds)
 
     @cached_property
     def of_row(self) -> Array:
+        """Return the number of each row's cluster."""
         return np.repeat(np.arange(len(self.pattern)), self.sizes)
 
     @cached_property
     def place(self) -> Array:
-        """How many rows of its cluster come before each row."""
+        """Return each row's position within its cluster, from 0."""
         return np.arange(self.bounds[-1]) - self.bounds[self.of_row]
 
     @cached_property
     def memo(self) -> dict[Any, Any]:
-        """Room for what other modules derive from the sizes alone."""
+        """Return a dict in which other modules cache what they derive from the sizes alone."""
         return {}
 
     def sum(self, values: Array) -> Array:
-        """Add up the last axis within clusters."""
+        """Return the sums of `values` within each cluster, whose rows are on the last axis."""
         return np.add.reduceat(values, self.bounds[:-1], axis=-1)
 
     def rows(self, which: Array) -> Array:
-        """The positions of the rows of the clusters `which`, cluster after cluster."""
+        """Return the positions of the rows of the clusters `which`, cluster after cluster."""
         sizes = self.sizes[which]
         shifts = self.bounds[which] - np.cumsum(sizes) + sizes
         return np.repeat(shifts, sizes) + np.arange(sizes.sum())
 
     def one_row_each(self) -> "Clusters":
-        """The same clusters, for values that are already summed within them."""
+        """Return the same clusters with one row each, for values already summed within them."""
         return Clusters(bounds=np.arange(len(self.bounds)), pattern=self.pattern)
 
 
@@ -78,7 +81,7 @@ class ClusterData(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """One E-step."""
+    """The output of one E-step, without random effects."""
 
     loglike: Array  # clusters
     resp: Array  # components x rows: P(z = k | y)
@@ -86,6 +89,7 @@ class Posterior(NamedTuple):
 
     @classmethod
     def empty(cls, n_components: int, clusters: Clusters) -> "Posterior":
+        """Return arrays of the right shapes for an E-step to fill, with log-likelihoods of 0."""
         m = len(clusters.pattern)
         n = clusters.bounds[-1]
         return cls(
@@ -104,8 +108,9 @@ class Posterior(NamedTuple):
 
 @kernel
 def _exponentiate(logh: Array, shift: Array, normalise: bool, out: Array, level: Array) -> None:
-    """out = exp(logh + shift - level), where level is a column's maximum or its log-sum-exp.
+    """Write exp(logh + shift - level) to `out`, and each column's level to `level`.
 
+    The level is the log-sum-exp over the components if `normalise`, and otherwise their maximum.
     `logh` and `out` are batch x components x columns, `shift` is batch x components or empty, and
     `level` is batch x columns.
     """
@@ -143,6 +148,11 @@ def _exponentiate(logh: Array, shift: Array, normalise: bool, out: Array, level:
 def _exponentiated(
     logh: Array, shift: Array, normalise: bool, overwrite: bool
 ) -> tuple[Array, Array]:
+    """Return exp(logh + shift - level), and the level of each column of components x columns.
+
+    The level is the log-sum-exp over the components if `normalise`, and otherwise their maximum.
+    `shift` has a value for each component, or is empty. With `overwrite`, `logh` may be reused.
+    """
     logh = np.ascontiguousarray(logh)
     shape = (-1, *logh.shape[-2:])
     out = logh if overwrite else np.empty(logh.shape)
@@ -154,20 +164,31 @@ def _exponentiated(
 
 
 def relative(logh: Array, overwrite: bool = False) -> tuple[Array, Array]:
-    """Densities over each column's largest, and the log of that largest."""
+    """Return exp(`logh`) over each column's largest value, and the log of that largest.
+
+    The components are on the axis before last. With `overwrite`, `logh` may be reused.
+    """
     return _exponentiated(logh, _NO_SHIFT, False, overwrite)
 
 
 def softmax(
     logh: Array, overwrite: bool = False, shift: Array | None = None
 ) -> tuple[Array, Array]:
-    """Shares over the components, and the log of their normaliser. `shift` is one column to add."""
+    """Return exp(`logh`) normalised over the components, and each column's log-sum-exp.
+
+    The components are on the axis before last. `shift` is a value for each, to be added first. With
+    `overwrite`, `logh` may be reused.
+    """
     shift = _NO_SHIFT if shift is None else shift.reshape(-1, logh.shape[-2])
     return _exponentiated(logh, shift, True, overwrite)
 
 
 def bounded_alpha(log_alpha: Array) -> Array:
-    """Alpha, with its total and its smallest share moved to where products stay finite."""
+    """Return exp(`log_alpha`), kept within the range in which the kernels' products stay finite.
+
+    Each column's largest entry is bounded above and below, and the others' ratios to it are
+    floored.
+    """
     share, top = relative(log_alpha)
     np.maximum(share, np.exp(LOG_SHARE_FLOOR), out=share)
     top = np.minimum(np.maximum(top, -LOG_TOTAL_BOUND), LOG_TOTAL_BOUND)

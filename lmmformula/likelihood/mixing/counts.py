@@ -7,7 +7,7 @@ With the weights integrated out, a cluster depends on its labels only through th
 The likelihood is the sum of F[n] over (A)_n, where A is the total of alpha.
 
 Four clusters are taken at once. A shorter one is padded with rows that have the density 1 in every
-component, which changes nothing. One at a time, a fit with a random intercept is 1.6 times slower.
+component, which changes nothing. The processor's vector instructions then serve all four.
 """
 
 from functools import lru_cache
@@ -24,7 +24,10 @@ _CACHED = 200_000  # states; more no longer stay near the processor
 
 
 def cost(n: int, n_components: int) -> float:
-    """The work for a cluster of n rows. The unit is one transition, taken on its own."""
+    """Return the work of the count recursion for a cluster of n rows.
+
+    The unit is the time of one transition between states, taken on its own.
+    """
     states = min(comb(n - 1 + n_components, n_components), 10**30)
     return n_components * states * (0.4 if states <= _CACHED else 1.5)
 
@@ -40,10 +43,10 @@ class _States(NamedTuple):
 
 @lru_cache(maxsize=32)
 def _states(n: int, n_components: int) -> _States:
-    """Counts, successors and layer widths for clusters of up to n rows.
+    """Return the table of label counts that clusters of up to n rows can reach, with its moves.
 
-    A state is named by its first K - 1 counts, in order of their total, so every layer is a
-    prefix of one table. The last count is stored less the layer's number.
+    A state is named by its first K - 1 counts, in order of their total, so the layer after each row
+    is a prefix of one table. The last count is stored less the layer's number.
     """
     free = n_components - 1
     # The running sums of the counts, sorted from the last, are in the order wanted; their rank
@@ -69,6 +72,11 @@ def _states(n: int, n_components: int) -> _States:
 
 @kernel
 def _forward_backward(data: ClusterData, states: _States, out: Posterior) -> None:
+    """Write the exact E-step of the clusters in `data` to `out`, by the count recursion.
+
+    A forward pass over the `states` sums the labelings to give the likelihood. A backward pass
+    gives the responsibilities and the score in log alpha. Four clusters are taken at once.
+    """
     h, alpha, bounds, pattern, which = data
     counts, successor, width, start = states
     loglike, resp, score = out

@@ -1,6 +1,6 @@
 """The count recursion in logarithms, for clusters whose alpha is beyond the kernels' range.
 
-Default fits seldom need it. Without it, `loglike` is hundreds off where a log alpha is below -60.
+Default fits seldom need it. It keeps the log-likelihood right where a log alpha is extreme.
 """
 
 import numpy as np
@@ -13,7 +13,11 @@ _BEAM = 5000
 
 
 def needs_logs(log_alpha: Array, clusters: Clusters, posterior: Posterior) -> Array:
-    """The clusters whose data overrule a prior probability that the kernels have to round."""
+    """Return the numbers of the clusters whose E-step must be done again in logarithms.
+
+    In them the data overrule a prior probability so small that the kernels had to round it, or the
+    `posterior` is not finite.
+    """
     log_alpha = log_alpha[:, clusters.pattern]
     top = log_alpha.max(axis=0)
     used = clusters.sum(posterior.resp)
@@ -24,15 +28,18 @@ def needs_logs(log_alpha: Array, clusters: Clusters, posterior: Posterior) -> Ar
 
 
 def _group_logsumexp(values: Array, group: Array) -> Array:
+    """Return the log of the sum of exp(`values`) within each `group`, numbered from 0."""
     total = np.full(group.max() + 1, -np.inf)
     np.logaddexp.at(total, group, values)
     return total
 
 
 def e_step(logh: Array, log_alpha: Array) -> tuple[float, Array, Array, float]:
-    """One cluster's log-likelihood, responsibilities and score, and the mass that was cut.
+    """Return one cluster's E-step, by the count recursion in logarithms.
 
-    It is exact unless a layer has more than 5,000 states.
+    `logh` is components x rows, and `log_alpha` has a value for each component. Returns the
+    log-likelihood, the responsibilities, the score in log alpha, and the relative mass of the
+    states that were dropped. That is 0 unless a layer has more than 5,000 states.
     """
     k, n = logh.shape
     log_total = logsumexp(log_alpha)

@@ -11,7 +11,8 @@ import numpy as np
 from lmmformula._arrays import Array, inner_kernel, kernel
 from lmmformula.likelihood.mixing.common import ClusterData, Clusters
 
-_FEWEST_SWEEPS = 2  # in one step of a chain, which takes one for every two rows
+# One step of a chain takes a sweep for every two rows, within these limits.
+_FEWEST_SWEEPS = 2
 _MOST_SWEEPS = 64
 
 
@@ -29,9 +30,11 @@ class _Workspace(NamedTuple):
 def _move_block(
     h: Array, first: int, labels: Array, workspace: _Workspace, rng: np.random.Generator
 ) -> None:
-    """Redraw the component of all rows that share a label, among the components not in use.
+    """Redraw together the label of all of a cluster's rows that share a random row's label.
 
-    Where alpha is small, a cluster cannot pass between components one row at a time.
+    The Gibbs choice is among that component and those not in use. Where alpha is small, a cluster
+    cannot pass between components one row at a time. The cluster's rows begin at column `first` of
+    the densities `h`. Its `labels`, and the counts in `workspace`, are updated in place.
     """
     alpha, counts, odds, _, _ = workspace
     old = labels[np.int64(rng.random() * len(labels))]
@@ -71,6 +74,11 @@ def _move_block(
 
 @inner_kernel
 def _draw_rows(h: Array, first: int, labels: Array, workspace: _Workspace, key: int) -> None:
+    """Draw each of a cluster's `labels` in place, with odds of its weight times its density `h`.
+
+    The weights are the `odds` of `workspace`, whose counts are updated. The rows begin at column
+    `first` of `h`, and their uniform draws are hashes of `key`.
+    """
     _, counts, pi, total, gap = workspace
     n = len(labels)
     for j in range(n):
@@ -153,9 +161,10 @@ def sample_counts(
     rng: np.random.Generator,
     lean: Array | float = 1.0,
 ) -> Array:
-    """Label counts (clusters x sweeps x components) of a chain begun at each row's best label.
+    """Return the label counts after each Gibbs sweep: the clusters `which` x sweeps x components.
 
-    `lean` (components x the rows of `which`) tilts that beginning.
+    The chain begins at the label that gives each row the highest density `h` times `lean`, which is
+    a number or components x those clusters' rows.
     """
     labels = np.zeros(h.shape[1], np.uint8)
     rows = clusters.rows(which)
@@ -166,7 +175,10 @@ def sample_counts(
 def relabel(
     labels: Array, h: Array, alpha: Array, clusters: Clusters, rng: np.random.Generator
 ) -> Array:
-    """The labels some sweeps later. A larger cluster gets more, since its weights move less."""
+    """Return the rows' labels after some Gibbs sweeps of weights and labels, from `labels`.
+
+    A larger cluster gets more sweeps, since its weights move less in each.
+    """
     labels = labels.astype(np.uint8)
     sizes = clusters.sizes
     sweeps = np.clip(2 ** np.log2(sizes).astype(int) // 2, _FEWEST_SWEEPS, _MOST_SWEEPS)
@@ -185,6 +197,11 @@ def _paper_sweeps(
     resp: Array,
     mean_log_pi: Array,
 ) -> None:
+    """Run `draws` sweeps of the paper's Gibbs sampler in each cluster of `data`.
+
+    A sweep draws the labels given the weights `pi`, and then `pi` in place given the labels. The
+    means of the labels' indicators and of log pi are added to `resp` and `mean_log_pi`.
+    """
     h, alpha, bounds, pattern, which = data
     k_max = h.shape[0]
     shape = np.empty(k_max)
@@ -223,7 +240,11 @@ def _paper_sweeps(
 def paper_e_step(
     h: Array, alpha: Array, clusters: Clusters, pi: Array, draws: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The paper's equation (6), labels and weights in turn: E[z] and E[log pi]. Advances `pi`."""
+    """Return Monte Carlo estimates of the responsibilities and of E[log pi], by equation (6).
+
+    They average `draws` Gibbs sweeps of labels and weights in turn, given the densities `h`. The
+    chain begins at `pi`, components x clusters, which is advanced in place.
+    """
     resp = np.zeros(h.shape)
     mean_log_pi = np.zeros(pi.shape)
     data = ClusterData.of(h, alpha, clusters, np.arange(len(clusters.pattern)))

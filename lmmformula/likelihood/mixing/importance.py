@@ -5,7 +5,7 @@ is such a mixture over counts from a Gibbs run, some of them shrunk to widen it,
 The draws are kept, so the estimate is a smooth function of the parameters near where they were
 made.
 
-With the lattice instead, Ames's llf_mcse is 0.31, not 0.21, at 1.6 times the cost.
+In large clusters this has less Monte Carlo error for its work than the thinned count recursion.
 """
 
 import numpy as np
@@ -33,7 +33,10 @@ _TINY = 1e-37
 
 
 def log_dirichlet(shape: Array, rng: np.random.Generator) -> Array:
-    """Logs of Dirichlet draws, components on axis -2; right for shapes of any smallness."""
+    """Return the logs of Dirichlet draws with the parameters `shape`, accurate however small.
+
+    The components are on the axis before last.
+    """
     log_gamma = np.log(rng.standard_gamma(shape + 1.0))
     log_gamma -= rng.standard_exponential(shape.shape) / shape
     log_gamma -= log_gamma.max(axis=-2, keepdims=True)
@@ -41,11 +44,18 @@ def log_dirichlet(shape: Array, rng: np.random.Generator) -> Array:
 
 
 def _log_beta(shape: Array) -> Array:
+    """Return the log of the multivariate beta function of `shape`, over its last axis."""
     return gammaln(shape).sum(axis=-1) - gammaln(shape.sum(axis=-1))
 
 
 @kernel
 def _e_step(data: ClusterData, pi: Array, weight: Array, out: Posterior) -> None:
+    """Write importance-sampling estimates of the clusters' likelihoods and responsibilities.
+
+    `pi` holds draws of the weights: the clusters of `data` x components x draws. `weight` comes in
+    as each draw's log importance ratio, and leaves as its posterior probability. The
+    log-likelihoods go to `out`, and so do the responsibilities unless its array for them is empty.
+    """
     h, _, bounds, _, which = data
     loglike, resp, _ = out
     k_max = pi.shape[1]
@@ -108,11 +118,14 @@ def _e_step(data: ClusterData, pi: Array, weight: Array, out: Posterior) -> None
 def _centres(
     h: Array, alpha: Array, clusters: Clusters, which: Array, draws: int, rng: np.random.Generator
 ) -> Array:
-    """The counts on which the proposal is centred (clusters x centres x components).
+    """Return label counts c from Gibbs runs, whose Dir(alpha + c) make up the proposal.
+
+    They are the clusters `which` x centres x components, with more centres for more `draws`. Some
+    are shrunk to widen the proposal, and the first is 0, which gives the prior.
 
     Where alpha is small, the posterior has a mode for each set of components that can explain a
-    cluster, and one chain would stay in one. So several chains begin with different components,
-    and some run with alpha raised, which lets components come and go.
+    cluster, and one chain would stay in one. So several chains begin with different components, and
+    some run with alpha raised, which lets components come and go.
     """
     chains = 1 if draws < 256 else 2 if draws < 1024 else 4
     spacing = min(2 + draws // 1024, 8)  # sweeps from one centre to the next
@@ -130,7 +143,7 @@ def _centres(
 
 
 class ImportanceSample:
-    """`keep` weighted draws of pi for each of the clusters `which`, thinned from `draws`."""
+    """An E-step for large clusters, from a fixed importance sample of each one's weights."""
 
     def __init__(
         self,
@@ -142,6 +155,10 @@ class ImportanceSample:
         keep: int,
         rng: np.random.Generator,
     ) -> None:
+        """Draw the weights `draws` times for each of the clusters `which`, and keep `keep` of them.
+
+        The proposal is a mixture of Dirichlets near the posterior at the densities `h` and `alpha`.
+        """
         self._clusters = clusters
         self._which = which
         self._pattern = clusters.pattern[which]
@@ -164,6 +181,10 @@ class ImportanceSample:
             self._thin(ClusterData.of(h, alpha, clusters, which), keep, rng)
 
     def _thin(self, data: ClusterData, keep: int, rng: np.random.Generator) -> None:
+        """Keep only `keep` draws for each cluster, resampled without bias by posterior weight.
+
+        The importance ratios of those kept are raised to make up for the others.
+        """
         weight = self._log_ratio.copy()
         boost = np.empty_like(self._log_ratio)
         _e_step(data, self._pi, weight, Posterior.loglike_only(len(data.pattern)))
@@ -176,6 +197,7 @@ class ImportanceSample:
         self._pi = _exp(self._log_pi)
 
     def __call__(self, h: Array, alpha: Array, out: Posterior) -> None:
+        """Reweight the draws to write the E-step at the densities `h` and `alpha` to `out`."""
         a = alpha[:, self._pattern].T
         weight = self._log_ratio + ((a - self._alpha)[:, None, :] @ self._log_pi)[:, 0]
         weight += (self._log_beta - _log_beta(a))[:, None]
@@ -186,13 +208,17 @@ class ImportanceSample:
 
 
 def _exp(values: Array) -> Array:
+    """Return exp(`values`), floored well above the subnormal numbers that slow a processor down."""
     return np.exp(np.maximum(values, LOG_FLOOR))
 
 
 def prior_loglike(
     logh: Array, log_alpha: Array, clusters: Clusters, draws: int, rng: np.random.Generator
 ) -> Array:
-    """The paper's estimate of its equation (8), for each cluster, from draws of the prior."""
+    """Return the paper's estimate of each cluster's log-likelihood, its equation (8).
+
+    It is the log of the mean likelihood over `draws` of the weights from their Dirichlet prior.
+    """
     (h, peak) = relative(logh)
     alpha = bounded_alpha(log_alpha)
     loglike = clusters.sum(peak) - np.log(draws)

@@ -20,7 +20,10 @@ _SWEEPS = 2000
 def count_distribution(
     logh: Array, log_alpha: Array, clusters: Clusters, rng: np.random.Generator
 ) -> Array:
-    """P(c_k = t | y) for t = 0..n, the clusters side by side (components x (rows + clusters))."""
+    """Return the posterior probability that a cluster has t rows of each label, for t = 0 to n.
+
+    The clusters lie side by side, so the result is components x (rows + clusters).
+    """
     h = relative(logh)[0]
     alpha = bounded_alpha(log_alpha)
     everyone = np.arange(len(clusters.pattern))
@@ -41,7 +44,11 @@ def count_distribution(
 def _beta_mixture_miss(
     level: float, cluster: Array, mass: Array, a: Array, b: Array, m: int, pi: Array, which: Array
 ) -> Array:
-    """The cdf less `level`, for the clusters `which` of m. The other arrays are by beta term."""
+    """Return the cdf of a mixture of betas at `pi`, less `level`, for the clusters `which` of m.
+
+    Each term of the mixtures has its `cluster`, its probability `mass`, and its parameters `a` and
+    `b`. The root in `pi` is the quantile.
+    """
     points = np.full(m, np.nan)
     points[which] = pi
     wanted = ~np.isnan(points[cluster])
@@ -52,9 +59,10 @@ def _beta_mixture_miss(
 def weight_quantiles(
     mass: Array, log_alpha: Array, clusters: Clusters, levels: list[float]
 ) -> Array:
-    """Quantiles (levels x components x clusters) of pi_k | y, a mixture of betas over c_k.
+    """Return posterior quantiles of the weights: `levels` x components x clusters.
 
-    `mass` is the `count_distribution`.
+    Given its label's count, a weight has a beta distribution. `mass` is the posterior of those
+    counts, as `count_distribution` gives it.
     """
     alpha = bounded_alpha(log_alpha)
     m = len(clusters.pattern)

@@ -8,7 +8,7 @@ The moments of the Dirichlet distribution give
 Over subsets this takes 3^n / 2 steps whatever K is, where the count recursion grows as n^K.
 Clusters of one size are laid side by side in lanes, so that every loop vectorises.
 
-Without it, the fit of wages takes 1.3 times as long.
+So it is the quicker of the two for short panels with several components.
 """
 
 import numpy as np
@@ -21,7 +21,10 @@ _LANES = 32
 
 
 def cost(n: int, n_components: int, n_clusters: int) -> float:
-    """The work for each of so many clusters of n rows, in transitions of the count recursion."""
+    """Return the work of the sum over partitions, for each of `n_clusters` clusters of n rows.
+
+    The unit is one transition of the count recursion. It is infinite above `MAX_ROWS`.
+    """
     if n > MAX_ROWS:
         return np.inf
     return (3.0**n / 2 + 6 * n_components * 2.0**n) / 12 * max(8 / n_clusters, 1.0)
@@ -29,7 +32,11 @@ def cost(n: int, n_components: int, n_clusters: int) -> float:
 
 @inner_kernel
 def _blocks(h: Array, alpha: Array, first: Array, pattern: Array, n: int, out: Array) -> None:
-    """out[B, lane] = alpha prod_{j in B} h_j, for one component."""
+    """Write one component's alpha times the product of its densities `h`, for each subset of rows.
+
+    ``out[B, lane]`` is for the subset with the bits B, of the n rows from ``first[lane]``, whose
+    alpha is at ``pattern[lane]``. The last row of `out` is scratch.
+    """
     lanes = len(first)
     density = out[len(out) - 1]
     for lane in range(lanes):
@@ -46,7 +53,11 @@ def _blocks(h: Array, alpha: Array, first: Array, pattern: Array, n: int, out: A
 
 @inner_kernel
 def _sum_partitions(weight: Array, n: int, lanes: int, total: Array) -> None:
-    """total[S] = sum of weight[B] total[S - B] over the blocks B that hold S's last row."""
+    """Write to `total` the sum over each subset's partitions of the product of blocks' `weight`.
+
+    Both are indexed by the bits of a subset of n rows, and then by cluster, of which there are
+    `lanes`. total[S] sums weight[B] total[S - B] over the blocks B that hold the last row of S.
+    """
     for lane in range(lanes):
         total[0, lane] = 1.0
     for j in range(n):
@@ -64,6 +75,10 @@ def _sum_partitions(weight: Array, n: int, lanes: int, total: Array) -> None:
 
 @inner_kernel
 def _e_step(data: ClusterData, which: Array, n: int, out: Posterior) -> None:
+    """Write the exact E-step to `out` for the clusters `which`, which all have n rows.
+
+    It sums over the partitions of their rows, many clusters side by side.
+    """
     h, alpha, bounds, pattern, _ = data
     loglike, resp, score = out
     size = 1 << n
@@ -129,6 +144,10 @@ def _e_step(data: ClusterData, which: Array, n: int, out: Posterior) -> None:
 
 @kernel
 def _by_size(data: ClusterData, out: Posterior) -> None:
+    """Write the exact E-step of the clusters in `data` to `out`, by the sum over partitions.
+
+    Each run of consecutive clusters of one size is taken together.
+    """
     bounds = data.bounds
     which = data.which
     first = 0

@@ -14,21 +14,21 @@ from lmmformula.likelihood.mixing.importance import ImportanceSample
 
 PartialEStep = Callable[[Array, Array, Posterior], None]
 
-_LATTICE_ROWS = 64  # beyond this, sampling the weights is more accurate for the same work
+_THINNED_ROWS = 64  # beyond this, sampling the weights is more accurate for the same work
 _LARGEST_EXACT = 2e7  # transitions in one cluster
 _STORED_STATES = 12_000_000
 _STORED_DRAWS = 12_000_000
-_ENOUGH = (0.08, 0.25, 0.0)  # standard errors that suffice after each round of measuring
+_ENOUGH = (0.08, 0.25, 0.0)  # standard errors that suffice after each round of `evaluate`
 _REPLICATES = 4
 
 
 class Effort(NamedTuple):
-    """How much work a cluster may take."""
+    """The limits on the work and the error of an E-step, for each of its methods."""
 
     exact: float  # transitions a row, up to which the E-step is exact
     nodes: int  # of a quadrature rule
     tolerance: float  # between two orders of it, in the log-likelihood of one of 100 clusters
-    states: int  # of a thinned lattice, or labelings under random effects
+    states: int  # of the thinned count recursion, or labelings under random effects
     draws: int  # of the weights
     keep: int  # of those draws
     integral: float = 1e-5  # the relative error of a cluster's integral over a random intercept
@@ -69,12 +69,20 @@ REPORTING = Effort(
 def _by_quadrature(
     h: Array, alpha: Array, clusters: Clusters, which: Array, effort: Effort
 ) -> tuple[list[quadrature.Quadrature], Array, Array]:
+    """Choose Gauss quadrature rules for those of the clusters `which` that one can serve.
+
+    The tolerance of `effort` is tightened if they are many. Returns the rules, each cluster's
+    estimated error in log-likelihood, and the clusters left over.
+    """
     tolerance = effort.tolerance * min(np.sqrt(100 / max(len(which), 1)), 1.0)
     return quadrature.choose(h, alpha, clusters, which, effort.nodes, tolerance)
 
 
 def _exact_steps(clusters: Clusters, k: int, budget: float) -> tuple[list[PartialEStep], Array]:
-    """The exact steps, and the clusters that are too large for one."""
+    """Return the exact E-steps for the clusters within `budget`, and the other clusters' numbers.
+
+    The budget is the work allowed for each row, with `k` components. The division is cached.
+    """
     if (k, budget) not in clusters.memo:
         clusters.memo[k, budget] = _divide(clusters.sizes, k, budget)
     exact, left = clusters.memo[k, budget]
@@ -82,7 +90,12 @@ def _exact_steps(clusters: Clusters, k: int, budget: float) -> tuple[list[Partia
 
 
 def _divide(sizes: Array, k: int, budget: float) -> tuple[list[Any], Array]:
-    """`budget` holds for each cluster, unless it covers all of them on average."""
+    """Assign clusters of these `sizes` to the cheaper exact E-step, as far as `budget` allows.
+
+    The budget is the work for a row with `k` components. It holds for each cluster, unless it
+    covers all of them on average. Returns pairs of an E-step and its clusters, and the clusters
+    left over.
+    """
     distinct, repeats = (part.tolist() for part in np.unique(sizes, return_counts=True))
     by_counts = np.array([counts.cost(n, k) for n in distinct])
     by_partitions = np.array(
@@ -98,10 +111,14 @@ def _divide(sizes: Array, k: int, budget: float) -> tuple[list[Any], Array]:
 
 
 def is_large(alpha: Array, clusters: Clusters, which: Array) -> Array:
-    """Which of these clusters have their weights sampled, not their counts thinned."""
+    """Return a mask of the clusters `which` whose weights are to be sampled by importance.
+
+    They have many rows, and a prior that is not far tighter than their data. The others get the
+    thinned count recursion.
+    """
     sizes = clusters.sizes[which]
     # A prior far tighter than the data would leave fixed draws of the weights no room to move.
-    return (sizes > _LATTICE_ROWS) & (alpha.sum(axis=0)[clusters.pattern[which]] < 20 * sizes)
+    return (sizes > _THINNED_ROWS) & (alpha.sum(axis=0)[clusters.pattern[which]] < 20 * sizes)
 
 
 def _sampled_steps(
@@ -112,6 +129,11 @@ def _sampled_steps(
     effort: Effort,
     rng: np.random.Generator,
 ) -> Iterator[PartialEStep]:
+    """Yield Monte Carlo E-steps that between them cover the clusters `which`, within `effort`.
+
+    Middling clusters get the thinned count recursion, and large ones importance sampling. The
+    random choices are made at the densities `h` and `alpha`.
+    """
     is_drawn = is_large(alpha, clusters, which)
     middling = which[~is_drawn]
     large = which[is_drawn]
@@ -128,6 +150,7 @@ def _sampled_steps(
 
 
 def is_exact(n_components: int, clusters: Clusters, effort: Effort) -> bool:
+    """Return whether every cluster is small enough for an exact E-step within `effort`."""
     return not len(_exact_steps(clusters, n_components, effort.exact)[1])
 
 
@@ -142,6 +165,10 @@ class Plan:
         effort: Effort,
         rng: np.random.Generator,
     ) -> None:
+        """Give each cluster an exact E-step, a quadrature rule or a sample, as `effort` allows.
+
+        The rules and samples are chosen at `logh` and `log_alpha`.
+        """
         self._clusters = clusters
         self._steps, left = _exact_steps(clusters, len(logh), effort.exact)
         self.exact = not len(left)
@@ -153,6 +180,7 @@ class Plan:
         self.random = len(left) > 0
 
     def __call__(self, logh: Array, log_alpha: Array) -> Posterior:
+        """Return all the clusters' E-step at `logh` and `log_alpha`, each by its chosen method."""
         (h, peak) = relative(logh)
         alpha = bounded_alpha(log_alpha)
         out = Posterior.empty(len(h), self._clusters)
@@ -171,7 +199,10 @@ def _replicate(
     rng: np.random.Generator,
     out: Posterior,
 ) -> Array:
-    """Pool independent estimates for the clusters `which` into `out`; return their variances."""
+    """Write to `out` the pool of several independent Monte Carlo E-steps of the clusters `which`.
+
+    Returns the variance of each of those clusters' pooled log-likelihoods.
+    """
     rows = clusters.rows(which)
     sizes = clusters.sizes[which]
     loglikes = np.empty((_REPLICATES, len(which)))
@@ -199,9 +230,11 @@ def evaluate(
     rng: np.random.Generator,
     roughly: bool = False,
 ) -> tuple[Posterior, float]:
-    """The E-step to report, and the standard error of its total log-likelihood.
+    """Return the Dirichlet's accurate E-step, and the standard error of its total log-likelihood.
 
-    The error of a quadrature rule is taken to be its difference from the order below.
+    Clusters are done exactly, by quadrature, or by Monte Carlo with more effort where the error is
+    largest, unless `roughly`. The error of a quadrature rule is taken to be its difference from the
+    order below.
     """
     (h, peak) = relative(logh)
     alpha = bounded_alpha(log_alpha)

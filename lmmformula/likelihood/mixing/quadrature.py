@@ -5,7 +5,7 @@ independent Betas, and a cluster's likelihood is a polynomial of degree n in eac
 Q points for each Beta is exact from Q = (n + 1) / 2, and close from about the root of n. It takes
 the singularity of a tiny alpha into its own weights.
 
-Without it, schools' llf_mcse is 0.24, not 0.014, and its standard errors are up to 47% off.
+Unlike sampling, it leaves no Monte Carlo noise in the likelihood or in the standard errors.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _CELLS = 1 << 19  # clusters x nodes that are taken at once
 
 
 class _Rule(NamedTuple):
-    """For each Beta(a, b); the derivatives have a first axis for a and for b."""
+    """Gauss rules for some Beta(a, b). The derivatives have a first axis for a and for b."""
 
     nodes: Array
     weights: Array
@@ -32,7 +32,10 @@ class _Rule(NamedTuple):
 
 
 def _jacobi_matrix(a: Array, b: Array, order: int) -> Array:
-    """The three-term recurrence of the polynomials orthogonal under Beta(a, b)."""
+    """Return the tridiagonal Jacobi matrix, of size `order`, for each Beta(`a`, `b`).
+
+    It holds the three-term recurrence of that distribution's orthogonal polynomials.
+    """
     a = a[..., None]
     b = b[..., None]
     k = np.arange(1, order)
@@ -48,7 +51,11 @@ def _jacobi_matrix(a: Array, b: Array, order: int) -> Array:
 
 
 def _beta_rule(a: Array, b: Array, order: int) -> _Rule:
-    """By Golub and Welsch's eigenproblem, and the perturbation of its eigenvectors."""
+    """Return the Gauss rule of `order` nodes for each Beta(`a`, `b`), with its derivatives.
+
+    The nodes and weights come from Golub and Welsch's eigenproblem, and their derivatives in a and
+    b from the perturbation of its eigenvectors.
+    """
     nodes, vectors = np.linalg.eigh(_jacobi_matrix(a, b, order))
     step = 1e-30  # a complex step gives a derivative with no cancellation
     moved = _jacobi_matrix(np.array([a + step * 1j, a]), np.array([b, b + step * 1j]), order)
@@ -65,7 +72,11 @@ def _beta_rule(a: Array, b: Array, order: int) -> _Rule:
 
 
 def _grid(nodes: Array, weights: Array) -> Array:
-    """The product rule of patterns x breaks x order: patterns x (weights, rest, weight) x nodes."""
+    """Return the product rule over some breaks of the stick, from each break's own rule.
+
+    `nodes` and `weights` are patterns x breaks x order. The result is patterns x rows x joint
+    nodes. Its rows are the share of each break, the rest of the stick, and the quadrature weight.
+    """
     patterns, breaks, order = nodes.shape
     grid = np.ones((patterns, breaks + 2, *[order] * breaks))
     for s in range(breaks):
@@ -89,6 +100,12 @@ class _Grids(NamedTuple):
 def _e_step(
     data: ClusterData, grids: _Grids, out: Posterior, early_sums: Array, late_sums: Array
 ) -> None:
+    """Write the clusters' log-likelihoods and responsibilities to `out`, by Gauss quadrature.
+
+    If its array of responsibilities is empty, only the log-likelihoods are made. Otherwise
+    `early_sums` and `late_sums`, which come zeroed, get what the score needs at each node of the
+    two `grids`: the expected rows of each component, and last the posterior probability.
+    """
     h, _, bounds, _, which = data
     order, rule, early, late = grids
     loglike, resp, _ = out
@@ -163,7 +180,11 @@ def _e_step(
 
 
 def _marginals(sums: Array, order: int) -> list[tuple[Array, Array, Array]]:
-    """For each break and node: the rows expected before it and beyond it, and the mass."""
+    """Return, for each break of the stick, a grid's `sums` totalled at each of its `order` nodes.
+
+    Each item has three arrays of clusters x nodes: the expected rows of the component broken off
+    there, those of the later components, and the posterior probability.
+    """
     breaks = sums.shape[1] - 2
     found = []
     for s in range(breaks):
@@ -214,9 +235,10 @@ class Quadrature:
 def choose(
     h: Array, alpha: Array, clusters: Clusters, which: Array, nodes: int, tolerance: float
 ) -> tuple[list[Quadrature], Array, Array]:
-    """Raise each cluster's order until two in a row agree, with at most so many nodes.
+    """Choose a Gauss rule for each of the clusters `which`, raising its order until it settles.
 
-    Returns the rules, each cluster's last change in log-likelihood, and the clusters left over.
+    Two orders in a row must agree within `tolerance`, with at most so many `nodes`. Returns the
+    rules, every cluster's last change in log-likelihood, and the clusters that no rule serves.
     """
     k = len(h)
     m = len(clusters.pattern)
@@ -233,6 +255,7 @@ def choose(
     out = Posterior.loglike_only(m)
 
     def rules(which: Array, order: int) -> list[Quadrature]:
+        """Return rules of this `order` for the clusters `which`, in batches of bounded size."""
         span = max(_CELLS // (k * order ** (k - k // 2)), 1)
         parts = (which[at : at + span] for at in range(0, len(which), span))
         return [

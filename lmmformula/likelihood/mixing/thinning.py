@@ -1,10 +1,10 @@
 """The count recursion on a thinned set of states, for clusters of middling size.
 
 Each step keeps the heavy states and resamples the light ones (Fearnhead and Clifford's scheme).
-The states kept, and the boosts that make up for the others, are recorded. On that fixed lattice
+The states kept, and the boosts that make up for the others, are recorded. On that fixed graph
 the likelihood is an unbiased and smooth function of the parameters, and cheap to evaluate again.
 
-With draws of the weights instead, Tokyo's llf_mcse is 0.27, not 0.05, at 5 times the cost.
+At these sizes it has far less Monte Carlo error for its work than draws of the weights have.
 """
 
 from typing import NamedTuple
@@ -30,9 +30,11 @@ class _Graph(NamedTuple):
 
 @kernel
 def thin(weight: Array, n: int, cap: int, floor: float, uniform: float, boost: Array) -> None:
-    """Keep at most `cap` of n weights, without bias: boost is 1 / P(kept), or 0 if dropped.
+    """Choose at most `cap` of the first n entries of `weight`, by Fearnhead and Clifford's scheme.
 
-    Weights below `floor` times the total are resampled even where there is room for them.
+    Heavy ones are kept surely, and light ones by systematic resampling from the draw `uniform`.
+    `boost` gets 1 / P(kept), or 0 if dropped, so that the weights times it are unbiased. Those
+    below `floor` times the total are resampled even where there is room for them.
     """
     total = 0.0
     for s in range(n):
@@ -66,10 +68,11 @@ def thin(weight: Array, n: int, cap: int, floor: float, uniform: float, boost: A
 
 @kernel
 def _balance(data: ClusterData, rows: Array) -> None:
-    """Order each cluster's `rows` so that every prefix speaks for the same weights as the whole.
+    """Reorder each cluster's `rows` in place, so that any prefix favours the weights that all do.
 
-    Thinning sees only the rows so far, and this keeps it from dropping states that later rows
-    need. Each row pulls on the weights; the next is the one that best offsets the pull so far.
+    Thinning sees only the rows so far, and this keeps it from dropping states that later rows need.
+    Each row has a gradient in the weights, and the next is the one that best offsets their sum so
+    far.
     """
     h, alpha, bounds, pattern, which = data
     k_max = h.shape[0]
@@ -120,6 +123,12 @@ def _balance(data: ClusterData, rows: Array) -> None:
 
 @kernel
 def _grow(data: ClusterData, keys: Array, uniforms: Array, graph: _Graph) -> None:
+    """Fill `graph` by running the count recursion forward, thinning its states after each row.
+
+    The states kept, their boosts and the transitions between them are recorded for the clusters of
+    `data`. `keys` are a random integer for each component, by which states are hashed, and
+    `uniforms` a draw for each row.
+    """
     h, alpha, bounds, pattern, which = data
     rows, cap, edges, edge_end, boosts, node_end = graph
     k_max = h.shape[0]
@@ -214,6 +223,11 @@ def _grow(data: ClusterData, keys: Array, uniforms: Array, graph: _Graph) -> Non
 def _forward_backward(
     data: ClusterData, graph: _Graph, longest: int, out: Posterior, exceeds: Array
 ) -> None:
+    """Write the E-step of the clusters in `data` to `out`, by the count recursion on `graph`.
+
+    `longest` is the most rows in any of them. Unless `exceeds` is empty, P(count of label k > t) is
+    added to ``exceeds[k, first row + t]``.
+    """
     h, alpha, bounds, pattern, which = data
     rows, cap, edges, edge_end, boosts, node_end = graph
     loglike, resp, score = out
@@ -280,13 +294,16 @@ def _forward_backward(
 
 
 def chunks(clusters: Clusters, which: Array, cap: int, n_components: int) -> list[Array]:
-    """Split `which` so that the lattice of each part is built in bounded memory."""
+    """Return the clusters `which` in consecutive parts, each small enough to build a graph for.
+
+    A graph has up to `cap` states after each row, with a transition for each component.
+    """
     part = np.cumsum(clusters.sizes[which]) * (cap * n_components) // _CHUNK_EDGES
     return np.split(which, np.flatnonzero(np.diff(part)) + 1) if len(which) else []
 
 
 class ThinnedCounts:
-    """At most `cap` count states a row for the clusters `which`, drawn at (h, alpha)."""
+    """An unbiased E-step for middling clusters: the count recursion on a fixed sample of states."""
 
     def __init__(
         self,
@@ -297,6 +314,10 @@ class ThinnedCounts:
         cap: int,
         rng: np.random.Generator,
     ) -> None:
+        """Sample at most `cap` count states after each row of the clusters `which`.
+
+        They are chosen by their probability at the densities `h` and `alpha`.
+        """
         k = len(h)
         n_rows = int(clusters.sizes[which].sum())
         data = ClusterData.of(h, alpha, clusters, which)
@@ -322,7 +343,10 @@ class ThinnedCounts:
     def __call__(
         self, h: Array, alpha: Array, out: Posterior, exceeds: Array | None = None
     ) -> None:
-        """Write to `out`; add P(c_k > t | y) to ``exceeds[k, first row + t]`` if it is given."""
+        """Write the clusters' E-step at the densities `h` and `alpha` to `out`.
+
+        If `exceeds` is given, P(count of label k > t) is added to ``exceeds[k, first row + t]``.
+        """
         exceeds = np.empty((0, 0)) if exceeds is None else exceeds
         data = ClusterData.of(h, alpha, self._clusters, self._which)
         _forward_backward(data, self._graph, self._longest, out, exceeds)

@@ -9,7 +9,11 @@ from lmmformula.likelihood.mixing.common import Clusters, bounded_alpha, relativ
 
 @kernel
 def _by_soft_counts(h: Array, alpha: Array, bounds: Array, pattern: Array, out: Array) -> None:
-    """Polya's urn, to which each row adds its responsibilities in place of a label."""
+    """Add an approximation to each cluster's log-likelihood to `out`, by Polya's urn.
+
+    Each row's density is the mixture of `h` by the urn's contents, which begin at alpha. The row
+    then adds its responsibilities to the urn, in place of one drawn label.
+    """
     urn = np.empty(len(h))
     for i in range(len(pattern)):
         total = 0.0
@@ -32,12 +36,19 @@ def _by_soft_counts(h: Array, alpha: Array, bounds: Array, pattern: Array, out: 
 
 
 def moderate(alpha: Array) -> Array:
-    """With no total so large that differences of its log gammas would lose their digits."""
+    """Return `alpha` with each column scaled down, if need be, to a total of at most 1e8.
+
+    Beyond that, differences of its log gammas would lose their digits.
+    """
     return alpha * np.minimum(1e8 / alpha.sum(axis=0), 1.0)
 
 
 def loglike(logh: Array, log_alpha: Array, clusters: Clusters) -> Array:
-    """The urn's estimate, and no less than the exact term for all the rows in one component."""
+    """Return a quick approximation to each cluster's log-likelihood under the Dirichlet.
+
+    It is that of Polya's urn with soft counts, but no less than the exact term for all the rows in
+    any one component.
+    """
     (h, peak) = relative(logh)
     alpha = bounded_alpha(log_alpha)
     by_urn = clusters.sum(peak)

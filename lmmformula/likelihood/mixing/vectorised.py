@@ -14,7 +14,7 @@ _ODDS = tuple(float(n) for n in range(19, 0, -2))
 
 @inner_kernel
 def exp(x: float) -> float:
-    """exp(x) to 1e-15 or so for x <= 0 (and no less than exp(LOG_FLOOR))."""
+    """Return exp(x) for x <= 0, to about 1e-15, and no less than exp(`LOG_FLOOR`)."""
     x = LOG_FLOOR if x < LOG_FLOOR else x
     power = np.floor(x * 1.4426950408889634 + 0.5)
     r = x - power * 0.6931471805599453
@@ -26,7 +26,7 @@ def exp(x: float) -> float:
 
 @inner_kernel
 def log(x: float) -> float:
-    """log(x) for a normal positive x, by the series for atanh."""
+    """Return log(x) for a positive x that is not subnormal, by the series for atanh."""
     bits = np.float64(x).view(np.int64)
     power = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a factor between sqrt(1/2) and sqrt(2)
     factor = np.int64(bits - (power << 52)).view(np.float64)

@@ -9,13 +9,16 @@ from lmmformula.likelihood.mixing.thinning import thin
 from lmmformula.likelihood.random_effects.integrand import Integrand
 from lmmformula.likelihood.random_effects.posteriors import LEAST_WEIGHT, Atoms
 
-_MOST = 32  # for each cluster
+_MOST = 32  # atoms for each cluster
 _FEWEST = 4
-_IN_ALL = 400_000  # between those limits
+_IN_ALL = 400_000  # atoms for all the clusters, as far as those limits allow
 
 
 class Merged(NamedTuple):
-    """The last two axes are clusters x atoms. An unused place has no weight."""
+    """A few weighted normals, or atoms, for each cluster's random effects.
+
+    The last two axes are clusters x atoms. An unused place has no weight.
+    """
 
     weight: Array
     counts: Array  # components: the expected rows
@@ -25,7 +28,12 @@ class Merged(NamedTuple):
 
 @kernel
 def _nearest(bounds: Array, weight: Array, mean: Array, most: int, out: Array) -> None:
-    """Choose up to `most` centres in each cluster, the heavy surely; and each point's nearest."""
+    """Choose up to `most` centres among each cluster's points, and assign each point to one.
+
+    `bounds` divide the points among the clusters, and `mean` is columns x points. Points of more
+    `weight` are likelier to be centres. `out` gets the number of each point's centre, which in
+    cluster i counts from i * `most`.
+    """
     for i in range(len(bounds) - 1):
         first = bounds[i]
         n = bounds[i + 1] - bounds[i]
@@ -63,9 +71,14 @@ def merge(
     u: Array,
     variance: Array | None = None,
 ) -> Merged:
-    """Each cluster's mean and variance are kept. `bounds` divide the last axes among clusters."""
+    """Return each cluster's weighted points `u` merged into a few normals, keeping two moments.
+
+    `bounds` divide the points among the clusters. Each has a `weight`, its expected label `counts`,
+    and perhaps a `variance` of its own. The result describes the effects, factor @ u.
+    """
     factor = integrand.factor
-    (q, m) = (len(u), len(bounds) - 1)
+    q = len(u)
+    m = len(bounds) - 1
     most = int(np.clip(_IN_ALL // len(integrand.clusters.sizes), _FEWEST, _MOST))
     most = 1 if len(weight) == m else most
     b = factor @ u
@@ -76,6 +89,7 @@ def merge(
     share = weight / np.maximum(total, 1e-300)[atom]
 
     def average(rows: Array) -> Array:
+        """Return the weighted means of `rows` over each atom's points: rows x clusters x atoms."""
         sums = [np.bincount(atom, np.where(share > 0, share * row, 0.0), m * most) for row in rows]
         return np.reshape(sums, (len(rows), m, most))
 
@@ -89,7 +103,11 @@ def merge(
 
 
 def shared(integrand: Integrand, which: Array, parts: list[Merged]) -> Atoms:
-    """The same atoms for every component. The `parts` run through the clusters `which`."""
+    """Return the effects' posterior with the same atoms for every component, from merged `parts`.
+
+    The parts run through the clusters `which`, and the result is in the clusters' own order. An
+    atom's mass is its weight times the mean mixing weights given its counts.
+    """
     used = [part.weight > 0 for part in parts]
     for each in used:
         each[:, 0] = True
@@ -109,7 +127,11 @@ def shared(integrand: Integrand, which: Array, parts: list[Merged]) -> Atoms:
 
 
 def by_component(integrand: Integrand, given: list[Merged], label: Array) -> Atoms:
-    """From the posterior `given` each component, and P(label), components x clusters."""
+    """Return the effects' posterior with separate atoms for each component.
+
+    `given` holds the posterior given each component, and `label` the probability that a cluster has
+    that component: components x clusters.
+    """
     weight, _, mean, variance = map(np.array, zip(*given, strict=True))
     mass = weight * np.maximum(label, LEAST_WEIGHT)[..., None]
     return Atoms(

@@ -13,24 +13,27 @@ from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated
 from lmmformula.likelihood.random_effects.posteriors import LEAST_WEIGHT, OnLattice
 from lmmformula.likelihood.random_effects.scatter import Proposal, in_runs
 
-_TAILS = 6.0  # further into them when measuring: their loss has one sign, and is not in the error
-_ENOUGH = (0.08, 0.25)  # errors of the log-likelihood that suffice after each round of measuring
+_TAILS = 6.0  # log units further into the tails, whose loss has one sign and is not in the error
+_ENOUGH = (0.08, 0.25)  # errors of the log-likelihood that suffice after each round of refining
 _EXACTLY_ENOUGH = 1e-3  # instead, where the only error is the quadrature's
 _RUNS = 4  # each seeks the peaks anew, so that their spread shows a peak that one has missed
 _BARRED = -1e20  # the log integral of a component that cannot have made some row
 
 
 def _doubled(effort: Effort) -> Effort:
+    """Return `effort` with twice as many sampled states and draws of the weights."""
     return effort._replace(states=2 * effort.states, keep=2 * effort.keep, draws=2 * effort.draws)
 
 
 def _on_lattice(
     integrand: Integrand, rng: np.random.Generator, roughly: bool, deeper: Array | float = 0.0
 ) -> tuple[Integrated, float]:
-    """The mean of two rules whose nodes lie between each other's.
+    """Return the E-step integrated over a random intercept, and its log-likelihood's error.
 
-    Half their difference bounds the error of the quadrature, and estimates that of any Monte
-    Carlo within the nodes.
+    It is the mean of two trapezoid rules whose nodes lie between each other's. Half their
+    difference bounds the error of the quadrature, and estimates that of any Monte Carlo within the
+    nodes. Unless `roughly`, the nodes are refined until it is small. They reach `deeper` into the
+    tails by so many log units. The intercept's posterior is attached.
     """
     effort = CLIMBING if roughly else REPORTING
     clusters = integrand.clusters
@@ -67,7 +70,11 @@ def _on_lattice(
 def for_each_component(
     integrand: Integrand, posterior: OnLattice, rng: np.random.Generator
 ) -> OnLattice:
-    """`posterior`, with nodes also where b would lie if a component that is ruled out were true."""
+    """Return the intercept's `posterior`, computed again on nodes that cover every component.
+
+    The first nodes follow the whole posterior, and so may miss where the intercept would lie if an
+    unlikely component were the true one.
+    """
     clusters = integrand.clusters
     k = len(integrand.scale)
     if not integrand.mixing.shares_label:
@@ -96,7 +103,12 @@ def for_each_component(
 def _scattered(
     integrand: Integrand, rng: np.random.Generator, roughly: bool
 ) -> tuple[Integrated, float]:
-    """The error is the spread of several runs, or else the change from a smaller rule."""
+    """Return the E-step integrated over random slopes, and the error of its log-likelihood.
+
+    Unless `roughly`, points are added until the error is small. It is the spread of several
+    quasi-random runs, or else the change from a smaller Gauss-Hermite rule. The effects' posterior
+    is attached.
+    """
     proposal = Proposal(integrand, rng)
     effort = CLIMBING if roughly else REPORTING
     runs = _RUNS if proposal.is_random else 1
@@ -128,6 +140,10 @@ def _scattered(
 
 
 def _as_atoms(integrand: Integrand, u: Array, summed: Summed, labels: Array | None) -> atoms.Atoms:
+    """Return the posterior that `summed` puts on the nodes `u`, as a few normals for each cluster.
+
+    If the nodes have `labels`, each component gets atoms of its own from its own nodes.
+    """
     k = len(integrand.scale)
     m = len(integrand.clusters.sizes)
     if labels is None:
@@ -153,5 +169,9 @@ def _as_atoms(integrand: Integrand, u: Array, summed: Summed, labels: Array | No
 def evaluate(
     integrand: Integrand, rng: np.random.Generator, roughly: bool = False
 ) -> tuple[Integrated, float]:
-    """The E-step to report, and the error of its total log-likelihood."""
+    """Return the accurate E-step, integrated over the effects, and its log-likelihood's error.
+
+    An intercept is integrated on a lattice, and slopes on scattered points. `roughly` asks for less
+    effort.
+    """
     return (_scattered if integrand.effects.has_factor else _on_lattice)(integrand, rng, roughly)

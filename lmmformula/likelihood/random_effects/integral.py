@@ -28,27 +28,32 @@ from lmmformula.likelihood.random_effects.scatter import Proposal
 
 Inner = Callable[[Array, Array], Posterior]  # a mixing's E-step for one part
 
-_STORED_STATES = 30_000_000  # of thinned lattices, over all the nodes
+_STORED_STATES = 30_000_000  # of the thinned count recursion, over all the nodes
 _HEAVY = 0.03  # the share of its cluster above which a node gets more effort
-_HEAVY_SAVING = 3  # a node gets so many times less than a whole cluster would
+# A heavy node and a light one get so many times less effort than a whole cluster would.
+_HEAVY_SAVING = 3
 _LIGHT_SAVING = 16
 _NEGLIGIBLE = 1e-4  # a node's share of its cluster
 _STALE = 1.7  # a change by this factor in a peak's precision calls for new nodes
 
 
 class Summed(NamedTuple):
-    """An E-step, and what it found at each node."""
+    """An E-step integrated over the effects, and what it found at each node."""
 
     found: Integrated
     values: Array  # the log of the node's term
     shares: Array  # of its cluster
     counts: Array  # components x nodes: the expected rows
-    mean_gradient: Array  # columns x clusters: the mean slope of the log integrand in u
+    mean_gradient: Array  # columns x clusters: the mean gradient of the log integrand in u
 
 
 @kernel
 def _fold(values: Array, weights: Array, first: Array, bounds: Array, out: Array) -> None:
-    """Add each node's copy of the rows, weighted, to the rows themselves."""
+    """Add each node's copy of its cluster's `values`, times the node's weight, to `out`.
+
+    Node q's copy lies between its `bounds`, and goes to the columns of `out` from ``first[q]``.
+    Both arrays have a row for each component.
+    """
     for k in range(len(values)):
         for q in range(len(weights)):
             source = values[k, bounds[q] : bounds[q + 1]]
@@ -58,6 +63,7 @@ def _fold(values: Array, weights: Array, first: Array, bounds: Array, out: Array
 
 
 def _lighter(effort: Effort, factor: int) -> Effort:
+    """Return `effort` with its budgets divided by about `factor`, and its tolerance multiplied."""
     return effort._replace(
         exact=min(effort.exact, 8000 / factor),
         nodes=effort.nodes // (2 * factor),
@@ -69,7 +75,11 @@ def _lighter(effort: Effort, factor: int) -> Effort:
 
 
 def _parts(integrand: Integrand, nodes: Nodes, effort: Effort) -> Iterator[tuple[Part, Effort]]:
-    """Several nodes share a cluster's weight, and their errors average out. Most have little."""
+    """Yield the `nodes` in batches, each with the effort for the mixing's E-step on it.
+
+    A node gets less than the whole `effort`, since a cluster's nodes average out their errors. One
+    with little of its cluster's weight gets less again.
+    """
     rows = integrand.clusters.sizes[nodes.owners].sum()
     for is_heavy, factor in ((True, _HEAVY_SAVING), (False, _LIGHT_SAVING)):
         which = np.flatnonzero((nodes.shares > _HEAVY) == is_heavy)
@@ -81,7 +91,7 @@ def _parts(integrand: Integrand, nodes: Nodes, effort: Effort) -> Iterator[tuple
 
 
 def is_exact_inside(integrand: Integrand, effort: Effort) -> bool:
-    """Whether the mixing's E-step is exact at every node."""
+    """Return whether the mixing's E-step is exact at every node, given this `effort` in all."""
     least = _lighter(effort, _LIGHT_SAVING)
     return integrand.mixing.is_exact(len(integrand.scale), integrand.clusters, least)
 
@@ -89,15 +99,21 @@ def is_exact_inside(integrand: Integrand, effort: Effort) -> bool:
 def _integrate(
     integrand: Integrand, nodes: Nodes, u: Array, steps: Iterable[tuple[Part, Inner]]
 ) -> Summed:
+    """Return the E-step summed over the `nodes`, placed at `u`, with what each node gave.
+
+    `steps` pair each batch of nodes with the mixing's E-step for it. The responsibilities and
+    scores are averaged over a cluster's nodes by their posterior shares.
+    """
     clusters = integrand.clusters
     params = integrand.params
     scale = integrand.scale
     values = log_normal(u) + nodes.log_weights
     top = np.full(len(clusters.sizes), IMPOSSIBLE)
     score, counts, in_scale = np.empty((3, len(scale), len(values)))
-    in_effects = np.empty(u.shape)  # the slope in the effects; and those
+    in_effects = np.empty(u.shape)  # the gradient of the log-likelihood in the effects
     effects = integrand.factor @ u
-    sums = np.zeros((2 + params.shape.shape[-1], *integrand.eta.shape))  # resp, then the slopes
+    # The responsibilities, and then the rows' derivatives in eta and in each log shape.
+    sums = np.zeros((2 + params.shape.shape[-1], *integrand.eta.shape))
     for part, inner in steps:
         checkpoint()
         eta, logh = integrand.at(part, u)
@@ -127,6 +143,7 @@ def _integrate(
     sums *= np.maximum.reduceat(shares, nodes.bounds[:-1])[clusters.of_row]
 
     def mean(by_node: Array) -> Array:
+        """Return each cluster's posterior mean of `by_node`, whose last axis is the nodes."""
         return nodes.sum(np.where(shares > 0, shares * by_node, 0.0))
 
     integrated = Integrated(
@@ -146,10 +163,11 @@ def _integrate(
 
 
 def once(integrand: Integrand, nodes: Nodes, effort: Effort, rng: np.random.Generator) -> Summed:
-    """The sum over these nodes, keeping none of its random choices."""
+    """Return the E-step summed over these `nodes`, with fresh random choices that are not kept."""
     mixing = integrand.mixing
 
     def inner(part: Part, effort: Effort, logh: Array, log_alpha: Array) -> Posterior:
+        """Return the mixing's E-step on the nodes of `part`: exact if `effort` allows."""
         if mixing.is_exact(len(logh), part.clusters, effort):
             return mixing.evaluate(logh, log_alpha, part.clusters, rng)[0]
         return mixing.e_step(logh, log_alpha, part.clusters, effort, rng)(logh, log_alpha)
@@ -179,6 +197,10 @@ class Integral:
 
     @classmethod
     def of(cls, origin: Integrand, effort: Effort, rng: np.random.Generator) -> "Integral":
+        """Place nodes for the effects at the parameters of `origin`, and return the E-step on them.
+
+        An intercept gets a lattice, and slopes get scattered points, as accurate as `effort` asks.
+        """
         if origin.effects.has_factor:
             proposal = Proposal(origin, rng)
             nodes = proposal.nodes(effort.points)
@@ -208,7 +230,10 @@ class Integral:
         )
 
     def holds(self, integrand: Integrand) -> bool:
-        """Whether the peaks are still about as wide as those that the nodes were placed for."""
+        """Return whether the nodes still serve at the parameters of `integrand`.
+
+        They do while each cluster's posterior precision is near what they were placed for.
+        """
         origin = self.origin
         grams = self.grams
         identity = np.eye(len(integrand.z))
@@ -222,7 +247,11 @@ class Integral:
         return bool(np.abs(np.log(np.abs(np.linalg.eigvals(ratio)))).max() < np.log(_STALE))
 
     def count_distribution(self, integrand: Integrand, rng: np.random.Generator) -> Array:
-        """As `mixing.intervals.count_distribution`, at the origin."""
+        """Return the posterior probability that a cluster has t rows of each label, for t = 0 to n.
+
+        It is averaged over the nodes by their shares at the origin. The clusters lie side by side,
+        so the result is components x (rows + clusters).
+        """
         clusters = integrand.clusters
         kept = self.first.shares > _NEGLIGIBLE
         owners = self.nodes.owners[kept]
@@ -240,6 +269,10 @@ class Integral:
         return mass
 
     def __call__(self, integrand: Integrand) -> Integrated:
+        """Return the E-step at the parameters of `integrand`, integrated over the effects.
+
+        Each cluster's nodes are first shifted as its mode is, to first order.
+        """
         clusters = integrand.clusters
         nodes = self.nodes
         centre = self.first.found.mean

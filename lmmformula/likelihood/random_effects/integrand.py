@@ -22,7 +22,7 @@ IMPOSSIBLE = -1e100  # stands for the log of a likelihood that has overflowed
 
 
 class Integrated(NamedTuple):
-    """One E-step. The first three are as in `Posterior`, and all are averaged over u."""
+    """An E-step averaged over the effects u. Its first three fields are as in `Posterior`."""
 
     loglike: Array
     resp: Array
@@ -30,7 +30,7 @@ class Integrated(NamedTuple):
     row_derivatives: list[Array]  # as `Components.row_derivatives`
     group_score: Array  # `Params.group` x clusters
     mean: Array  # of u: columns x clusters
-    effects: EffectsPosterior | None = None  # once it has been measured
+    effects: EffectsPosterior | None = None  # only from an accurate evaluation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,15 +45,18 @@ class Nodes:
 
     @cached_property
     def bounds(self) -> Array:
-        """Each cluster's first node, then the number of nodes."""
+        """Return the position of each cluster's first node, followed by the number of nodes."""
         return np.searchsorted(self.owners, np.arange(self.owners[-1] + 2))
 
     def sum(self, values: Array) -> Array:
-        """Add up the last axis within clusters."""
+        """Return the sums of `values` over each cluster's nodes, along the last axis."""
         return np.add.reduceat(values, self.bounds[:-1], axis=-1)
 
     def normalise(self, values: Array) -> tuple[Array, Array]:
-        """Each node's share, and each cluster's log integral, from the nodes' log terms."""
+        """Return each node's share of its cluster's integral, and each cluster's log integral.
+
+        `values` are the logs of the nodes' terms, with their quadrature weights.
+        """
         top = np.maximum.reduceat(values, self.bounds[:-1])
         weights = np.exp(values - top[self.owners])
         total = self.sum(weights)
@@ -61,7 +64,7 @@ class Nodes:
 
 
 class Part(NamedTuple):
-    """Some nodes, each as a cluster of its own with a copy of the rows."""
+    """A batch of nodes, each treated as a cluster of its own with a copy of its rows."""
 
     nodes: slice | Array
     first_rows: Array  # where each one's rows begin in the data
@@ -71,12 +74,15 @@ class Part(NamedTuple):
 
 
 def log_normal(u: Array) -> Array:
-    """The standard normal log density, of the first axis."""
+    """Return the log density of standard normal vectors, whose entries run along the first axis."""
     return -0.5 * ((u**2).sum(axis=0) + len(u) * np.log(2 * np.pi))
 
 
 def variance_of(information: Array) -> Array:
-    """Of each cluster's u, given what `Integrand.information` gives."""
+    """Return the posterior variance of each cluster's u: the inverse of I plus its information.
+
+    `information` is components x clusters x columns x columns, and is summed over the components.
+    """
     total = information.sum(axis=0)
     identity = np.eye(information.shape[-1])
     return np.linalg.inv(total * (1 + 1e-13 * identity) + identity)  # never singular by rounding
@@ -115,6 +121,10 @@ def _shifted_copies(
 
 @kernel
 def _node_sums(values: Array, columns: Array, first: Array, bounds: Array, out: Array) -> None:
+    """Write to out[a, node] the sum over the node's rows of `values` times column a of `columns`.
+
+    A node's values lie between its `bounds`, and its rows of `columns` begin at `first`.
+    """
     for node in range(len(first)):
         own = values[bounds[node] : bounds[node + 1]]
         for a in range(len(columns)):
@@ -126,7 +136,10 @@ def _node_sums(values: Array, columns: Array, first: Array, bounds: Array, out: 
 
 
 def node_sums(part: Part, values: Array, columns: Array) -> Array:
-    """Over each node's copy of the rows, its `values` times each of the data's `columns`."""
+    """Return the sum over each node's rows of `values` times each of `columns`: columns x nodes.
+
+    `values` are on the copies of the rows in `part`, and `columns` on the data's own rows.
+    """
     out = np.empty((len(columns), len(part.first_rows)))
     _node_sums(values, columns, part.first_rows, part.clusters.bounds, out)
     return out
@@ -134,7 +147,7 @@ def node_sums(part: Part, values: Array, columns: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Integrand:
-    """A model at given parameters."""
+    """A model at given parameters, as a function of each cluster's standard normal effects u."""
 
     components: Components
     mixing: Mixing
@@ -146,49 +159,68 @@ class Integrand:
 
     @cached_property
     def scale(self) -> Array:
+        """Return each component's multiplier of the random effects."""
         return np.exp(self.params.group[:, -1])
 
     @cached_property
     def factor(self) -> Array:
+        """Return the square root of the effects' covariance, which takes u to the effects."""
         return self.effects.factor(self.params.group)
 
     @cached_property
     def loading(self) -> Array:
-        """Columns x rows: what each entry of u adds to a row, before its multiplier."""
+        """Return what a unit of each entry of u adds to each row, before any multiplier.
+
+        It is factor' z: columns x rows.
+        """
         return self.factor.T @ self.z
 
     @cached_property
     def products(self) -> Array:
-        """Of each two loadings: columns squared x rows."""
+        """Return each row's product of every two loadings: (columns squared) x rows."""
         return (self.loading[:, None] * self.loading).reshape(-1, self.z.shape[1])
 
     @cached_property
     def eta(self) -> Array:
-        """Without the effects."""
+        """Return the linear predictors without the random effects: components x rows."""
         return self.components.eta(self.params)
 
     def eta_given(self, u: Array) -> Array:
-        """With one u for each cluster."""
+        """Return the linear predictors, components x rows, at each cluster's column of `u`."""
         return self.eta + np.outer(self.scale, (self.loading * u[:, self.clusters.of_row]).sum(0))
 
     def grams(self, weight: Array) -> Array:
-        """Each component's sums of `weight` z z': components x clusters x columns x columns."""
+        """Return the sums of `weight` z z' over each cluster's rows, for the effects' columns z.
+
+        `weight` is components x rows, and the result components x clusters x columns x columns.
+        """
         sums = [self.clusters.sum(weight[:, None] * (column * self.z)) for column in self.z]
         return np.transpose(sums, (1, 3, 0, 2))
 
     def information(self, grams: Array) -> Array:
-        """What each component's rows say about u, where `grams` are of their curvatures."""
+        """Return the information about u in each component's rows: scale^2 factor' `grams` factor.
+
+        `grams` are weighted by the rows' curvatures. Both are components x clusters x columns x
+        columns.
+        """
         return self.scale[:, None, None, None] ** 2 * (self.factor.T @ grams @ self.factor)
 
     def group_score(self, in_scale: Array, in_factor: Array) -> Array:
-        """From the clusters' slopes in each log multiplier, and in the whole square factor."""
+        """Return each cluster's score in `Params.group`, with the clusters on a last axis.
+
+        `in_scale` are its derivatives in each log multiplier, and `in_factor` those in every entry
+        of the square factor.
+        """
         out = np.zeros((*self.params.group.shape, in_scale.shape[-1]))
         out[0, :-1] = np.tensordot(self.effects.directions, in_factor, 2)
         out[:, -1] = in_scale
         return out
 
     def parts(self, owners: Array, labels: Array | None = None) -> Iterator[Part]:
-        """`owners` is each node's cluster."""
+        """Yield the nodes in batches of bounded size, each node with a copy of its cluster's rows.
+
+        `owners` gives each node's cluster, and `labels` any one component that it stands for.
+        """
         clusters = self.clusters
         kinds = self.components.kinds
         bare = Components(tuple(replace(kind, x=kind.x[:0], offset=None) for kind in kinds))
@@ -205,7 +237,10 @@ class Integrand:
             )
 
     def at(self, part: Part, u: Array) -> tuple[Array, Array]:
-        """The linear predictors and the log densities of a part. `u` is for all the nodes."""
+        """Return the linear predictors and the log densities of the rows of `part`, at its nodes.
+
+        Both are components x those rows. `u` is columns x all the nodes.
+        """
         bounds = part.clusters.bounds
         own = np.ascontiguousarray(u[:, part.nodes])
         eta = np.empty((len(self.scale), bounds[-1]))
@@ -219,7 +254,10 @@ class Integrand:
         return eta, logh
 
     def screen(self, owners: Array, u: Array, labels: Array | None = None) -> Array:
-        """A quick estimate of each node's log integrand."""
+        """Return a quick estimate of the log of likelihood times prior density, at each node.
+
+        A node is a cluster in `owners` with a column of `u`, and perhaps one component in `labels`.
+        """
         values = log_normal(u)
         for part in self.parts(owners, labels):
             logh = self.at(part, u)[1]

@@ -46,6 +46,10 @@ _MASS, _LOG_BOOST, _SHIFT, _SPREAD, _COUNTS = range(5)
 
 @inner_kernel
 def _project(rows: Normals, j: int, state: Array, width: int) -> None:
+    """Write the mean and the variance of row j's loading' u to `state`, for `width` labelings.
+
+    Its covariance with u is written too. This is the Kalman filter's prediction for that row.
+    """
     q = len(rows.loading)
     mean = _COUNTS + len(rows.scale)
     for s in range(width):
@@ -65,7 +69,11 @@ def _project(rows: Normals, j: int, state: Array, width: int) -> None:
 
 @inner_kernel
 def _update(q: int, mean: int, state: Array, width: int, sharper: Array, target: Array) -> None:
-    """Add `sharper` to the precision of loading' u, and `target` to precision times mean."""
+    """Apply one row's Kalman update to the mean and variance of u in `state`, for each labeling.
+
+    The row adds `sharper` to the precision of its loading' u, and `target` to the precision times
+    the mean. Both are overwritten. u has q entries, and its mean begins at row `mean` of `state`.
+    """
     for s in range(width):
         share = 1.0 / max(1.0 + sharper[s] * state[_SPREAD, s], 1e-12)
         target[s] = share * (target[s] - sharper[s] * state[_SHIFT, s])
@@ -89,7 +97,11 @@ def _odds(
     logs: Array,
     out: Array,
 ) -> None:
-    """The prior odds times the predictive density is out * exp(logs): components x labelings."""
+    """Write the prior odds times the predictive density of row j of cluster i, for each label.
+
+    The product is out * exp(logs), flattened from components x labelings. `moments` are the mean
+    and the variance of the row's loading' u under each labeling, whose counts are in `state`.
+    """
     shift, spread = moments
     width = len(shift)
     for k in range(len(rows.scale)):
@@ -110,7 +122,11 @@ def _odds(
 def _redraw(
     rows: Normals, i: int, state: Array, width: int, labels: Array, rng: np.random.Generator
 ) -> None:
-    """A Gibbs sweep of every labeling. Thinning leaves them few ancestors in the early rows."""
+    """Make one Gibbs sweep over the rows of cluster i, in each of its `width` labelings.
+
+    Thinning leaves them few ancestors in the early rows, and this spreads them again. `labels`,
+    rows x labelings, are updated in place, with their posteriors and log weights in `state`.
+    """
     k_max = len(rows.scale)
     q = len(rows.loading)
     first = rows.bounds[i]
@@ -170,10 +186,12 @@ def _redraw(
 def _filter(
     rows: Normals, i: int, cap: int, states: Array, history: Array, rng: np.random.Generator
 ) -> tuple[np.int64, float]:
-    """Extend each labeling by every label, row by row, and thin them as `mixing.thinning` does.
+    """Run a particle filter over the labelings of cluster i, with a Kalman filter for u in each.
 
-    `states` are two, and the result is in the first. `history` gets each labeling's parent and
-    label after each row. Returns their number, and the log-likelihood, whose exp is unbiased.
+    Row by row, each labeling is extended by every label, and they are thinned to `cap` without
+    bias. `states` are two buffers, and the result is in the first. `history` gets each labeling's
+    parent and label after each row. Returns their number, and the log of an unbiased estimate of
+    the likelihood.
     """
     k_max = len(rows.scale)
     q = len(rows.loading)
@@ -257,6 +275,11 @@ def _filter(
 def choose(
     rows: Normals, caps: Array, rng: np.random.Generator, loglike: Array, out: LabelingSet
 ) -> None:
+    """Sample likely labelings of the clusters ``out.which`` by a particle filter, and fill `out`.
+
+    Each gets at most its entry of `caps`, and its estimated log-likelihood is written to `loglike`.
+    The labels and their weights are skipped if the array for the labels is empty.
+    """
     which, widths, labels, log_weights = out
     q = len(rows.loading)
     place = 0

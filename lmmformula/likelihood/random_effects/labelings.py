@@ -25,16 +25,22 @@ _MIDDLING = 10  # rows; a larger cluster gets more labelings, up to `_MOST_MORE`
 _MOST_MORE = 3
 _STORED = 80_000_000  # labels in all, which bounds the memory
 _AT_ONCE = 1_000_000  # labels from one look for Ctrl-C to the next
-_RUNS = 4  # of the filter when measuring, whose spread gives the error
+_RUNS = 4  # of the filter in `evaluate`, whose spread gives the error
 _WANTED = 0.08  # that error, in the total log-likelihood
 _MOST_WORK = 32  # times the first runs', that is spent to reach it
 
 
 def applies(components: Components) -> bool:
+    """Return whether every component is a normal regression or a point mass, as labelings need."""
     return all(kind.is_normal or kind.spec.is_mass for kind in components.kinds)
 
 
 def _normals(integrand: Integrand) -> kalman.Normals:
+    """Return the rows' residuals, precisions and loadings, and alpha, as the kernels take them.
+
+    A limit of alpha is expressed as an urn that always repeats its first label, or that never
+    learns.
+    """
     components = integrand.components
     params = integrand.params
     eta = integrand.eta
@@ -60,7 +66,10 @@ def _normals(integrand: Integrand) -> kalman.Normals:
 
 
 def _plan(k: int, mixing: Mixing, clusters: Clusters, effort: Effort) -> tuple[Array, Array]:
-    """How many labelings each cluster gets, and whether those are all that it has."""
+    """Return how many labelings each cluster gets with `k` components, and if those are all it has.
+
+    A cluster lists every labeling where `effort` allows, and otherwise samples that many.
+    """
     sizes = clusters.sizes
     n_rows = clusters.bounds[-1]
     if k == 1 or mixing.shares_label:
@@ -76,15 +85,21 @@ def _plan(k: int, mixing: Mixing, clusters: Clusters, effort: Effort) -> tuple[A
 
 
 def is_exact(k: int, mixing: Mixing, clusters: Clusters, effort: Effort) -> bool:
+    """Return whether `effort` allows every labeling of every cluster to be listed, at K = `k`."""
     return bool(_plan(k, mixing, clusters, effort)[1].all())
 
 
 def _chunks(clusters: Clusters, which: Array, caps: Array) -> list[Array]:
+    """Return the clusters `which` in consecutive parts, each with a bounded number of labels.
+
+    A cluster has its rows times its entry of `caps`, which is its number of labelings.
+    """
     part = np.cumsum(clusters.sizes[which] * caps[which]) // _AT_ONCE
     return np.split(which, np.flatnonzero(np.diff(part)) + 1) if len(which) else []
 
 
 def _listed(integrand: Integrand, which: Array, widths: Array) -> LabelingSet:
+    """Return every possible labeling of the clusters `which`, which have `widths` of them each."""
     k = len(integrand.scale)
     sizes = integrand.clusters.sizes[which]
     if k == 1 or integrand.mixing.shares_label:
@@ -98,7 +113,11 @@ def _listed(integrand: Integrand, which: Array, widths: Array) -> LabelingSet:
 def _filtered(
     rows: kalman.Normals, which: Array, caps: Array, rng: np.random.Generator, keep: bool = True
 ) -> tuple[LabelingSet, Array]:
-    """The labelings, if they are to be kept, and the clusters' log-likelihoods."""
+    """Sample at most `caps` labelings of each of the clusters `which`, by the particle filter.
+
+    Returns the labelings, which are empty unless `keep`, and each cluster's estimated
+    log-likelihood.
+    """
     checkpoint()
     sizes = np.diff(rows.bounds)[which]
     loglike = np.empty(len(which))
@@ -113,7 +132,10 @@ def _filtered(
 
 
 def _pooled(runs: list[LabelingSet], sizes: Array) -> LabelingSet:
-    """Independent runs on the same clusters, as one set of labelings."""
+    """Return independent `runs` of the filter on the same clusters as one set of labelings.
+
+    The weights are divided by the number of runs. `sizes` are those clusters' numbers of rows.
+    """
     labels = [np.split(run.labels, np.cumsum(sizes * run.widths)[:-1]) for run in runs]
     weights = [np.split(run.log_weights, np.cumsum(run.widths)[:-1]) for run in runs]
     joined = [
@@ -127,9 +149,10 @@ def _pooled(runs: list[LabelingSet], sizes: Array) -> LabelingSet:
 
 
 class _Sums:
-    """The output of `kalman.average`, as it is filled in."""
+    """Collects the E-step of all the clusters, from one set of their labelings after another."""
 
     def __init__(self, integrand: Integrand, by_row: bool = True) -> None:
+        """Make room for the E-step at `integrand`, with the rows' moments only if `by_row`."""
         (k, n) = integrand.eta.shape
         m = len(integrand.clusters.sizes)
         q = len(integrand.z)
@@ -145,7 +168,11 @@ class _Sums:
         )
 
     def add(self, chosen: LabelingSet, keep: bool = False) -> tuple[Array, Array, Array, Array]:
-        """With `keep`, each labeling's probability and counts, and u's mean and variance."""
+        """Fill in the E-step of the clusters in `chosen`, by averaging over their labelings.
+
+        Returns each labeling's posterior probability, its label counts, and the mean and variance
+        of u given it. Those arrays are empty unless `keep`.
+        """
         checkpoint()
         k = len(self.rows.scale)
         q = len(self.rows.loading)
@@ -155,6 +182,7 @@ class _Sums:
         return weight[0], counts, mean, variance.reshape(q, q, -1)
 
     def result(self) -> Integrated:
+        """Return the collected E-step, with its scores in eta, log sigma and `Params.group`."""
         loglike, score, mean, (resp, error, square), in_loading = self._out
         precision = self.rows.precision
         clusters = self._integrand.clusters
@@ -172,13 +200,17 @@ class _Sums:
 
 @dataclass(frozen=True, kw_only=True)
 class Labelings:
-    """The E-step for parameters near those at which its labelings were chosen."""
+    """An E-step that sums over a fixed set of labelings, near where they were chosen."""
 
     chosen: list[LabelingSet]
     exact: bool
 
     @classmethod
     def of(cls, origin: Integrand, effort: Effort, rng: np.random.Generator) -> "Labelings":
+        """Choose each cluster's labelings at the parameters of `origin`, and return their E-step.
+
+        All are listed where `effort` allows, and otherwise a particle filter samples some.
+        """
         clusters = origin.clusters
         rows = _normals(origin)
         caps, is_listed = _plan(len(origin.scale), origin.mixing, clusters, effort)
@@ -191,19 +223,25 @@ class Labelings:
 
     @property
     def random(self) -> bool:
+        """Return whether any cluster's labelings were sampled, and not all listed."""
         return not self.exact
 
     def holds(self, integrand: Integrand) -> bool:
+        """Return True, since fixed labelings give an unbiased likelihood at any parameters."""
         return True
 
     def __call__(self, integrand: Integrand) -> Integrated:
+        """Return the E-step at the parameters of `integrand`, averaged over the fixed labelings."""
         sums = _Sums(integrand)
         for chosen in self.chosen:
             sums.add(chosen)
         return sums.result()
 
     def count_distribution(self, integrand: Integrand, rng: np.random.Generator) -> Array:
-        """As `mixing.intervals.count_distribution`."""
+        """Return the posterior probability that a cluster has t rows of each label, for t = 0 to n.
+
+        The clusters lie side by side, so the result is components x (rows + clusters).
+        """
         sums = _Sums(integrand)
         clusters = integrand.clusters
         mass = np.zeros((len(integrand.scale), clusters.bounds[-1] + len(clusters.sizes)))
@@ -215,12 +253,18 @@ class Labelings:
 
 
 def _runs(rows: kalman.Normals, parts: list[Array], caps: Array, rng: np.random.Generator) -> Array:
-    """The log-likelihoods of these clusters, by one run of the filter."""
+    """Return the log-likelihood of each cluster in `parts`, from one run of the particle filter.
+
+    `caps` bound the labelings of every cluster.
+    """
     return np.concatenate([_filtered(rows, at, caps[at], rng, False)[1] for at in parts])
 
 
 def estimate(integrand: Integrand, effort: Effort, rng: np.random.Generator) -> Array:
-    """Each cluster's log-likelihood alone."""
+    """Return a quick estimate of each cluster's log-likelihood, without the rest of the E-step.
+
+    It is exact where a cluster has one label, and otherwise comes from one run of the filter.
+    """
     clusters = integrand.clusters
     caps = _plan(len(integrand.scale), integrand.mixing, clusters, effort._replace(exact=0))[0]
     parts = _chunks(clusters, np.arange(len(caps)), caps)
@@ -235,7 +279,11 @@ def estimate(integrand: Integrand, effort: Effort, rng: np.random.Generator) -> 
 def _caps_by_need(
     rows: kalman.Normals, clusters: Clusters, left: Array, caps: Array, rng: np.random.Generator
 ) -> Array:
-    """For the clusters `left`: how many labelings give the error wanted, going by trial runs."""
+    """Return how many labelings each of the clusters `left` needs, for the total error wanted.
+
+    Trial runs with `caps` labelings estimate each one's variance, and the work is shared out by
+    that, within a bound. None gets fewer than its cap.
+    """
     sizes = clusters.sizes[left]
     parts = _chunks(clusters, left, caps)
     variance = np.var([_runs(rows, parts, caps, rng) for _ in range(_RUNS)], axis=0, ddof=1)
@@ -250,7 +298,11 @@ def _caps_by_need(
 def evaluate(
     integrand: Integrand, rng: np.random.Generator, roughly: bool = False
 ) -> tuple[Integrated, float]:
-    """The E-step to report, and the error of its total log-likelihood."""
+    """Return the accurate E-step of normal components, and the error of its log-likelihood.
+
+    Each cluster's labelings are listed, or pooled from several runs of the filter, whose spread
+    gives the error. The effects' posterior is attached. `roughly` asks for less effort.
+    """
     sums = _Sums(integrand)
     clusters = integrand.clusters
     k = len(integrand.scale)

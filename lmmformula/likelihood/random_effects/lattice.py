@@ -22,13 +22,17 @@ _STRIDES = (2, 3, 4, 6, 8, 12)
 
 @dataclass(frozen=True, kw_only=True)
 class Lattice(Nodes):
-    """Within a cluster, the nodes are in order of u."""
+    """Evenly spaced nodes for each cluster's random intercept, in order, perhaps with gaps."""
 
     steps: Array  # whole numbers: u is this times its cluster's spacing
     spacing: Array  # clusters
 
     @classmethod
     def of(cls, owners: Array, steps: Array, spacing: Array, shares: Array) -> "Lattice":
+        """Return the trapezoid rule with nodes at `steps` times the `spacing` of their clusters.
+
+        `owners` give each node's cluster, and `shares` its rough share of that cluster's integral.
+        """
         return cls(
             owners=owners,
             u=(steps * spacing[owners])[None],
@@ -39,7 +43,10 @@ class Lattice(Nodes):
         )
 
     def halved(self, clusters: Array) -> "Lattice":
-        """With half the spacing where `clusters` is True."""
+        """Return the lattice with a new node after each old one, in the masked `clusters`.
+
+        Their spacing is halved.
+        """
         copies = 1 + clusters[self.owners]
         steps = np.repeat(self.steps * copies, copies)
         steps[np.cumsum(copies)[copies == 2] - 1] += 1
@@ -50,14 +57,18 @@ class Lattice(Nodes):
         return Lattice.of(owners, steps, spacing, shares)
 
     def disagreement(self, shares: Array, stride: int) -> Array:
-        """For each cluster, the largest relative error of a rule with every `stride`-th node."""
+        """Return each cluster's largest relative change in its integral, on every `stride`th node.
+
+        The largest is over the offsets of that coarser rule. `shares` are the nodes' shares of the
+        integral.
+        """
         cell = self.owners * stride + self.steps % stride
         totals = np.bincount(cell, shares, len(self.spacing) * stride).reshape(-1, stride)
         return np.abs(stride * totals - 1).max(axis=1)
 
 
 class _Stretches(NamedTuple):
-    """Intervals of b, with the log integrand at their ends."""
+    """Intervals of the clusters' intercepts, with the log integrand at their ends."""
 
     owners: Array
     low: Array
@@ -66,26 +77,33 @@ class _Stretches(NamedTuple):
     at_high: Array
 
     def take(self, which: Array) -> "_Stretches":
+        """Return only the intervals that `which`, an index or a mask, selects."""
         return _Stretches(*(part[which] for part in self))
 
     @staticmethod
     def join(*many: "_Stretches") -> "_Stretches":
+        """Return the intervals of all of `many`, one set after another."""
         return _Stretches(*map(np.concatenate, zip(*many, strict=True)))
 
     def ceiling(self, precision: Array) -> Array:
-        """The most that a function of no greater curvature can reach between the ends."""
+        """Return an upper bound on the log integrand within each interval, from its end values.
+
+        It holds if the downward curvature is at most the cluster's `precision`.
+        """
         bow = precision[self.owners] * (self.high - self.low) ** 2 / 2
         rise = np.abs(self.at_high - self.at_low)
         return np.maximum(self.at_low, self.at_high) + np.maximum(bow - rise, 0) ** 2 / (4 * bow)
 
 
 def _precision(integrand: Integrand) -> Array:
-    """For each cluster, the most that its log integrand can curve about a peak.
+    """Return an upper bound on the curvature of each cluster's log integrand in its intercept.
 
-    That is when each row lies at the centre of the component that fixes b best.
+    It is the prior's 1, plus each row's curvature at the centre of the component that fixes the
+    intercept best.
     """
 
     def centres(kind: Regression, eta: Array) -> Array:
+        """Return the linear predictors that would fit each row exactly, in the shape of `eta`."""
         return np.broadcast_to(kind.working, eta.shape)
 
     components = integrand.components
@@ -95,7 +113,10 @@ def _precision(integrand: Integrand) -> Array:
 
 
 def _first_stretches(integrand: Integrand, depth: Array) -> tuple[_Stretches, Array]:
-    """They reach to where the integrand has fallen by `depth`. Also its highest values so far."""
+    """Return coarse intervals that cover each cluster's intercept, and its highest log integrand.
+
+    They are extended outwards until the log integrand is `depth` below the highest value seen.
+    """
     m = len(depth)
     owners = np.repeat(np.arange(m), len(_EDGES))
     b = np.tile(_EDGES, m)
@@ -130,7 +151,11 @@ def _first_stretches(integrand: Integrand, depth: Array) -> tuple[_Stretches, Ar
 
 
 def _stretches(integrand: Integrand, depth: Array, precision: Array) -> _Stretches:
-    """By branch and bound, those in which the log integrand may come within `depth` of its top."""
+    """Return the short intervals in which the log integrand may come within `depth` of its top.
+
+    They are found by branch and bound, with `precision` as each cluster's bound on the curvature,
+    and are sorted by cluster and position.
+    """
     live, best = _first_stretches(integrand, depth)
     while True:
         floor = np.maximum(best - depth, IMPOSSIBLE)
@@ -151,7 +176,10 @@ def _stretches(integrand: Integrand, depth: Array, precision: Array) -> _Stretch
 
 
 def _lattice(live: _Stretches, spacing: Array) -> Lattice:
-    """The nodes within the stretches; b = 0 for a cluster that has none."""
+    """Return the lattice of the multiples of each cluster's `spacing` within its `live` intervals.
+
+    The spacing is widened if there would be too many nodes. A cluster with none gets one at 0.
+    """
     length = np.bincount(live.owners, live.high - live.low, len(spacing))
     spacing = np.maximum(spacing, length / (4 * _MOST_STRETCHES))
     first, last = (np.ceil(end / spacing[live.owners]).astype(int) for end in (live.low, live.high))
@@ -168,10 +196,11 @@ def _lattice(live: _Stretches, spacing: Array) -> Lattice:
 def place(
     integrand: Integrand, tolerance: float, deeper: Array | float = 0.0
 ) -> tuple[Lattice, Array]:
-    """Nodes for this relative error in each cluster, and the quick estimate of its log integral.
+    """Return nodes for each cluster's integral over its intercept, and a quick log integral.
 
-    They are placed by the mixing's quick estimate of the integrand, with room for its error, and
-    for so much `deeper` a one.
+    They are placed by the mixing's quick estimate of the integrand, for the relative error
+    `tolerance`. Nodes are kept down to that tolerance, plus the estimate's error, plus `deeper`,
+    all in log units.
     """
     margin = integrand.mixing.screen_error(len(integrand.scale), integrand.clusters)
     depth = margin + deeper - np.log(tolerance)

@@ -15,7 +15,7 @@ _LOST = 1e-100  # a weight so near the E-step's floor that its masses have lost 
 
 
 def _places(bounds: Array, groups: Array) -> tuple[Array, Array]:
-    """The bounds of these groups alone, and where their entries are now."""
+    """Return the `bounds` of only these `groups`, and the old positions of their entries."""
     counts = np.diff(bounds)[groups]
     taken = np.append(0, np.cumsum(counts))
     return taken, np.repeat(bounds[groups] - taken[:-1], counts) + np.arange(taken[-1])
@@ -33,16 +33,17 @@ class Atoms:
 
     @cached_property
     def mean(self) -> Array:
-        """Columns x groups."""
+        """Return the posterior mean of the effects, before any multiplier: columns x groups."""
         return np.add.reduceat((self.mass[:, None] * self.b).sum(axis=0), self.bounds[:-1], axis=1)
 
     def take(self, groups: Array) -> "Atoms":
+        """Return the posterior of only these `groups`, in that order."""
         bounds, at = _places(self.bounds, groups)
         b, variance, mass = (part[..., at] for part in (self.b, self.variance, self.mass))
         return Atoms(scale=self.scale, bounds=bounds, b=b, variance=variance, mass=mass)
 
     def times(self, matrix: Array) -> "Atoms":
-        """The posterior of matrix @ b."""
+        """Return the posterior of matrix @ b, by transforming each atom's mean and variance."""
         variance = np.einsum("ac,kcdn,bd->kabn", matrix, self.variance, matrix, optimize=True)
         return replace(self, b=matrix @ self.b, variance=variance)
 
@@ -58,22 +59,25 @@ class OnLattice:
     mass: Array  # components x nodes: P(b) E[pi | b]
 
     def _average(self, values: Array) -> Array:
+        """Return each group's posterior mean of `values`, which has one entry for each node."""
         return np.add.reduceat(self.mass.sum(axis=0) * values, self.bounds[:-1])
 
     @cached_property
     def mean(self) -> Array:
-        """1 x groups."""
+        """Return the posterior mean of the intercept, before its multiplier: 1 x groups."""
         return self._average(self.b)[None]
 
     @cached_property
     def variance(self) -> Array:
+        """Return each group's posterior variance of the intercept, before its multiplier."""
         return self._average((self.b - np.repeat(self.mean[0], np.diff(self.bounds))) ** 2)
 
     @cached_property
     def cut_off(self) -> Array:
-        """Components x groups: whether the nodes miss some of b's posterior given that component.
+        """Return a mask, components x groups, of where the nodes miss a component's posterior.
 
-        They may follow only the whole posterior, to which such a component adds nothing.
+        They follow the whole posterior of the intercept, to which an unlikely component adds
+        nothing.
         """
         steps = np.diff(self.b) / np.repeat(self.spacing, np.diff(self.bounds))[1:]
         is_gap = np.concatenate([[True], np.abs(steps - 1) > 0.5, [True]])
@@ -85,6 +89,7 @@ class OnLattice:
         return (total < _LOST) | ((total < _RULED_OUT) & (at_edges > _AT_EDGES * total))
 
     def take(self, groups: Array) -> "OnLattice":
+        """Return the posterior of only these `groups`, in that order."""
         bounds, nodes = _places(self.bounds, groups)
         return OnLattice(
             scale=self.scale,

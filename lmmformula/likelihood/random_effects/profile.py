@@ -16,7 +16,10 @@ _LOG_RATIOS = np.arange(-25.0, 60.0, 0.5)
 
 @dataclass(frozen=True, kw_only=True)
 class Profile:
-    """One component: the likelihood by the ratio of the variances, the rest maximised out."""
+    """The likelihood of a normal regression with a random intercept, by its ratio of variances.
+
+    The coefficients and sigma are maximised out.
+    """
 
     rows: Array  # with the cross-products of (x, y) within clusters, and of their means by size
     row_sizes: Array  # the size of the clusters behind each of `rows`; 0 for those within
@@ -24,6 +27,11 @@ class Profile:
 
     @classmethod
     def of(cls, x: Array, y: Array, clusters: Clusters) -> Self:
+        """Return the profile for the design `x`, columns x rows, and the response `y`.
+
+        The data are reduced to triangular factors, within the `clusters` and between those of each
+        size.
+        """
         both = np.vstack([x, y])
         sizes = clusters.sizes
         means = (clusters.sum(both) / sizes).T
@@ -36,7 +44,10 @@ class Profile:
         )
 
     def at(self, ratio: float) -> tuple[Array, float, float]:
-        """The coefficients by generalised least squares, sigma, and the log-likelihood."""
+        """Return the coefficients, sigma and the log-likelihood fitted at this variance `ratio`.
+
+        The ratio is sigma_group^2 / sigma^2, and the fit is by generalised least squares.
+        """
         triangle = qr_triangle(self.rows / np.sqrt(1 + ratio * self.row_sizes)[:, None])
         coef = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
         n = self.sizes.sum()
@@ -45,9 +56,13 @@ class Profile:
         return coef, sigma, -(n * (np.log(2 * np.pi) + 1) + log_determinant) / 2
 
     def best_ratio(self) -> tuple[float, bool]:
-        """The ratio at the maximum, which may be 0, and whether it was found."""
+        """Return the maximum likelihood ratio sigma_group^2 / sigma^2, and if it converged.
+
+        A grid of ratios is scanned, and the best refined. The ratio may be 0.
+        """
 
         def loss(log_ratio: float) -> float:
+            """Return minus the profile log-likelihood at this log of the ratio of the variances."""
             return -self.at(np.exp(log_ratio))[2]
 
         near = min(_LOG_RATIOS, key=loss)

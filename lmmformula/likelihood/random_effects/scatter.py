@@ -27,25 +27,28 @@ _ELSEWHERE = -1e9  # the log weight of the other components, while one's peak is
 _FITTING_DRAWS = 12  # for each normal of the mixture, and each column
 _WIDER = 1.3  # than the posterior, in variance: too narrow a proposal costs far more than too wide
 _SAFETY_SHARE = 0.1  # of a further normal that covers the tails
-_SAFETY_WIDTH = 3.0
-_STARTS = 12  # random ones for each column; without them large counts lost 13 in 50 clusters
+_SAFETY_WIDTH = 3.0  # its variance, over that of the whole mixture
+_STARTS = 12  # random ones for each column; precise rows give peaks that the others miss
 _SAME_PEAK = 2.0  # a squared distance, in the peak's own standard deviations
 
 
 def _root(variance: Array) -> Array:
-    """Cholesky's, kept from a failure by rounding."""
+    """Return the Cholesky factor of each `variance`, whose diagonal is raised against rounding."""
     return np.linalg.cholesky(variance * (1 + 1e-9 * np.eye(variance.shape[-1])))
 
 
 class _Mixture(NamedTuple):
-    """Of normals, for each cluster. The arrays begin clusters x normals."""
+    """A mixture of normals for each cluster's u. The arrays begin with clusters x normals."""
 
     weight: Array
     mean: Array
     variance: Array
 
     def log_terms(self, u: Array) -> Array:
-        """Each normal's weighted density at u, clusters x nodes x columns, on a middle axis."""
+        """Return the log of each normal's weight times its density at the points `u`.
+
+        `u` is clusters x nodes x columns, and the result clusters x normals x nodes.
+        """
         whiten = np.linalg.inv(_root(self.variance))
         level = np.log(self.weight) + np.linalg.slogdet(whiten)[1]
         terms = [
@@ -55,7 +58,10 @@ class _Mixture(NamedTuple):
         return np.stack(terms, axis=1) + level[..., None]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Sobol's points, shifted bit by bit for each cluster. The first picks a normal."""
+        """Return `count` quasi-random draws of u for each cluster: clusters x count x columns.
+
+        They come from shifted Sobol points, whose first coordinate picks the normal.
+        """
         m, _, q = self.mean.shape
         uniform = sobol.shifted_points(m, count, q + 1, rng)
         which = (uniform[..., :1] > self.weight.cumsum(axis=1)[:, None, :-1]).sum(axis=-1)
@@ -68,6 +74,11 @@ class _Mixture(NamedTuple):
         return u
 
     def with_safety(self) -> "_Mixture":
+        """Return the mixture widened, and with one further broad normal that covers its tails.
+
+        That has the whole mixture's mean, and a multiple of its variance. It bounds the importance
+        weights.
+        """
         mean = (self.weight[..., None] * self.mean).sum(axis=1, keepdims=True)
         away = self.mean - mean
         squares = self.variance + away[..., None] * away[..., None, :]
@@ -82,9 +93,11 @@ class _Mixture(NamedTuple):
 
 
 def _peaks(integrand: Integrand, log_pi: Array, u: Array) -> tuple[Array, Array]:
-    """The maxima near u, and the inverse curvatures there, by damped Fisher scoring.
+    """Return the mode of the effects' posterior nearest each start in `u`, and the variance there.
 
-    Each node draws its rows' labels by its own `log_pi`: components x nodes, cluster by cluster.
+    `u` is columns x nodes, with equally many nodes for each cluster in turn. At a node the rows
+    draw their labels independently, by its own log weights `log_pi`, components x nodes. The
+    variances are the inverse curvatures: nodes x columns x columns.
     """
     params = integrand.params
     scale = integrand.scale
@@ -116,7 +129,10 @@ def _peaks(integrand: Integrand, log_pi: Array, u: Array) -> tuple[Array, Array]
 
 
 def _pure_peaks(integrand: Integrand) -> tuple[Array, Array]:
-    """Those of each cluster with all its rows in each component."""
+    """Return the effects' posterior mode and variance, if all a cluster's rows had one label.
+
+    There is one for each cluster and each component in turn. The modes are columns x those.
+    """
     k = len(integrand.scale)
     m = len(integrand.clusters.sizes)
     log_pi = np.tile(_ELSEWHERE * (1 - np.eye(k)), m)
@@ -124,7 +140,11 @@ def _pure_peaks(integrand: Integrand) -> tuple[Array, Array]:
 
 
 def _heaviest(integrand: Integrand, u: Array, variance: Array, count: int) -> tuple[Array, Array]:
-    """Each cluster's `count` heaviest peaks, with repeats only where it has no others."""
+    """Return the modes and variances of each cluster's `count` distinct peaks with the most mass.
+
+    The peaks are `u`, columns x nodes, with their `variance`, and the mass is Laplace's estimate. A
+    peak is repeated only where a cluster has no others.
+    """
     m = len(integrand.clusters.sizes)
     q = len(u)
     mass = integrand.screen(np.repeat(np.arange(m), u.shape[1] // m), u)
@@ -144,7 +164,11 @@ def _heaviest(integrand: Integrand, u: Array, variance: Array, count: int) -> tu
 
 @cache
 def _hermite_rule(q: int, order: int) -> tuple[Array, Array]:
-    """Points as rows, and their log volumes. The corners have no weight, and are left out."""
+    """Return the points, as rows, and the log weights of a q-dimensional Gauss-Hermite rule.
+
+    It has `order` points on each axis, less the corners of negligible weight. The weights are
+    divided by the normal density, so that they integrate over plain volume.
+    """
     x, weights = special.roots_hermitenorm(order)
     points = np.array(list(product(x, repeat=q)))
     logs = np.log(list(product(weights / weights.sum(), repeat=q))).sum(axis=1)
@@ -153,9 +177,14 @@ def _hermite_rule(q: int, order: int) -> tuple[Array, Array]:
 
 
 class Proposal:
-    """Where the posterior lies at the parameters of `integrand`. It gives rules of any size."""
+    """An approximation to each cluster's posterior of the effects, from which to place nodes."""
 
     def __init__(self, integrand: Integrand, rng: np.random.Generator, fittings: int = 2) -> None:
+        """Approximate each cluster's posterior at `integrand` by a mixture of normals at its peaks.
+
+        Where labels mix, further peaks are sought from random starts, and the mixture is refined by
+        so many `fittings` to importance samples.
+        """
         self._integrand = integrand
         self._rng = rng
         (q, n_rows) = integrand.z.shape
@@ -182,7 +211,10 @@ class Proposal:
             self._mixture = self._fitted(self._mixture)
 
     def _fitted(self, old: _Mixture) -> _Mixture:
-        """One step of EM on weighted draws, held near `old` where a normal has few of them."""
+        """Return the mixture `old` after one step of EM on an importance sample of the posterior.
+
+        A normal that has few effective draws is held near its old mean and variance.
+        """
         _, size, q = old.mean.shape
         count = 2 ** round(np.log2(min(_FITTING_DRAWS * size * q, self.most)))
         nodes = self._drawn(old._replace(weight=(old.weight + 1 / size) / 2), count)
@@ -201,12 +233,20 @@ class Proposal:
         return _Mixture(weight, mean, variance)
 
     def _drawn(self, mixture: _Mixture, count: int) -> Nodes:
+        """Return `count` importance-sampling nodes for each cluster, from a widened `mixture`.
+
+        A node's weight is 1 over `count` times the proposal's density.
+        """
         mixture = mixture.with_safety()
         u = mixture.draw(count, self._rng)
         return _nodes(u, -softmax(mixture.log_terms(u))[1] - np.log(count))
 
     def nodes(self, count: int) -> Nodes:
-        """About `count` for each cluster, or each peak."""
+        """Return a rule for integrating over the effects, with about `count` nodes.
+
+        Where labels mix, those are quasi-random draws for each cluster. Otherwise they are a
+        Gauss-Hermite rule at each component's peak.
+        """
         count = min(count, self.most)
         if self.is_random:
             return self._drawn(self._mixture, 2 ** int(np.log2(count)))
@@ -221,7 +261,7 @@ class Proposal:
 
 
 def in_runs(proposals: list[Proposal], count: int) -> Nodes:
-    """`count` nodes for each cluster, in equal runs from `proposals`."""
+    """Return one rule with about `count` nodes for each cluster, in equal runs from `proposals`."""
     if len(proposals) == 1:
         return proposals[0].nodes(count)
     runs = [each.nodes(min(count, each.most) // len(proposals)) for each in proposals]
@@ -232,7 +272,10 @@ def in_runs(proposals: list[Proposal], count: int) -> Nodes:
 
 
 def _nodes(u: Array, log_weights: Array, labels: Array | None = None) -> Nodes:
-    """From clusters x nodes x columns."""
+    """Return the points `u`, clusters x nodes x columns, and their `log_weights` as flat `Nodes`.
+
+    `labels` give any one component that each node stands for.
+    """
     return Nodes(
         owners=np.repeat(np.arange(len(u)), u.shape[1]),
         u=np.ascontiguousarray(u.reshape(-1, u.shape[2]).T),
