@@ -1,7 +1,7 @@
 """Coordinates in which a factor with many levels costs the loop no more than one column.
 
-An orthonormal design is dense. But it can be given a basis in which
-its first columns are the factor's own indicators, of which a row has only one.
+An orthonormal design is dense. But it can be given a basis in which its first columns are the
+factor's own indicators, of which a row has only one.
 """
 
 from typing import NamedTuple

@@ -21,6 +21,8 @@ from lmmformula.estimation.search.lanes import (
 )
 from lmmformula.estimation.search.systems import (
     PADDING,
+    StepControl,
+    WeightedRows,
     add_levels,
     add_system,
     combine,
@@ -141,11 +143,11 @@ def gather(data: Data, work: Work, chunk: Chunk) -> None:
             totals[k, 2 + 2 * e] += shape_score
             totals[k, 3 + 2 * e] += squares
         kind = kind_of(data, k)
-        x = data.x[kind]
+        weighted = WeightedRows(score, curvature, data.x[kind], row, n)
         system = work.system[k]
         if n_levels:
-            add_levels(score, curvature, x, data.levels, n_levels, together, row, n, system)
-        add_system(score, curvature, x, n_levels, together, row, n, system, work.is_stale[0])
+            add_levels(weighted, data.levels, n_levels, together, system)
+        add_system(weighted, n_levels, together, system, work.is_stale[0])
         for a in range(data.n_own):
             if data.free[kind, a] == 0.0:
                 system[a, a] = HELD
@@ -154,7 +156,8 @@ def gather(data: Data, work: Work, chunk: Chunk) -> None:
         score = terms[SCORE, k]
         curvature = terms[CURVATURE, k]
         if k < len(data.x):
-            add_system(score, curvature, data.x[k], together, p, row, n, work.system[k], False)
+            weighted = WeightedRows(score, curvature, data.x[k], row, n)
+            add_system(weighted, together, p, work.system[k], False)
         else:  # components of one kind have the same shared columns, so they are summed first
             for j in range(n):
                 terms[SCORE, k - 1, j] += score[j]
@@ -163,8 +166,8 @@ def gather(data: Data, work: Work, chunk: Chunk) -> None:
     for k in range(len(resp) + 1):
         score = work.moments[0, k]
         curvature = work.moments[1, k]
-        system = work.weight_system[k]
-        add_system(score, curvature, data.w, 0, q, chunk.cluster, chunk.n_clusters, system, False)
+        weighted = WeightedRows(score, curvature, data.w, chunk.cluster, chunk.n_clusters)
+        add_system(weighted, 0, q, work.weight_system[k], False)
 
 
 def tally(data: Data, work: Work, chunk: Chunk) -> None:
@@ -254,11 +257,11 @@ def solve(data: Data, work: Work, schedule: Schedule, iteration: int) -> None:
                 system[0, a, b] += system[k, a, b]
     for k in range(len(theta)):
         ridge = DAMPING * totals[k, INFORMATION] / (totals[k, ROWS] + 1e-9) + 1e-30
+        control = StepControl(ridge, noise, work.state, data.max_step)
         for part in range(2 if k == 0 else 1):
             first = part * data.n_own
             last = p if part else data.n_own
-            limit = data.max_step
-            newton_step(system[k], first, last, ridge, limit, noise, work.state, data.n_levels)
+            newton_step(system[k], first, last, data.n_levels, control)
         for a in range(p):
             work.step[k, a] = system[k if a < data.n_own else 0, p, a]
 
@@ -311,8 +314,9 @@ def m_step(data: Data, work: Work, schedule: Schedule, iteration: int) -> None:
     is_last = n_averaged == schedule.averaged
     for k in range(k_max):
         _add_prior(data.prior, theta[k], gammas, weight_system[k])
+    control = StepControl(zero + 0.5, zero, work.state, _MAX_LOG_STEP)
     for k in range(k_max, -1, -1):
-        newton_step(weight_system[k], 0, q, zero + 0.5, _MAX_LOG_STEP, zero, work.state, 0)
+        newton_step(weight_system[k], 0, q, 0, control)
     for k in range(k_max):
         for a in range(len(theta[k])):
             if data.free[kind_of(data, k), a] == 0.0:

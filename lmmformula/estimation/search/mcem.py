@@ -94,7 +94,7 @@ class MCEM:
 
     def __getstate__(self) -> dict[str, object]:
         """Return only the problem and the pooled fit to pickle, as addresses suit one process."""
-        return {"problem": self.problem, "pooled": self.pooled}  # addresses are this process's
+        return {"problem": self.problem, "pooled": self.pooled}
 
     def chains(self, n_components: int, rng: np.random.Generator) -> Chains:
         """Return a runner of MCEM for so many components, with new room and seeded from `rng`."""

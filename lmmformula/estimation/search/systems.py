@@ -4,10 +4,31 @@ A system is the lower triangle of a Gram matrix, with the score in the row benea
 columns x rows, and holds no lanes.
 """
 
+from typing import NamedTuple
+
 from lmmformula.estimation.search.lanes import Lanes, advance, helper, maximum, sqrt, uniform
 
 PADDING = 3  # rows of zeros under a design, since `add_system` takes four at a time
 UNIFORM_WIDTH = 3.46  # of a uniform draw with a variance of 1
+
+
+class WeightedRows(NamedTuple):
+    """Some consecutive rows of a design, each with its score and curvature in its predictor."""
+
+    score: Lanes  # these rows
+    curvature: Lanes  # these rows
+    x: Lanes  # columns x all the rows, without lanes
+    first: int  # the place in x of the first of these rows
+    n: int
+
+
+class StepControl(NamedTuple):
+    """How a Newton step is damped, disturbed and cut short."""
+
+    ridge: Lanes  # added to the Gram matrix's diagonal
+    noise: Lanes  # the standard errors of a random step, in every direction
+    state: Lanes  # of the random streams
+    limit: float  # on the length of the whole step
 
 
 @helper
@@ -32,23 +53,14 @@ def _add_four(out: Lanes, b: int, stop: int, s0: Lanes, s1: Lanes, s2: Lanes, s3
 
 
 @helper
-def add_system(
-    score: Lanes,
-    curvature: Lanes,
-    x: Lanes,
-    begin: int,
-    end: int,
-    first: int,
-    n: int,
-    out: Lanes,
-    score_alone: bool,
-) -> None:
+def add_system(rows: WeightedRows, begin: int, end: int, out: Lanes, score_alone: bool) -> None:
     """Add X' diag(curvature) X to the lower triangle of `out`, and X' score to its last row.
 
-    X is the columns `begin` up to `end` of the design x, at its n rows from `first`. With
-    `score_alone`, the Gram matrix is skipped. Two rows of the system by four columns are summed at
-    once, which keeps the processor's multipliers busy.
+    X is the columns `begin` up to `end` of the design in `rows`. With `score_alone`, the Gram
+    matrix is skipped. Two rows of the system by four columns are summed at once, which keeps the
+    processor's multipliers busy.
     """
+    score, curvature, x, first, n = rows
     for a in range(end if score_alone else begin, end + 1, 2):
         for b in range(begin, a + 2 if a + 2 < end else end, 4):
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0 * score[0]
@@ -71,23 +83,13 @@ def add_system(
 
 
 @helper
-def add_levels(
-    score: Lanes,
-    curvature: Lanes,
-    x: Lanes,
-    levels: Lanes,
-    begin: int,
-    end: int,
-    first: int,
-    n: int,
-    out: Lanes,
-) -> None:
+def add_levels(rows: WeightedRows, levels: Lanes, begin: int, end: int, out: Lanes) -> None:
     """Add a factor's indicator columns to the Gram matrix and the score row of the system `out`.
 
-    They are the columns of the design x before `begin`, of which row j has only the column
-    levels[j]. The sums, weighted by `curvature` and `score`, are over the n rows from `first`, and
-    include the cross-products with the dense columns `begin` up to `end`.
+    They are the columns before `begin` of the design in `rows`, of which row j has only the column
+    levels[j]. The sums include the cross-products with the dense columns `begin` up to `end`.
     """
+    score, curvature, x, first, n = rows
     for j in range(n):
         level = levels[first + j]
         value = x[level, first + j]
@@ -99,23 +101,14 @@ def add_levels(
 
 
 @helper
-def newton_step(
-    system: Lanes,
-    first: int,
-    last: int,
-    ridge: Lanes,
-    limit: float,
-    noise: Lanes,
-    state: Lanes,
-    n_levels: int,
-) -> None:
+def newton_step(system: Lanes, first: int, last: int, n_levels: int, control: StepControl) -> None:
     """Overwrite the score in the last row of `system` by Newton's step, by Cholesky's method.
 
-    Only the parameters from `first` up to `last` are solved for, and `ridge` is added to the
-    diagonal. A random step of `noise` standard errors is added in every direction, drawn from the
-    streams in `state`, and the whole is cut to the length `limit`. The block of the first
-    `n_levels` parameters is diagonal. The Gram matrix is overwritten by its factor.
+    Only the parameters from `first` up to `last` are solved for, and the block of the first
+    `n_levels` is diagonal. `control` gives a ridge, a random disturbance and a limit on the step's
+    length. The Gram matrix is overwritten by its factor.
     """
+    ridge, noise, state, limit = control
     step = system[len(system) - 1]
     for a in range(first, last):
         for b in range(a if a < n_levels else first, a + 1):

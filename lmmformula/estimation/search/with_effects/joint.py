@@ -18,7 +18,7 @@ from lmmformula.estimation.search.lanes import (
     minimum,
 )
 from lmmformula.estimation.search.loop import DAMPING, clear, jitter_at
-from lmmformula.estimation.search.systems import newton_step
+from lmmformula.estimation.search.systems import StepControl, newton_step
 from lmmformula.estimation.search.workspace import INFORMATION, ROWS, Data, Schedule, Work
 
 
@@ -70,7 +70,7 @@ def solve(data: Data, work: Work, joint: Joint, schedule: Schedule, iteration: i
             system[at, at] += 4.0 + prior[0, column] + maximum(-1.0 * score[at], 0.0)
     noise = jitter_at(work, schedule, iteration)
     limit = data.max_step * len(theta) ** 0.5
-    newton_step(system, 0, size, 0.0 * noise + 1e-20, limit, noise, work.state, 0)
+    newton_step(system, 0, size, 0, StepControl(0.0 * noise + 1e-20, noise, work.state, limit))
     for k in range(len(theta)):
         for a in range(last):
             work.step[k, a if a < p else a + data.n_shapes] = score[places[k, a]]
