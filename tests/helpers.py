@@ -241,6 +241,23 @@ SLOPES = {  # in saved files from format 3
     "mixed": (RandomIntercept, "y ~ x + (x | g)", {}),
 }
 
+BY_COMPONENT = {"groups": "g", "n_components": 2, "random_intercept": "by_component"}
+AS_A_TERM = {"groups": "g", "n_components": 2, "re_formula": "~ 1", "re_cov": "by_component"}
+
+SPELLINGS = {  # of random effects. Release 0.2 wrote their files of format 3
+    "multipliers": (LatentMixture, "y ~ x", BY_COMPONENT),
+    "term-multipliers": (LatentMixture, "y ~ x", AS_A_TERM),
+    "inflated-multipliers": (LatentMixture, "spent ~ x", BY_COMPONENT | {"inflate": 0}),
+    "inflated-term-multipliers": (LatentMixture, "spent ~ x", AS_A_TERM | {"inflate": 0}),
+    "class-term-multipliers": (GlobalMixture, "visits ~ x", AS_A_TERM | {"family": "poisson"}),
+    "slopes": (LatentMixture, "y ~ x + (1 + x | g)", {"n_components": 2}),
+    "lmer": (RandomIntercept, "y ~ x + (1 | g)", {}),
+    "lmer-slopes": (RandomIntercept, "y ~ x + (1 + x || g)", {"sampling_weights": "pw"}),
+    "glmer": (RandomIntercept, "visits ~ x + (1 | g)", {"family": "poisson"}),
+    "glmer-slopes": (RandomIntercept, "visits ~ x + (1 + x | g)", {"family": "poisson"}),
+    "clmm": (RandomIntercept, "rating ~ x + (1 | g)", {"family": "ologit"}),
+}
+
 # Random frames, in each library, and random formulas over them.
 
 LIBRARIES = ["pandas", "polars", "pyarrow"]

@@ -14,7 +14,7 @@ import pandas as pd
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parent))
 
-from helpers import FEATURES, MODELS, SLOPES, clustered, with_slopes  # noqa: E402
+from helpers import FEATURES, MODELS, SLOPES, SPELLINGS, clustered, with_slopes  # noqa: E402
 
 from lmmformula.storage.archive import FORMAT  # noqa: E402
 
@@ -34,6 +34,11 @@ def numbers(results, new):
             "nobs": results.nobs,
             "cov_type": results.cov_type,
             "mean": results.predict(new).tolist(),
+        }
+    if hasattr(results, "random_effects"):
+        found |= {
+            "random_effects": results.random_effects.to_numpy().tolist(),
+            "cov_re": results.cov_re.to_numpy().tolist(),
         }
     return found
 
@@ -88,6 +93,22 @@ def fit_slopes():
     return fits, data.iloc[[0, 40, 100]].assign(g=[0, 2, 99])
 
 
+def fit_spellings():
+    data = with_slopes(m=30, sizes=(5, 9), seed=2)
+    rng = np.random.default_rng(2)
+    data = data.assign(
+        visits=rng.poisson(np.exp(data.y / 2)),
+        spent=(data.y + 10) * (rng.random(len(data)) > 0.2),
+        rating=np.digitize(data.y + rng.logistic(size=len(data)), [0, 1, 2]),
+        pw=1 + data.g % 3 / 2,
+    )
+    fits = {
+        name: model.from_formula(formula, data, **options).fit(n_jobs=1)
+        for name, (model, formula, options) in SPELLINGS.items()
+    }
+    return fits, data.iloc[[0, 40, 100]].assign(g=[0, 2, 99])
+
+
 def write(index, fit_all):
     """The files of one set of fits, and their numbers in `index`, unless that is there."""
     if index.exists():
@@ -108,3 +129,4 @@ def write(index, fit_all):
 write(HERE / f"expected-{FORMAT}.json", fit_models)
 write(HERE / f"expected-{FORMAT}-features.json", fit_features)
 write(HERE / f"expected-{FORMAT}-slopes.json", fit_slopes)
+write(HERE / f"expected-{FORMAT}-spellings.json", fit_spellings)

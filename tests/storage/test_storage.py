@@ -10,7 +10,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FEATURES, MODELS, ROOT, SLOPES, Logistic, clustered
+from helpers import FEATURES, MODELS, ROOT, SLOPES, SPELLINGS, Logistic, clustered
 from numpy.testing import assert_allclose
 
 import lmmformula
@@ -103,9 +103,11 @@ def test_each_format_opens_whole(name, version):
     )
 
 
+# The sets of fits that tests/saved/make.py writes, each with the first format that has it.
+SETS = {"features": (2, FEATURES), "slopes": (3, SLOPES), "spellings": (3, SPELLINGS)}
 WITH_FEATURES = [
     (name, version)
-    for first, names in ((2, FEATURES), (3, SLOPES))
+    for first, names in SETS.values()
     for name in names
     for version in range(first, storage.FORMAT + 1)
 ]
@@ -113,7 +115,8 @@ WITH_FEATURES = [
 
 @pytest.mark.parametrize(("name", "version"), WITH_FEATURES)
 def test_the_added_keys_open_whole(name, version):
-    index = SAVED / f"expected-{version}-{'slopes' if name in SLOPES else 'features'}.json"
+    (which,) = (which for which, (_, names) in SETS.items() if name in names)
+    index = SAVED / f"expected-{version}-{which}.json"
     expected = json.loads(index.read_text(encoding="utf-8"))
     new, expected = pd.DataFrame(expected["newdata"]), expected[name]
     whole = lmmformula.load(SAVED / f"{name}-{version}.lmm")
@@ -129,6 +132,8 @@ def test_the_added_keys_open_whole(name, version):
         assert_allclose(results.log_score(new), expected["log_score"], rtol=1e-8)
         assert_allclose(results.predict(new), expected["mean"], rtol=1e-8)
         assert f"{expected['llf']:.2f}" in str(results.summary())
+        for attribute in {"random_effects", "cov_re"} & set(expected):
+            assert_allclose(getattr(results, attribute), expected[attribute], rtol=1e-10)
     assert_allclose(whole.resid[:5], expected["resid"], rtol=1e-8)
     # Only the likelihood reads every saved row, with its weight and its bounds.
     model = whole.model
