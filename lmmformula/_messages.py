@@ -42,6 +42,14 @@ _NEGATION = re.compile(r"^(non|not|no|un)[-_ ]?")
 # What other packages call by many names, by the argument that they would be tried in.
 _ADVICE = {"cov_type": " For sandwich standard errors use 'robust', or 'cluster' with cov_kwds."}
 
+_WEIGHTS = re.compile(r".*weight.*|p?wg?t?s?|probs?")
+_WEIGHT_KINDS = {
+    "sampling_weights": "for a survey's weights",
+    "freq_weights": "only if each row stands for so many identical observations",
+}
+_DESIGN = re.compile(r"strat\w*|psus?|cluster\w*|vce|vcov")
+_OPTION_LIKENESS = 0.7  # as difflib measures it; "strata" and "data" have 0.6
+
 
 def _negates(word: str, other: str) -> bool:
     """Whether `word` is like `other` with a "non" before it, and so means the opposite."""
@@ -52,13 +60,30 @@ def _negates(word: str, other: str) -> bool:
     return stem_likeness > likeness
 
 
-def suggest(word: object, choices: Iterable[object]) -> str:
+def suggest(word: object, choices: Iterable[object], least_likeness: float = 0.6) -> str:
     """A sentence that offers the nearest of `choices`, or nothing if none is near."""
     by_key = {str(choice).strip().casefold(): choice for choice in choices}
     key = str(word).strip().casefold()
-    near = difflib.get_close_matches(key, by_key)
+    near = difflib.get_close_matches(key, by_key, cutoff=least_likeness)
     near = [other for other in near if not (_negates(other, key) or _negates(key, other))]
     return f" Did you mean {quoted(by_key[near[0]])}?" if near else ""
+
+
+def suggest_option(word: str, options: Collection[str]) -> str:
+    """A sentence on what to pass in place of an unknown keyword, from among these `options`.
+
+    The nearest name is not always the nearest meaning, so other packages' words come first.
+    """
+    key = word.casefold()
+    if _WEIGHTS.fullmatch(key) and (kinds := [name for name in _WEIGHT_KINDS if name in options]):
+        return f" Pass {', or '.join(f'{name}= {_WEIGHT_KINDS[name]}' for name in kinds)}."
+    if _WEIGHTS.fullmatch(key) and "cov_type" in options:
+        return " Weights belong to the model: pass it sampling_weights= for a survey's weights."
+    if _DESIGN.fullmatch(key) and {"cov_kwds", "sampling_weights"} & set(options):
+        return " For clustered errors, call fit with cov_type='cluster' and cov_kwds."
+    # A keyword is never a misspelling of what is passed by position.
+    options = [name for name in options if name not in ("formula", "endog", "exog")]
+    return suggest(word, options, _OPTION_LIKENESS)
 
 
 def quoted(value: Any) -> str:
@@ -84,11 +109,13 @@ def check_choice(argument: str, value: Any, choices: Collection[str]) -> None:
         )
 
 
-def check_count(argument: str, value: Any, least: int = 1) -> int:
+def check_count(argument: str, value: Any, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(
             f"{argument} must be a whole number of at least {least}, not {quoted(value)}."
         )
+    if most is not None and int(value) > most:
+        raise ValueError(f"{argument}={int(value):,} is past the limit of {most:,}. Ask for fewer.")
     return int(value)
 
 
@@ -97,11 +124,15 @@ def check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {quoted(alpha)}.")
 
 
-def refuse_unknown(function: Any, unknown: Collection[str]) -> None:
-    """Refuse keywords that `function` does not have, offering the nearest that it does."""
+def refuse_unknown(function: Any, unknown: Collection[str], refused: Collection[str] = ()) -> None:
+    """Refuse keywords that `function` does not have, offering the nearest that it does.
+
+    Those that are `refused` are in its signature, but are not to be offered.
+    """
     for name in unknown:
         known = [p for p in inspect.signature(function).parameters if p != "unknown"]
-        raise TypeError(f"{function.__name__}() has no option {name!r}.{suggest(name, known)}")
+        hint = suggest_option(name, [option for option in known if option not in refused])
+        raise TypeError(f"{function.__name__}() has no option {name!r}.{hint}")
 
 
 def refuse_options(model: str, given: Mapping[str, object], reasons: Mapping[str, str]) -> None:

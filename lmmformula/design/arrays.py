@@ -8,7 +8,7 @@ import pandas as pd
 
 from lmmformula.design import frames
 from lmmformula.design.build import Design, learn
-from lmmformula.design.columns import as_numbers, normalise
+from lmmformula.design.columns import as_numbers, is_masked, normalise
 from lmmformula.design.engines import Terms
 from lmmformula.design.factors import Factor
 from lmmformula.design.further import extended, union
@@ -23,7 +23,9 @@ def _named_columns(values: Any, argument: str, prefix: str) -> list[tuple[str, A
         return frames.Frame(values, argument).parts
     if isinstance(values, pd.Series):
         return [(prefix if values.name is None else str(values.name), values)]
-    values = values if np.ma.is_masked(values) else np.asarray(values)
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        values = np.asarray(values, dtype=object)
+    values = values if is_masked(values) else np.asarray(values)
     if values.ndim not in (1, 2):
         raise ValueError(f"{argument} must have one or two dimensions, not shape {values.shape}.")
     if values.ndim == 1:
@@ -71,12 +73,13 @@ def from_arrays(
         inflate=reading.inflate,
     )
     add_inputs(recipe, frames.Frame(pd.DataFrame(index=index)), columns, inputs)
+    covariates = by_row(mixing[1], columns.get("<groups>"), index, mixing[0], is_fit=True)
     blocks = {
         "response": ("endog", endog, "y"),
         "own": ("exog", exog, "x"),
         "common": ("exog_common", common, "z"),
         "random": ("exog_re", random, "x_re"),
-        "mixing": (mixing[0], by_row(mixing[1], columns.get("<groups>"), index), "w"),
+        "mixing": (mixing[0], covariates, "w"),
     }
     listed = [f"component {number}" for number in range(1, len(further) + 1)]
     for number, (block, values) in enumerate(zip(listed, further, strict=True), 1):

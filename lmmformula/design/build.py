@@ -8,8 +8,9 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, some, warn
-from lmmformula.design import censoring, frames, groups, rank, weights
-from lmmformula.design.columns import kind_of, labelled_numbers
+from lmmformula.design import censoring, frames, groups, matching, rank, weights
+from lmmformula.design.columns import as_code, kind_of, labelled_numbers
+from lmmformula.design.engines import Matrix
 from lmmformula.design.factors import Factor
 from lmmformula.design.other_rows import Trials
 from lmmformula.design.reading import Reading, ordered_levels, settle_response
@@ -45,11 +46,21 @@ class Design:
     def index(self) -> pd.Index:
         return self.full_index[self.keep]
 
+    def labelled(self, recipe: Recipe) -> matching.Labelled:
+        """All the rows that were given, with their columns under the user's names."""
+        named = {recipe.series_names.get(name, name): name for name in self.table}
+        named |= {name: name for name in self.table}
+        names = [name for name in named if not name.startswith("<")]
+        return matching.Labelled(
+            self.full_index, names, lambda name: self.table[named[name]].reset_index(drop=True)
+        )
+
     def aligned(self, values: Any, argument: str) -> pd.Series:
         """A user's vector on the rows kept. It may cover the rows that were dropped, or not."""
-        if np.ndim(values) and len(values) == len(self.keep):
-            return frames.aligned(values, self.full_index, argument)[self.keep]
-        return frames.aligned(values, self.index, argument)
+        is_whole = np.ndim(values) > 0 and len(values) == len(self.keep)
+        table = self.table if is_whole else self.table[self.keep]
+        found = frames.aligned(values, frames.Frame(table), argument)
+        return found[self.keep] if is_whole else found
 
 
 def kept_rows(recipe: Recipe, table: pd.DataFrame, missing: str) -> Array:
@@ -71,13 +82,22 @@ def kept_rows(recipe: Recipe, table: pd.DataFrame, missing: str) -> Array:
     return keep
 
 
-def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
-    """The arrays for these rows, by a recipe whose factors have been learnt."""
+def matrices(recipe: Recipe, table: pd.DataFrame, keep: Array) -> tuple[Matrix, Matrix, Matrix]:
+    """The designs of the regressions, the mixing weights and the random effects, for these rows.
+
+    A recipe that does not yet know the names of their columns learns them.
+    """
     x, w, z = (recipe.matrix(table, keep, *blocks) for blocks in MATRICES)
     for block, matrix in (("own", x), ("common", x), ("mixing", w), ("random", z)):
         at = [j for j, term in enumerate(matrix.terms) if term in recipe.terms[block]]
         recipe.names.setdefault(block, [matrix.names[j] for j in at])
         recipe.column_terms.setdefault(block, [term_name(matrix.terms[j]) for j in at])
+    return x, w, z
+
+
+def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
+    """The arrays for these rows, by a recipe whose factors have been learnt."""
+    x, w, z = matrices(recipe, table, keep)
     codes, labels, covariates = None, None, w.values
     if names := recipe.inputs.get("groups"):
         shown = [recipe.series_names.get(name, name.replace("<groups>", "group")) for name in names]
@@ -127,7 +147,7 @@ def learn(recipe: Recipe, table: pd.DataFrame, missing: str, reading: Reading) -
     design = assemble(recipe, table, keep)
     censoring.check_informative(recipe, design.response)
     _check_varies(recipe, design, reading)
-    _check_columns(recipe, design)
+    check_columns(recipe, design)
     if keep.mean() < _FEW_KEPT:
         complete = recipe.complete(table, *EVERYTHING)  # a weight of 0 drops its row on purpose
         complete = complete & (keep | ~complete_rows)
@@ -157,7 +177,7 @@ def _check_labelled(recipe: Recipe, factor: Factor, value: pd.Series, reading: R
     if factor.name not in recipe.response:
         warn(
             f"{said} As it is, each of its {value.nunique()} values is a category. If you mean "
-            f"that, write C({factor.name}).",
+            f"that, write C({as_code(factor.name)}).",
             DataWarning,
         )
     elif not (reading.ordered or (reading.binomial and value.nunique() == 2)):
@@ -185,7 +205,7 @@ def _check_varies(recipe: Recipe, design: Design, reading: Reading) -> None:
         )
 
 
-def _check_columns(recipe: Recipe, design: Design) -> None:
+def check_columns(recipe: Recipe, design: Design) -> None:
     """Refuse columns whose coefficients could not be told apart."""
     columns = recipe.names["own"] + recipe.names["common"]
     if len(set(columns)) < len(columns):

@@ -1,6 +1,7 @@
 """Bring any column to one of a few plain types, without changing a value or a label."""
 
 import decimal
+import keyword
 import numbers
 import re
 import unicodedata
@@ -19,12 +20,18 @@ _ROUNDING = 1e-6  # relative: the error of a few operations in single precision
 _BY_CHANCE = 12  # so many last bits of a column's labels are seldom all 0 unless they were lost
 _MANY_LEVELS = 10
 _NUMBER = re.compile(r"[-+−(]?[$€£¥]? ?[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)? ?[%$€£¥円)]?")
+_PADDING = re.compile(r"(?<![\d.,])0+(?=\d)|(?<=\d)\.0+$")  # as in 007 and 7.0
 _NO_VALUE = {"na", "n/a", "n.a.", "nan", "null", "none", "missing", "inf", "-inf", "<na>"}
 _NO_VALUE |= {"-", "--", "–", "—", ".", "..", "?", "#n/a", "#value!", "#div/0!"}
 
 
 def library_of(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
+
+
+def is_masked(values: Any) -> bool:
+    """NumPy's own test also says yes to pandas' nullable arrays, which are no masked arrays."""
+    return isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values)
 
 
 def _as_series(values: Any) -> pd.Series:
@@ -43,7 +50,7 @@ def _as_series(values: Any) -> pd.Series:
         values = pd.arrays.ArrowExtensionArray(values) if whole else values.to_pandas()
     if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
-    if np.ma.is_masked(values) and values.dtype.kind != "f":
+    if is_masked(values) and values.dtype.kind != "f":
         return pd.Series(values.data).astype(object).mask(values.mask)
     series = pd.Series(values).reset_index(drop=True)
     if isinstance(values, list | tuple) and series.dtype.kind == "f" and is_huge(series):
@@ -241,8 +248,18 @@ def known_codes(levels: pd.Index, values: pd.Series, name: str) -> Array:
 
 
 def loose(label: Any) -> str:
-    """A label without its case, spaces or character width."""
-    return "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+    """A label without its type, case, spaces, leading zeros or character width."""
+    if isinstance(label, float | np.floating) and label % 1:
+        label = f"{label:.7g}"  # as far as single precision keeps it
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    text = unicodedata.normalize("NFKC", text).casefold().strip()
+    return "".join(_PADDING.sub("", text).split())
+
+
+def as_code(name: str) -> str:
+    """A column's name, or a call such as np.log(x), as it is written inside another call."""
+    is_name = name.isidentifier() and not keyword.iskeyword(name)
+    return name if is_name or re.fullmatch(r"[\w.]+\(.*\)", name) else f"Q({name!r})"
 
 
 def _as_stored(labels: pd.Index) -> pd.Index:
@@ -278,8 +295,9 @@ def warn_of_labels(values: pd.Series, levels: pd.Index, name: str) -> None:
         if keys.has_duplicates:
             twins = levels[keys == keys[keys.duplicated()][0]]
             warn(
-                f"{name!r} has labels that differ only by case, spaces or type ({some(twins)}), "
-                "which are kept apart. If they are the same, clean them first, for example with "
+                f"{name!r} has labels that differ only by case, spaces, leading zeros or type "
+                f"({some(twins)}), which are kept apart. If they are the same, clean them first, "
+                "for example with "
                 ".astype(str).str.strip().str.lower().",
                 DataWarning,
             )
@@ -333,7 +351,7 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
             f"{name!r} holds numbers stored as text ({some(odd if len(odd) else distinct)}). "
             "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or "
             "na_values=, or without its value labels and codes for missing values. If they are "
-            f"categories, write C({name})."
+            f"categories, write C({as_code(name)})."
         )
 
 

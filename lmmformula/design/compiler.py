@@ -63,7 +63,7 @@ class Compiler(ast.NodeTransformer):
         if name not in self.columns:
             outside = name not in self._names and np.ndim(self._caller.get(name, 0)) == 1
             self.columns[name] = (
-                frames.aligned(self._caller[name], self._frame.index, repr(name))
+                frames.aligned(self._caller[name], self._frame, repr(name))
                 if outside
                 else self._frame.column(name)
             )
@@ -85,10 +85,10 @@ class Compiler(ast.NodeTransformer):
             return found
         if name in self._transforms or hasattr(builtins, name):
             return self._transforms.get(name)
-        choices = [*self._names, *self._transforms]
+        hint = self._frame.why_absent(name) or suggest(name, self._transforms)
         raise ValueError(
             f"{name!r} in the formula is neither a column of data nor a name where from_formula "
-            f"was called.{suggest(name, choices)}"
+            f"was called.{hint}"
         )
 
     def visit_Name(self, node: ast.Name) -> ast.AST:

@@ -139,7 +139,8 @@ class Factor:
             if value.dtype.kind in "mM":
                 raise ValueError(
                     f"{self.name!r} holds {columns.kind_of(value)}. Convert it to a number, such "
-                    f"as years since a start, or write C({self.name}) for one dummy a value."
+                    f"as years since a start, or write C({columns.as_code(self.name)}) for one "
+                    "dummy a value."
                 )
             value = Coded(value)
         if isinstance(value, Coded):

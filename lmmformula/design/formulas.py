@@ -13,6 +13,7 @@ from lmmformula._typing import Scope
 from lmmformula.design import frames, limits
 from lmmformula.design.bools import incomplete_terms
 from lmmformula.design.build import Design, learn
+from lmmformula.design.columns import as_code
 from lmmformula.design.compiler import Compiler
 from lmmformula.design.engines import ENGINES, Terms, names_of
 from lmmformula.design.factors import Factor
@@ -127,7 +128,7 @@ def _warn_of_bools(terms: Terms, factors: Mapping[str, Factor]) -> None:
         flag = next(name for name in incomplete[0] if factors[name].boolean)
         warn(
             f"{term_name(incomplete[0])!r} takes {flag!r} as 0 and 1, so it has no column for "
-            f"False, which R and patsy would give it. Write C({flag}) for their model, or "
-            f"I(1 * {flag}) for this one.",
+            f"False, which R and patsy would give it. Write C({as_code(flag)}) for their model, "
+            f"or I(1 * {as_code(flag)}) for this one.",
             DataWarning,
         )

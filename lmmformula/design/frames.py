@@ -12,7 +12,8 @@ from pandas.api import types
 
 from lmmformula._arrays import Array
 from lmmformula._messages import some, suggest
-from lmmformula.design.columns import library_of, normalise
+from lmmformula.design import matching, misread
+from lmmformula.design.columns import kind_of, library_of, normalise
 
 Parts = tuple[pd.Index, list[tuple[Any, Any]]]  # the index, and each column's name and values
 
@@ -47,6 +48,20 @@ class Frame:
             for name, values in (levels | dict(self.parts)).items()
         }
 
+    @property
+    def labelled(self) -> matching.Labelled:
+        return matching.Labelled(self.index, self.names, self.column)
+
+    def with_column(self, name: str, values: Any) -> "Frame":
+        """A whole table with one more column, whose values are in the order of its rows."""
+        wider = copy.copy(self)
+        vars(wider).update(parts=[*self.parts, (name, values)], names=[*self.names, name])
+        return wider
+
+    def why_absent(self, name: str) -> str:
+        """A sentence on the likely reason that there is no such column, or nothing."""
+        return misread.cause(name, self._whole, self.parts) or suggest(name, self.names)
+
     def take(self, rows: slice | Array) -> "Frame":
         """The rows at these positions. A column's are picked out only when it is read."""
         part = copy.copy(self)
@@ -61,9 +76,7 @@ class Frame:
                 f"{argument} has {len(found)} columns named {name!r}. Rename or drop one."
             )
         if name not in self.names:
-            raise ValueError(
-                f"There is no column {name!r} in {argument}.{suggest(name, self.names)}"
-            )
+            raise ValueError(f"There is no column {name!r} in {argument}.{self.why_absent(name)}")
         values = found[0] if found else self.index.get_level_values(self._levels[name])
         if found and self._taken and not types.is_scalar(values):
             if name not in self._columns:
@@ -115,20 +128,84 @@ def _parts_of_dict(data: Mapping[Any, Any]) -> Parts:
     return pd.RangeIndex(statistics.mode(sizes or [1])), list(data.items())
 
 
-def aligned(values: Any, index: pd.Index, name: str) -> pd.Series:
+def as_mapping(values: Any, argument: str, example: str) -> dict[Any, Any]:
+    """A mapping, a Series or a table of one row, as a dict."""
+    if isinstance(values, pd.DataFrame) and len(values) == 1:
+        return {name: column.iloc[0] for name, column in values.items()}
+    if not isinstance(values, Mapping | pd.Series):
+        raise TypeError(
+            f"{argument} must map names to values, such as {example}, not be a "
+            f"{type(values).__name__}."
+        )
+    return dict(values.items())
+
+
+def _is_made_from(values: pd.Series, column: pd.Series) -> bool:
+    """Whether `values` could be a function of `column`, as np.log(x) and x.str[:3] are."""
+    pairs = pd.DataFrame({"values": values.array, "column": column.array}).dropna()
+    if kind_of(values) == kind_of(column) == "numbers":
+        ordered = pairs.sort_values("column")["values"]
+        if ordered.is_monotonic_increasing or ordered.is_monotonic_decreasing:
+            return True
+    distinct = pairs.drop_duplicates()["column"]
+    return bool(distinct.is_unique and len(distinct) < len(pairs))
+
+
+def _evidence(values: pd.Series, rows: matching.Labelled) -> matching.Labelled:
+    """A Series as a table whose columns are those by which a match to `rows` can be checked.
+
+    They are the levels of its index and, under its name, its values. But a Series keeps the name
+    of the column that it was computed from, so its values count only if they follow that column,
+    or are that column's own in another order.
+    """
+    levels = {str(name): at for at, name in enumerate(values.index.names) if name is not None}
+    found = {n: normalise(values.index.get_level_values(at), n) for n, at in levels.items()}
+    name = str(values.name)
+    positions = matching.positions_in(values.index, rows.labels)
+    if list(rows.names).count(name) == 1 and (positions >= 0).all():
+        own = normalise(values, name)
+        column = rows.column(name)
+        if len(own) > len(column) and _is_made_from(own.iloc[positions], column):
+            found[name] = column.set_axis(positions).reindex(range(len(own)))
+        elif own.value_counts().to_dict() == column.value_counts().to_dict():
+            found[name] = own
+    return matching.Labelled(values.index, list(found), found.__getitem__)
+
+
+def _positions(values: pd.Series, rows: matching.Labelled, name: str) -> Array:
+    """For each of the rows, the position of its value in the Series."""
+    argument = f"The index of the Series given for {name}"
+    if not len(rows.labels):
+        return np.zeros(0, int)
+    found = matching.match(_evidence(values, rows), matching.Target(rows=rows), argument)
+    if n_absent := len(rows.labels) - len(found.given):
+        raise ValueError(
+            f"{argument} does not match the data's: it lacks {n_absent} of their labels. Give it "
+            "the same index, or pass its .to_numpy() to match by position."
+        )
+    return found.given
+
+
+def shares_rows(values: pd.Series, frame: Frame) -> bool:
+    """Whether a Series has a value for each of the table's rows, by the rule of `matching`."""
+    try:
+        _positions(values, frame.labelled, "")
+    except ValueError:
+        return False
+    return True
+
+
+def aligned(values: Any, rows: Frame | matching.Labelled | pd.Index, name: str) -> pd.Series:
     """A vector given beside the data: a Series is matched by its index, others by position."""
+    if isinstance(rows, Frame):
+        rows = rows.labelled
+    elif isinstance(rows, pd.Index):
+        rows = matching.Labelled(rows)
+    index = rows.labels
     if hasattr(values, "columns") and len(values.columns) == 1:
         values = Frame(values, name).parts[0][1]
-    if isinstance(values, pd.Series) and not values.index.equals(index):
-        comparable = values.index.is_unique and values.index.nlevels == index.nlevels
-        at = values.index.get_indexer(index) if comparable else np.array([-1])
-        # Repeated labels in the data may be old row numbers, which a lookup would get wrong.
-        if (at < 0).any() or not index.is_unique:
-            raise ValueError(
-                f"The index of the Series given for {name} does not match the data's. Give it the "
-                "same index, or pass its .to_numpy() to match by position."
-            )
-        values = values.iloc[at]
+    if isinstance(values, pd.Series) and (rows.names or not values.index.equals(index)):
+        values = values.iloc[_positions(values, rows, name)]
     is_column = library_of(values) in ("pandas", "polars", "pyarrow")
     if not (is_column or isinstance(values, list | tuple)):
         values = np.asanyarray(values)

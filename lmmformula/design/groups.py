@@ -1,13 +1,10 @@
 """Cluster labels: from columns to codes at the fit, and back to the fit's codes at predict."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import quoted, some, warn
-from lmmformula.design import frames
 from lmmformula.design.columns import (
     codes_in,
     kind_of,
@@ -19,21 +16,6 @@ from lmmformula.design.columns import (
 from lmmformula.exceptions import DataWarning
 
 NEW, MISSING = -1, -2  # the codes of a label that the fit did not see, and of a missing one
-
-
-def group_names(groups: Any, frame: frames.Frame) -> list[str] | None:
-    """The columns or index levels that `groups` names, or None if it holds the labels itself."""
-    if pd.api.types.is_scalar(groups):
-        return [str(groups)]
-    # A Series made from a column, such as df.zip.str[:3], carries its name but is not it.
-    if isinstance(groups, pd.Series) and str(groups.name) in frame.names:
-        same = frames.aligned(groups, frame.index, "groups").equals(frame.column(str(groups.name)))
-        return [str(groups.name)] if same else None
-    if isinstance(groups, list | tuple) and groups and all(isinstance(g, str) for g in groups):
-        known = set(frame.names)
-        if known.issuperset(groups) or (len(groups) != len(frame.index) and len(groups) < 10):
-            return list(groups)
-    return None
 
 
 def encode(columns: list[pd.Series], names: list[str]) -> tuple[Array, pd.Index]:
@@ -71,21 +53,27 @@ def _match_level(column: pd.Series, level: pd.Index) -> Array:
             f"The groups {level.name!r} were {kind_of(level)} at the fit "
             f"({some(level[:2])}) but are {kind_of(column)} here "
             f"({some(column.dropna()[:2])}), so none would be recognised. Convert them to the "
-            "same type, or pass marginal=True."
+            "same type, with any leading zeros."
         )
     codes = codes_in(level, column, str(level.name))
-    if (codes < 0).any() and kind_of(level) == "text":
-        known = {loose(label): label for label in level}
-        for label in column[codes < 0].dropna().unique():
-            if loose(label) in known:
-                warn(
-                    f"The group {quoted(label)} in {level.name!r} is treated as new, though it "
-                    f"differs from the fit's {quoted(known[loose(label)])} only by case, spaces "
-                    "or type.",
-                    DataWarning,
-                )
-                break
+    _warn_of_near_misses(column[codes < 0].dropna(), level)
     return codes
+
+
+def _warn_of_near_misses(unknown: pd.Series, level: pd.Index) -> None:
+    """Warn of unknown labels that equal known ones but for padding, case, spaces or type."""
+    if not len(unknown) or (unknown.dtype.kind in "iu" and level.dtype.kind in "iu"):
+        return
+    known = {loose(label): label for label in level}
+    near = [label for label in unknown.unique() if loose(label) in known]
+    if near:
+        others = f" The same holds for {len(near) - 1} more." if len(near) > 1 else ""
+        warn(
+            f"The group {quoted(near[0])} in {level.name!r} is treated as new, though it differs "
+            f"from the fit's {quoted(known[loose(near[0])])} only by case, spaces, leading zeros "
+            f"or type.{others} If they are the same, write the labels as at the fit.",
+            DataWarning,
+        )
 
 
 def cluster_level(

@@ -6,9 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmformula.design import frames, groups
+from lmmformula.design import frames, matching
 from lmmformula.design.columns import codes_in, levels_of
 from lmmformula.design.recipe import Recipe
+
+
+def _group_names(groups: Any, frame: frames.Frame) -> list[str] | None:
+    """The columns or index levels that `groups` names, or None if it holds the labels itself."""
+    if pd.api.types.is_scalar(groups):
+        return [str(groups)]
+    # A Series made from a column, such as df.zip.str[:3], carries its name but is not it.
+    if isinstance(groups, pd.Series) and str(groups.name) in frame.names:
+        same = frames.aligned(groups, frame, "groups").equals(frame.column(str(groups.name)))
+        return [str(groups.name)] if same else None
+    if isinstance(groups, pd.Index) and len(groups) != len(frame.index):
+        groups = list(groups)
+    if isinstance(groups, list | tuple) and groups and all(isinstance(g, str) for g in groups):
+        known = set(frame.names)
+        if known.issuperset(groups) or (len(groups) != len(frame.index) and len(groups) < 10):
+            return list(groups)
+    return None
 
 
 def add_inputs(
@@ -19,11 +36,11 @@ def add_inputs(
         if value is None:
             continue
         if argument == "groups":
-            names = groups.group_names(value, frame)
+            names = _group_names(value, frame)
         else:
             names = [value] if isinstance(value, str) else None
         if names is None:
-            vectors = vectors_of(argument, value, frame.index)
+            vectors = vectors_of(argument, value, frame)
             columns |= {name: vector for name, (vector, _) in vectors.items()}
             recipe.series_names |= {name: own for name, (_, own) in vectors.items() if own}
             names = list(vectors)
@@ -32,8 +49,9 @@ def add_inputs(
         recipe.inputs[argument] = names
 
 
-def vectors_of(argument: str, value: Any, index: pd.Index) -> dict[str, tuple[pd.Series, str]]:
+def vectors_of(argument: str, value: Any, frame: frames.Frame) -> dict[str, tuple[pd.Series, str]]:
     """The columns for an argument that was given as values, with their own names if any."""
+    index = frame.index
     if argument != "groups" and np.ndim(value) == 0:
         value = np.full(len(index), value)
     if isinstance(value, pd.MultiIndex) and len(value) == len(index):
@@ -42,27 +60,49 @@ def vectors_of(argument: str, value: Any, index: pd.Index) -> dict[str, tuple[pd
     parts = [part for _, part in value.items()] if several else [value]
     return {
         f"<{argument}{at + 1 if at else ''}>": (
-            frames.aligned(part, index, argument),
+            frames.aligned(part, frame, argument),
             name if isinstance(name := getattr(part, "name", ""), str) else "",
         )
         for at, part in enumerate(parts)
     }
 
 
-def by_row(values: Any, labels: pd.Series | None, index: pd.Index) -> Any:
+def by_row(
+    values: Any, labels: pd.Series | None, index: pd.Index, argument: str, *, is_fit: bool
+) -> Any:
     """Spread covariates given by cluster over the rows: by label, or else in sorted order.
 
-    A row without a label gets missing values.
+    `labels` has each row's cluster. A row without one gets missing values.
     """
-    if values is None or labels is None or len(values) == len(index):
+    if values is None or labels is None:
         return values
     levels = levels_of(labels)
+    codes = codes_in(levels, labels)
     if isinstance(values, pd.Series | pd.DataFrame):
-        if not (values.index.is_unique and levels.isin(values.index).all()):
-            raise ValueError("Covariates with a row a cluster must be indexed by the group labels.")
-        positions = np.where(labels.isna(), -1, codes_in(values.index, labels))
+        if values.index.equals(index) or not len(levels):
+            return values
+        target = matching.Target(
+            rows=matching.Labelled(index),
+            keep=codes >= 0,
+            group_labels=levels.rename("groups"),
+            group_codes=codes[codes >= 0],
+            has_all_groups=is_fit,
+        )
+        try:
+            found = matching.match(matching.Labelled(values.index), target, argument)
+        except ValueError:
+            found = None
+        if found and found.rows is not None:
+            return values
+        if not found or len(found.given) < len(levels):
+            raise ValueError(
+                f"{argument} must be indexed as the other rows are or, with a row a cluster, by "
+                "the group labels, and not in a way that could be either. Give it such an index, "
+                "or pass its .to_numpy() to match by position."
+            )
+        positions = np.append(found.given[np.argsort(found.groups)], -1)[codes]
         return values.reset_index(drop=True).reindex(positions).set_axis(index)
-    if len(values) != len(levels):
+    if len(values) == len(index) or len(values) != len(levels):
         return values
-    rows = np.asarray(values)[codes_in(levels, labels)]
+    rows = np.asarray(values)[codes]
     return np.where(labels.isna(), np.nan, rows.T).T if labels.hasnans else rows

@@ -1,7 +1,7 @@
 """New rows, read by the recipe of a fit. They keep their number and order, missing or not."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula._messages import suggest
+from lmmformula._messages import suggest_option
 from lmmformula.design import build, censoring, columns, frames, groups, weights
 from lmmformula.design.inputs import by_row, vectors_of
 from lmmformula.design.recipe import Recipe
@@ -17,12 +17,23 @@ from lmmformula.design.response import Response
 
 
 class NewData:
-    """Reads each column only when it is asked for, so that only what is needed must be there."""
+    """Reads each column only when it is asked for, so that only what is needed must be there.
+
+    `called` is the user's name for the table, and `options` are the other arguments of the method
+    that was given it. A message offers only those.
+    """
 
     def __init__(
-        self, recipe: Recipe, data: Any, given: Mapping[str, Any], called: str = "newdata"
+        self,
+        recipe: Recipe,
+        data: Any,
+        given: Mapping[str, Any],
+        called: str = "newdata",
+        options: Collection[str] = (),
     ) -> None:
-        self._recipe, self._called = recipe, called
+        self._recipe = recipe
+        self._called = called
+        self._options = options
         self._columns: dict[str, pd.Series] = {}
         arrays = {"endog": "response", "exog_common": "common", recipe.mixing_argument: "mixing"}
         arrays["exog_re"] = "random"
@@ -35,15 +46,17 @@ class NewData:
         self.index = self._frame.index
         for argument, value in sorted(given.items(), key=lambda item: item[0] != "groups"):
             if argument not in known:
+                unused = {*known} - {*recipe.inputs, *recipe.bounds, *arrays, "trials"}
+                offered = [name for name in (*known, *options, called) if name not in unused]
                 raise TypeError(
-                    f"There is no option {argument!r} "
-                    f"here.{suggest(argument, [*known, 'marginal', 'observed', 'newdata'])}"
+                    f"There is no option {argument!r} here.{suggest_option(argument, offered)}"
                 )
             if value is None or (argument == "exog_re" and not recipe.terms["random"]):
                 continue
             if argument in arrays:
                 if arrays[argument] == "mixing":
-                    value = by_row(value, self._columns.get("<groups>"), self.index)
+                    labels = self._columns.get("<groups>")
+                    value = by_row(value, labels, self.index, argument, is_fit=False)
                 for name, part in self._named(value, arrays[argument], argument).items():
                     part = part if hasattr(value, "iloc") else part.to_numpy()
                     part = frames.aligned(part, self.index, argument)
@@ -116,7 +129,7 @@ class NewData:
         if isinstance(value, str):
             vectors = [self._frame.column(value, self._called)]
         else:
-            vectors = [v for v, _ in vectors_of(argument, value, self.index).values()]
+            vectors = [v for v, _ in vectors_of(argument, value, self._frame).values()]
         if len(vectors) != len(names):
             raise ValueError(f"{argument} must have {len(names)} columns, as at the fit.")
         self._columns |= dict(zip(names, vectors, strict=True))
@@ -126,6 +139,11 @@ class NewData:
         """The columns of the table that hold any offset and exposure."""
         inputs = self._recipe.inputs
         return {name: inputs[name] for name in ("offset", "exposure") if name in inputs}
+
+    @property
+    def _or_marginal(self) -> str:
+        """The end of a sentence that asks for the groups."""
+        return ", or marginal=True for an unknown group." if "marginal" in self._options else "."
 
     def absent(self, *blocks: str) -> list[str]:
         present = {*self._frame.names, *self._columns}
@@ -138,7 +156,7 @@ class NewData:
                 argument = name.strip("<>0123456789")
                 raise ValueError(
                     f"The fit was given {argument} as values: pass {argument}= here too"
-                    + (", or marginal=True." if argument == "groups" else ".")
+                    + (self._or_marginal if argument == "groups" else ".")
                 )
         names = recipe.columns_of(*blocks)
         for name in names:
@@ -216,6 +234,12 @@ class NewData:
             found |= censoring.read_bounds(self._recipe, pair, self.table(*pair), every)
         return Response(y=np.full(len(every), np.nan), trials=self.trials(), **found)
 
+    @property
+    def has_trials(self) -> bool:
+        """Whether a binomial's trials were given, or can be read from the response's columns."""
+        has_two_columns = len(self._recipe.response) == 2 and not self._recipe.interval
+        return "<trials>" in self._columns or (has_two_columns and not self.absent("response"))
+
     def trials(self) -> Array:
         """Given, or successes plus failures where newdata has them, or else 1."""
         if "<trials>" in self._columns:
@@ -224,18 +248,22 @@ class NewData:
                 raise ValueError("trials must be whole numbers, 0 or more.")
             return trials
         recipe = self._recipe
-        if len(recipe.response) == 2 and not recipe.interval and not self.absent("response"):
+        if self.has_trials:
             keep = recipe.complete(table := self.table("response"), "response")
             trials = recipe.response_values(table, keep).trials if keep.any() else np.zeros(0)
             return self._spread(trials, keep)
+        if len(recipe.response) == 2 and not recipe.interval and (recipe.inflate or 0) > 1:
+            raise ValueError(
+                f"The point mass at {recipe.inflate:g} successes has no meaning for a single "
+                f"trial, so {self._called} needs its trials. Pass trials=."
+            )
         return np.ones(len(self.index))
 
     def group_table(self) -> pd.DataFrame:
         if (absent := self.absent("groups")) and not absent[0].startswith("<"):
             raise ValueError(
                 f"{self._called} has no column {absent[0]!r} for the groups."
-                f"{suggest(absent[0], self._frame.names)} Add it, pass groups=, or in a prediction "
-                "pass marginal=True for an unknown group."
+                f"{self._frame.why_absent(absent[0])} Add it, or pass groups={self._or_marginal}"
             )
         return self.table("groups")
 

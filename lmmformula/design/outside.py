@@ -1,6 +1,7 @@
 """Variables from outside a fit, matched to its rows or to its groups."""
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,100 +9,94 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import some
-from lmmformula.design import columns, groups
+from lmmformula.design import columns, frames, matching
 from lmmformula.design.build import Design
-from lmmformula.design.frames import Frame
 from lmmformula.design.limits import MAX_COLUMNS
 from lmmformula.design.recipe import Recipe
 
 
 def _at(column: pd.Series, positions: Array) -> pd.Series:
-    """Missing where a position is -1."""
+    """The column's values at these positions, and a missing value where a position is -1."""
     if (positions < 0).any() and column.dtype.kind in "biu":
         column = column.convert_dtypes()
     return pd.Series(column.array.take(positions, allow_fill=True))
 
 
+def _is_named_in(formula: str, name: str) -> bool:
+    return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w(])", formula))
+
+
+def _as_frame(data: Any) -> frames.Frame:
+    return frames.Frame(data.to_frame() if isinstance(data, pd.Series) else data)
+
+
 class Outside:
-    """Its columns have a value for each unit: each group if `by_group`, or else each row."""
+    """Gives variables one value for each unit: each group if `by_group`, and else each row."""
 
-    def __init__(self, data: Any, recipe: Recipe, design: Design, by_group: bool) -> None:
-        self._frame = Frame(data.to_frame() if isinstance(data, pd.Series) else data)
-        self._design, self._by_group, self._codes = design, by_group, None
-        self._rows = None
-        labels = design.labels
-        keys = [] if labels is None else [str(name) for name in labels.names]
-        if labels is not None and set(keys) <= set(self._frame.names):
-            codes = groups.match([self._frame.column(key) for key in keys], labels)
-            is_rows = set(recipe.columns_of("response")) <= set(self._frame.names)
-            is_once = len(np.unique(codes[codes >= 0])) == (codes >= 0).sum() and not is_rows
-            self._codes = codes if by_group or is_once else None
-        elif by_group and labels is not None and not design.index.isin(self._frame.index).all():
-            self._codes = labels.get_indexer(self._frame.index)
-        if self._codes is None:
-            self._rows = self._match_rows(recipe)
-        elif labels is not None and not (self._codes >= 0).any():
+    def __init__(self, recipe: Recipe, design: Design, by_group: bool) -> None:
+        self._target = matching.Target(
+            rows=design.labelled(recipe),
+            keep=design.keep,
+            group_labels=design.labels,
+            group_codes=design.codes,
+            by_group=by_group,
+            responses=recipe.columns_of("response"),
+        )
+
+    def columns(self, data: Any, names: Sequence[str]) -> dict[str, pd.Series]:
+        """These columns of the user's table."""
+        return self._matched(_as_frame(data), names, "data")
+
+    def for_formula(
+        self, data: Any, formula: str, caller: Mapping[str, Any]
+    ) -> dict[str, pd.Series]:
+        """The variables that a formula uses: columns of `data`, and vectors beside it.
+
+        A vector that has a value for each row of `data` goes with those rows. Any other Series
+        is matched to the fit on its own.
+        """
+        frame = _as_frame(data)
+        found = {}
+        for name, values in caller.items():
+            is_vector = isinstance(values, list) or getattr(values, "ndim", 0) == 1
+            if name in frame.names or not (is_vector and _is_named_in(formula, name)):
+                continue
+            if not isinstance(values, pd.Series):
+                if len(values) == len(frame.index):
+                    frame = frame.with_column(name, values)
+            elif frames.shares_rows(values, frame):
+                frame = frame.with_column(name, frames.aligned(values, frame, name).array)
+            else:
+                found |= self._matched(_as_frame(values.rename(name)), [name], repr(name))
+        names = [name for name in dict.fromkeys(frame.names) if _is_named_in(formula, name)]
+        return found | (self._matched(frame, names, "data") if names else {})
+
+    def _matched(
+        self, frame: frames.Frame, names: Sequence[str], argument: str
+    ) -> dict[str, pd.Series]:
+        values = {name: frame.column(name) for name in names}
+        found = matching.match(frame.labelled, self._target, argument, names)
+        return {name: self._by_unit(column, name, found) for name, column in values.items()}
+
+    def _by_unit(self, column: pd.Series, name: str, found: matching.Match) -> pd.Series:
+        target = self._target
+        if found.rows is not None and not target.by_group:
+            positions = np.full(len(target.used), -1)
+            positions[found.rows] = found.given
+            return _at(column, positions)
+        labels = target.group_labels
+        assert found.groups is not None and labels is not None
+        values = column.iloc[found.given]
+        if len(varying := matching.varying_groups(values, found.groups)):
             raise ValueError(
-                f"data has none of the fit's groups, such as {some(labels[:3])}. Give it the "
-                f"column {some(keys)}, or the index of the data that were fitted."
+                f"{name!r} varies within {len(varying)} groups (such as "
+                f"{some(labels[varying[:3]])}), but each group has one class. Use one value for "
+                f"each group, such as its mean or its first, beside the column {some(target.keys)}."
             )
-
-    def _match_rows(self, recipe: Recipe) -> Array:
-        design, index = self._design, self._frame.index
-        if index.equals(design.full_index):
-            rows = np.flatnonzero(design.keep)
-        elif index.equals(design.index):
-            rows = np.arange(len(index))
-        elif index.is_unique and design.index.is_unique and index.nlevels == design.index.nlevels:
-            rows = index.get_indexer(design.index)
-        else:
-            rows = np.full(len(design.index), -1)
-        if (rows < 0).all():
-            raise ValueError(
-                "data is matched to the fit's rows by its index, but that has none of them, or "
-                "repeats labels. Give it the index of the data that were fitted."
-            )
-        for name in set(recipe.columns_of("response")) & set(self._frame.names):
-            given, fitted = _at(self._frame.column(name), rows), design.table[name][design.keep]
-            pairs = pd.DataFrame({0: given, 1: fitted.array}).dropna()
-            try:
-                first, second = (columns.as_numbers(pairs[j], name) for j in (0, 1))
-                is_same = np.allclose(first, second)
-            except ValueError:
-                is_same = pairs[0].astype(str).equals(pairs[1].astype(str))
-            if not is_same:
-                raise ValueError(
-                    f"{name!r} in data is not the response that was fitted under the same index, "
-                    "so its rows may have been renumbered. Keep the fitted data's index."
-                )
-        return rows
-
-    def named_in(self, formula: str) -> list[str]:
-        """The columns that a formula uses."""
-        patterns = {name: rf"(?<![\w.]){re.escape(name)}(?![\w(])" for name in self._frame.names}
-        return [name for name, pattern in patterns.items() if re.search(pattern, formula)]
-
-    def column(self, name: str) -> pd.Series:
-        column, codes, design = self._frame.column(name), self._codes, self._design
-        if self._rows is not None:
-            column, codes = _at(column, self._rows), design.codes
-            if not self._by_group:
-                return column
-        assert codes is not None and design.labels is not None and design.codes is not None
-        known = np.flatnonzero((codes >= 0) & column.notna().to_numpy())
-        first, values = np.full(len(design.labels), -1), pd.factorize(column)[0]
-        first[codes[known[::-1]]] = known[::-1]
-        differs = values[known] != values[first[codes[known]]]
-        if column.dtype.kind == "f":
-            numbers = columns.as_numbers(column, name)
-            differs &= ~np.isclose(numbers[known], numbers[first[codes[known]]], 1e-9, 0.0)
-        if len(varies := np.unique(codes[known][differs])):
-            raise ValueError(
-                f"{name!r} varies within {len(varies)} groups (such as "
-                f"{some(design.labels[varies[:3]])}), but each group has one class. Use one value "
-                "for each group, such as its mean or its first."
-            )
-        return _at(column, first if self._by_group else first[design.codes])
+        known = values.notna().to_numpy()
+        positions = np.full(len(labels), -1)
+        positions[found.groups[known]] = found.given[known]
+        return _at(column, positions if target.by_group else positions[target.group_codes])
 
 
 def as_variables(column: pd.Series, name: str) -> dict[str, Array]:

@@ -20,6 +20,7 @@ from lmmformula.families.standard import LocationScale
 
 _FAR = 1e300
 _SLOPE_STEP, _CURVATURE_STEP = 1e-5, 1e-3  # in units of eta, or of a log shape
+_NARROWEST = 1e-3  # the least step of an integral over a finite range, as a share of the range
 _NEGLIGIBLE = 1e-15  # of a range's probability or width, in its mean
 _BATCHES = 20  # of an integral's nodes, so that a thin tail is left early
 _ENOUGH_MASS = 1e-4  # between a level and the nearer bound, for the family's own quantile to serve
@@ -358,7 +359,10 @@ class Range:
         least, most = support(self.family)
         ends = {1: np.minimum(self.high, most), -1: np.maximum(self.low, least)}
         mean = median.copy()
-        unit = third - first
+        # The quartiles of a distribution that piles up at an end may be the same number.
+        width = ends[1] - ends[-1]
+        unit = np.where(np.isfinite(width), np.maximum(third - first, _NARROWEST * width), 0.0)
+        unit = np.fmax(unit, third - first)
         for sign, end in ends.items():
             live = np.flatnonzero(unit > 0)
             for part in np.array_split(np.arange(len(tails.NODES)), _BATCHES):

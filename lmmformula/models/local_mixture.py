@@ -17,6 +17,7 @@ from lmmformula._typing import (
     Values,
 )
 from lmmformula.design import weights
+from lmmformula.design.limits import MAX_DRAWS, MAX_STARTS
 from lmmformula.estimation.local import fit_local
 from lmmformula.families.lookup import FamilyLike
 from lmmformula.models.base import Model
@@ -75,7 +76,7 @@ class LocalMixture(Model[LocalMixtureResults]):
         **unknown: Never,
     ) -> None:
         refuse_options("LocalMixture", unknown, _NOT_LOCAL)
-        refuse_unknown(type(self), unknown)
+        refuse_unknown(type(self), unknown, [weights.SAMPLING])
         super().__init__(
             endog,
             exog,
@@ -126,7 +127,7 @@ class LocalMixture(Model[LocalMixtureResults]):
         LocalMixture
         """
         refuse_options("LocalMixture", unknown, _NOT_LOCAL)
-        refuse_unknown(cls.from_formula, unknown)
+        refuse_unknown(cls.from_formula, unknown, [weights.SAMPLING])
         return cls._from_formula(
             formula,
             data,
@@ -193,7 +194,7 @@ class LocalMixture(Model[LocalMixtureResults]):
         """
         refuse_unknown(self.fit, unknown)
         check_choice("criterion", criterion, ("bic", "aic"))
-        n_starts = None if n_starts is None else check_count("n_starts", n_starts)
+        n_starts = None if n_starts is None else check_count("n_starts", n_starts, 1, MAX_STARTS)
         with Runner(n_jobs, progress) as runner:
             estimates = fit_local(
                 self._spec, criterion=criterion, n_starts=n_starts, seed=as_seed(rng), runner=runner

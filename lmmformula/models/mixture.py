@@ -23,6 +23,7 @@ from lmmformula._typing import (
     Values,
 )
 from lmmformula.design import weights
+from lmmformula.design.limits import MAX_DRAWS, MAX_STARTS
 from lmmformula.estimation.classic import MCEMOptions
 from lmmformula.estimation.mixture import fit_mixture
 from lmmformula.estimation.starts import start_from_labels
@@ -169,7 +170,8 @@ class Mixture(Model[R]):
                 "The paper's estimate has no random intercept or slopes. Use method='auto'."
             )
         if method == "prior":
-            value = likelihood.loglike_from_prior(*where, check_count("draws", draws), as_seed(rng))
+            count = check_count("draws", draws, 1, MAX_DRAWS)
+            value = likelihood.loglike_from_prior(*where, count, as_seed(rng))
             mcse = np.nan
         else:
             value, mcse = likelihood.loglike(*where, as_seed(rng))
@@ -313,7 +315,7 @@ class Mixture(Model[R]):
             method=self._methods[method],
             criterion=criterion,
             errors=Errors.of(self._spec, cov_type, cov_kwds, self._source),
-            n_starts=None if n_starts is None else check_count("n_starts", n_starts),
+            n_starts=None if n_starts is None else check_count("n_starts", n_starts, 1, MAX_STARTS),
             maxiter=check_count("maxiter", maxiter, 0),
             seed=as_seed(rng),
             prior=prior,

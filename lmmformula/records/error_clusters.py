@@ -120,7 +120,7 @@ def _column(design: Design, name: str, given: Any, source: Source | None) -> tup
     if not isinstance(given, str):
         name = own if isinstance(own := getattr(given, "name", None), str) else name
         if source is not None and np.ndim(given) and len(given) == len(source.frame.index):
-            whole = frames.aligned(given, source.frame.index, argument)
+            whole = frames.aligned(given, source.frame, argument)
             return name, whole.iloc[source.rows][design.keep]
         return name, design.aligned(given, argument)
     if given in design.table:

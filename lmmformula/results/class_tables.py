@@ -20,10 +20,14 @@ class ClassMeans(pd.DataFrame):
 
     @property
     def _constructor(self) -> type[pd.DataFrame]:
-        return pd.DataFrame
+        return ClassMeans
 
     def _flat(self, column: str) -> pd.Series:
-        return pd.Series(self[column].to_numpy(), [f"{k}.{name}" for name, k in self.index])
+        """One column, under labels such as ``comp1.wealth``."""
+        if column not in self.columns:
+            raise AttributeError(f"This table has lost its column {column!r}.")
+        labels = (label[::-1] if isinstance(label, tuple) else [label] for label in self.index)
+        return pd.Series(self[column].to_numpy(), [".".join(map(str, each)) for each in labels])
 
     params = property(lambda self: self._flat("estimate"))
     bse = property(lambda self: self._flat("se"))

@@ -1,7 +1,6 @@
 """Who is in which class, and how the classes differ in variables from outside the model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -132,11 +131,11 @@ class Classes(ByComponent):
         sums = pd.DataFrame(members * mass @ posterior.to_numpy(), index, posterior.columns)
         return sizes.join(sums.div(members @ mass, axis=0))
 
-    def _outside(self, purpose: str, data: Data) -> Outside:
+    def _outside(self, purpose: str) -> Outside:
         spec = self._spec
         if self._predictor.n_components == 1:
             raise ValueError(f"{purpose} compares classes, and this fit has only one component.")
-        return Outside(data, spec.recipe, spec.require_data(purpose), spec.mixing.shares_label)
+        return Outside(spec.recipe, spec.require_data(purpose), spec.mixing.shares_label)
 
     def _is_of_groups(self, values: Array) -> bool:
         """Whether rows are the units, and these values of theirs belong to their groups."""
@@ -184,7 +183,9 @@ class Classes(ByComponent):
             A factor gives the share of each of its levels. A missing value leaves its unit out of
             that variable alone.
         data : DataFrame
-            Matched to the fit's rows by its index, or to its groups by their labels.
+            Matched to the fit's groups by the column of their labels, or to its rows by its
+            index. Columns that it shares with the fit must agree. A table that could be read in
+            two ways is refused.
         alpha : float
             The intervals have the level 1 - `alpha`.
 
@@ -205,13 +206,14 @@ class Classes(ByComponent):
         [('zip_km', 'comp1'), ('zip_km', 'comp2')]
         """
         check_alpha(alpha)
-        outside, k = self._outside("class_means", data), self._predictor.n_components
-        names: list[Any] = [columns] if isinstance(columns, str) else list(columns)
+        outside = self._outside("class_means")
+        k = self._predictor.n_components
+        names = [str(name) for name in ([columns] if np.isscalar(columns) else columns)]
         if not names:
             raise ValueError("columns must name at least one column of data.")
         found, made, cautions = {}, dict[bool, tuple[Correction, Array]](), list[str]()
-        for name in map(str, names):
-            if (column := outside.column(name)).isna().all():
+        for name, column in outside.columns(data, names).items():
+            if column.isna().all():
                 raise ValueError(f"{name!r} is missing for all the units of the fit.")
             alone = self._is_of_groups(column.to_numpy())
             with numerics():
@@ -244,13 +246,15 @@ class Classes(ByComponent):
         -------
         ClassRegressionResults
         """
-        outside, spec = self._outside("class_regression", data), self._spec
+        outside = self._outside("class_regression")
+        spec = self._spec
         if not isinstance(formula, str) or formula.rpartition("~")[0].strip():
             raise ValueError(f"formula must be one-sided, such as '~ age', not {formula!r}.")
-        counts, names = self._unit_weights()[0], outside.named_in(formula)
-        table = pd.DataFrame(
-            {_STAND_IN: np.arange(len(counts))} | {n: outside.column(n) for n in names}
-        )
+        counts = self._unit_weights()[0]
+        caller = formulas.caller_names(eval_env, 1)
+        variables = outside.for_formula(data, formula, caller)
+        names = list(variables)
+        table = pd.DataFrame({_STAND_IN: np.arange(len(counts))} | variables)
         recipe, design = formulas.from_formula(
             f"{_STAND_IN} ~ {formula.rpartition('~')[2]}",
             table,
@@ -261,7 +265,7 @@ class Classes(ByComponent):
             subset=None,
             missing="drop",
             engine=spec.recipe.engine,
-            caller=formulas.caller_names(eval_env, 1),
+            caller=caller,
             reading=Reading(),
         )
         cautions: list[str] = []

@@ -13,6 +13,7 @@ from lmmformula._messages import check_choice, check_count
 from lmmformula._random import as_seed
 from lmmformula._runner import Runner
 from lmmformula._typing import BootstrapKind, Column, Labels, NewRows, Progress, Seed
+from lmmformula.design.limits import MAX_REFITS
 from lmmformula.design.newdata import NewData
 from lmmformula.estimation.candidates import problem_of
 from lmmformula.estimation.refits import Refits
@@ -125,6 +126,10 @@ class MixtureResults(Classes, SelectionResults):
     def random_effects(self) -> pd.Series | pd.DataFrame:
         """The posterior mean of each group's effects, on the scale of the linear predictor.
 
+        These are not the groups' levels, since groups also differ in their mixing weights: one
+        with most rows in a high component is high even if its effect is negative. To compare or
+        rank groups, use `group_estimates` with ``at=``.
+
         With `re_formula` it is groups x terms, before any ``group_scale``. With
         ``random_intercept="by_component"`` it is groups x components.
         """
@@ -159,7 +164,7 @@ class MixtureResults(Classes, SelectionResults):
         results
             Of the same class.
         """
-        new = NewData(self._spec.recipe, data, given)
+        new = NewData(self._spec.recipe, data, given, "data")
         recipe = replace(self._spec.recipe, inputs=self._spec.recipe.inputs | new.offset_inputs)
         spec = replace(self._spec, recipe=recipe).on(new.design())
         estimates = MixtureEstimates(
@@ -231,7 +236,7 @@ class MixtureResults(Classes, SelectionResults):
         <BootstrapResults: 10 cluster refits, 0 failed>
         """
         check_choice("kind", kind, get_args(BootstrapKind))
-        check_count("n_boot", n_boot, 2)
+        check_count("n_boot", n_boot, 2, MAX_REFITS)
         if kind == "cluster" and len(self._estimates.options.errors.ways) > 1:
             raise ValueError(
                 "The errors are clustered in two ways, and resampling whole clusters can keep "

@@ -11,6 +11,7 @@ from lmmformula._messages import check_count
 from lmmformula._random import as_seed
 from lmmformula._runner import Runner
 from lmmformula._typing import Progress, Seed
+from lmmformula.design.limits import MAX_REFITS
 from lmmformula.estimation.refits import Refits
 from lmmformula.records.estimates import Candidate, FitOptions, MixtureEstimates
 from lmmformula.records.specification import Specification
@@ -153,7 +154,7 @@ class SelectionResults(ParametricResults[MixtureEstimates]):
         -------
         ComponentsTest
         """
-        check_count("n_boot", n_boot)
+        check_count("n_boot", n_boot, 1, MAX_REFITS)
         k = self._k
         with Runner(n_jobs, progress, "Testing") as runner:
             statistic, *draws = self._refits.likelihood_ratios(k, n_boot, as_seed(rng), runner)
