@@ -77,6 +77,8 @@ def suggest_option(word: str, options: Collection[str]) -> str:
     key = word.casefold()
     if _WEIGHTS.fullmatch(key) and (kinds := [name for name in _WEIGHT_KINDS if name in options]):
         return f" Pass {', or '.join(f'{name}= {_WEIGHT_KINDS[name]}' for name in kinds)}."
+    if _WEIGHTS.fullmatch(key) and "weights" in options:
+        return suggest("weights", options)
     if _WEIGHTS.fullmatch(key) and "cov_type" in options:
         return " Weights belong to the model: pass it sampling_weights= for a survey's weights."
     if _DESIGN.fullmatch(key) and {"cov_kwds", "sampling_weights"} & set(options):

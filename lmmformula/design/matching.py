@@ -171,7 +171,9 @@ class _Matcher:
         codes = groups.match([self.table.column(key) for key in target.keys], target.group_labels)
         given = np.flatnonzero(codes >= 0)
         if not len(given):
-            self._refuse(f"it has none of the fit's groups, such as {some(target.group_labels[:3])}")
+            self._refuse(
+                f"it has none of the fit's groups, such as {some(target.group_labels[:3])}"
+            )
         found = Match(given=given, rows=None, groups=codes[given])
         if not target.by_group:
             found = self._rows_or_groups(found)

@@ -11,6 +11,7 @@ from lmmformula._arrays import Array
 from lmmformula._messages import check_count
 from lmmformula._random import stream
 from lmmformula._runner import checkpoint
+from lmmformula.design.limits import MAX_DRAWS
 from lmmformula.estimation.maxima import Estimator
 from lmmformula.estimation.solution import Solution, solution_at
 from lmmformula.likelihood.components.msteps import maximise_components
@@ -55,7 +56,7 @@ class MCEMOptions:
     def __post_init__(self) -> None:
         """Raise an error if a count is no positive integer, or a tolerance is out of range."""
         for name in ("draws", "batch", "lag"):
-            check_count(name, getattr(self, name))
+            check_count(name, getattr(self, name), 1, MAX_DRAWS)
         if not (self.tol > 0 and self.delta >= 0):
             raise ValueError(
                 f"MCEMOptions needs tol > 0 and delta >= 0, not tol={self.tol!r} and "

@@ -1,7 +1,6 @@
 """Hypotheses about the parameters, and their Wald statistics."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,22 +58,14 @@ class Hypothesis(NamedTuple):
 def linearised(
     function: Callable[[Array], Array], vector: Array, covariance: Covariance
 ) -> Hypothesis:
-    """function(b) = 0, by the delta method. The root is NaN for a value that is not identified."""
+    """The hypothesis that `function` of the parameters is 0, linearised by the delta method.
+
+    Its root is NaN for a value that is not identified.
+    """
     effect = function(vector)
-
-    def carry(directions: Array) -> Array:
-        rises = [function(vector + d) - function(vector - d) for d in _STEP * directions.T]
-        return np.reshape(rises, (-1, len(effect))).T / (2 * _STEP)
-
-    root, flat = carry(covariance.root), carry(covariance.flat)
-    undefined = ~np.isfinite(np.column_stack([effect, root, flat])).all(axis=1, keepdims=True)
-    # Zeros, since a NaN in one value's row would spread to the others in the product.
-    own = replace(covariance, root=np.where(undefined, 0, root), flat=np.where(undefined, 0, flat))
+    root = covariance.delta_method(function, vector, _STEP).identified_root
     return Hypothesis(
-        effect=effect,
-        target=np.zeros(len(effect)),
-        root=np.where(undefined, np.nan, own.of(np.eye(len(effect)))),
-        precision=_DIFFERENCED,
+        effect=effect, target=np.zeros(len(effect)), root=root, precision=_DIFFERENCED
     )
 
 

@@ -17,7 +17,7 @@ from lmmformula._typing import (
     Values,
 )
 from lmmformula.design import weights
-from lmmformula.design.limits import MAX_DRAWS, MAX_STARTS
+from lmmformula.design.limits import MAX_STARTS
 from lmmformula.estimation.local import fit_local
 from lmmformula.families.lookup import FamilyLike
 from lmmformula.models.base import Model

@@ -36,7 +36,7 @@ def other_columns(recipe: Recipe, design: Design) -> dict[str, str]:
 
 
 def read_atexog(
-    atexog: Mapping[str, object] | pd.Series | None,
+    atexog: Mapping[str, object] | None,
     variables: Collection[str],
     recipe: Recipe,
     design: Design,
@@ -49,11 +49,6 @@ def read_atexog(
     """
     if atexog is None:
         return {}
-    if not isinstance(atexog, Mapping | pd.Series):
-        raise TypeError(
-            f"{argument} must map the names of variables to values, such as {{'age': 40}}, not be "
-            f"a {type(atexog).__name__}."
-        )
     known = {name: name for name in variables}
     known |= {name: own for name, own in other_columns(recipe, design).items() if name not in known}
     held = {}

@@ -14,10 +14,9 @@ from lmmformula._arrays import Array
 from lmmformula.likelihood.components.spec import kind_of_each
 from lmmformula.likelihood.layout import Layout
 from lmmformula.prediction.rows import Rows
-from lmmformula.records.covariance import Covariance, OfParameters
+from lmmformula.records.covariance import STEP, Covariance, OfParameters, derivatives
 from lmmformula.records.specification import Specification
 
-_STEP = 0.005  # in standard errors, as in the delta method
 _LOG_STEP = 1e-4  # in log alpha
 
 
@@ -63,7 +62,7 @@ class Chain:
                 return []
             own, every = own[: len(columns)], np.r_[columns, shared].astype(int)
             positions = np.r_[own, at.common]
-            size = _STEP * np.linalg.norm(x.mean(axis=0)[every] @ spread[positions]) or _LOG_STEP
+            size = STEP * np.linalg.norm(x.mean(axis=0)[every] @ spread[positions]) or _LOG_STEP
             probes.append(
                 _Probe(moved(own, size * constant[: len(own)]), size, positions, "x", every)
             )
@@ -72,7 +71,7 @@ class Chain:
                 return []
             probes.append(_Probe(moved(own, _LOG_STEP * level), _LOG_STEP, own, "w"))
         for j, parameter in enumerate(plain.parameters):
-            if not parameter.is_coefficient and (size := _STEP * np.linalg.norm(spread[j])):
+            if not parameter.is_coefficient and (size := STEP * np.linalg.norm(spread[j])):
                 probes.append(_Probe(moved(np.array(j), size), size, np.array([j])))
         return probes
 
@@ -81,14 +80,10 @@ class Chain:
         return 0 < 2 * len(self._probes) <= len(self.vector)
 
     def by_row(self, outcome: OfParameters) -> list[Array]:
-        """The slopes of each row's outcome, as `gradient` takes them."""
-        slopes = []
-        for probe in self._probes:
-            move = self._layout.report(probe.move)
-            slopes.append(
-                (outcome(self.vector + move) - outcome(self.vector - move)) / (2 * probe.size)
-            )
-        return slopes
+        """The derivative of each row's `outcome` in each probed quantity, for `gradient`."""
+        steps = np.column_stack([self._layout.report(probe.move) for probe in self._probes])
+        rises = derivatives(outcome, self.vector, steps)
+        return [rise / probe.size for rise, probe in zip(rises, self._probes, strict=True)]
 
     def gradient(self, slopes: list[Array], rows: Rows, weights: Array) -> Array:
         """Of the weighted sum of the outcomes of these rows."""

@@ -43,7 +43,7 @@ def shares(predictor: ParametricPredictor, covariance: Covariance, alpha: float)
     if predictor.n_components == 1:
         return np.array([[1.0, 0.0, 1.0, 1.0]])
     average, vector = partial(shares_at, predictor, design), predictor.vector
-    estimate, error = average(vector), covariance.delta_method(average, vector)
+    estimate, error = average(vector), covariance.delta_method(average, vector).errors
     bounds = interval_within(estimate, error, np.zeros(1), np.ones(1), alpha)
     return np.column_stack([estimate, error, bounds])
 
@@ -71,7 +71,7 @@ def means(predictor: ParametricPredictor, covariance: Covariance, alpha: float) 
     ]
     low, high = np.transpose([_average(one, design, Predictive.ends, 2, weights) for one in each])
     estimate, centre = with_links(vector)
-    error, spread = covariance.delta_method(with_links, vector)
+    error, spread = covariance.delta_method(with_links, vector).errors
     bounds = interval_within(estimate, error, low, high, alpha)
     for at, link in enumerate(links):
         if link:

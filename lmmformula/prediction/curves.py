@@ -57,7 +57,8 @@ def curves(
         out[0, at] = mean = _average(predictor, held, mass)
         if band:
             part = held[few.ravel()]
-            error = band[0].delta_method(partial(_moved, predictor, part, whose), predictor.vector)
+            average = partial(_moved, predictor, part, whose)
+            error = band[0].delta_method(average, predictor.vector).errors
             ends = predictor.table(part, Predictive.ends, 2) / part.response.trials[:, None]
             low, high = np.array(ends.min()), np.array(ends.max())
             out[1:, at] = interval_within(mean, error, low, high, band[1]).T

@@ -221,7 +221,7 @@ def marginal_effects(
     is_mixed = predictor.component is None and predictor.n_components > 1
     is_curved = is_mixed and margin.quantile is not None
     shares = partial(components.shares_at, predictor, design)
-    guides = covariance.slopes(shares, vector) if is_curved else np.empty(0)
+    guides = covariance.delta_method(shares, vector).root if is_curved else np.empty(0)
     scenarios = Scenarios(spec, rows, at=margin.at, atexog=margin.atexog)
     blocks = [block for block in TERMS if block != "mixing" or predictor.component is None]
     chain, weights = (
@@ -234,15 +234,13 @@ def marginal_effects(
         near = partial(_effect, predictor, margin, weights, change)
         effect = near(vector)
         if chain.pays:
-            gradient = gradient_of(change)
-            slopes, se = gradient @ covariance.root, float(np.linalg.norm(covariance.of(gradient)))
+            spread = covariance.linear(gradient_of(change))
         else:
-            slopes = covariance.slopes(effect, vector)
-            se = float(covariance.delta_method(effect, vector, slopes))
-        interval = partial(covariance.extremes, near, vector, slopes=slopes, guides=guides)
+            spread = covariance.delta_method(effect, vector)
+        interval = partial(covariance.extremes, near, vector, gradient=spread.root, guides=guides)
         effects[change.name] = Effect(
             value=float(effect(vector)),
-            se=se,
+            se=float(spread.errors),
             interval=interval if is_curved else None,
         )
     notes = scenarios.notes

@@ -13,6 +13,7 @@ from lmmformula.design.response import Response
 from lmmformula.families.distribution import Batch
 from lmmformula.families.mass import PointMass
 from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior, OnLattice
+from lmmformula.prediction.assembly import Shifts
 
 _PRIOR_SPACING = 0.7
 _PRIOR_REACH = 8.4  # and further where a mean grows so fast that the tail makes most of it
@@ -24,7 +25,7 @@ _LEAST_MASS = 1e-300
 _WITHIN_ATOM = roots_hermitenorm(5)  # each is narrow, so a few points stand for it
 
 
-class _Shifts(NamedTuple):
+class _Nodes(NamedTuple):
     """What the effects may add to the linear predictors: components x nodes x rows."""
 
     mass: Array
@@ -87,37 +88,32 @@ class OverEffects:
                 out[rows] = np.diff(part.lattice.bounds)[part.places] * part.pieces
         return out
 
-    def mixture(self) -> tuple[Array, list[Batch], int]:
-        """The weights and components of the average, and how many places each component takes."""
-        found = [(rows, part.shifts()) for rows, part in self._subsets]
+    def weights_and_shifts(self) -> tuple[Array, Shifts]:
+        """The probability of each component and node, (components x nodes) x rows; and the shifts.
+
+        Rows with fewer nodes than the most repeat their last, with no probability.
+        """
+        found = [(rows, part.nodes()) for rows, part in self._subsets]
         n_nodes = max(shifts.mass.shape[1] for _, shifts in found)
         pi, shift, variance = out = np.zeros((3, len(self.pi), n_nodes, len(self.codes)))
         for rows, shifts in found:
             places = np.minimum(np.arange(n_nodes), shifts.mass.shape[1] - 1)
             out[..., rows] = np.array(np.broadcast_arrays(*shifts))[:, :, places]
             pi[:, shifts.mass.shape[1] :, rows] = 0.0
-        kinds, first = [], 0
-        for distribution, eta, shape in self.kinds:
-            own = slice(first, first := first + len(eta))
-            shape = tuple(np.repeat(part, n_nodes, axis=0) for part in shape)
-            if shape and variance.any():
-                shape = (np.sqrt(shape[0] ** 2 + variance[own].reshape(-1, eta.shape[-1])),)
-            eta = (eta[:, None] + shift[own]).reshape(-1, eta.shape[-1])
-            kinds.append(Batch(distribution=distribution, eta=eta, shape=shape))
-        return pi.reshape(-1, pi.shape[-1]), kinds, n_nodes
+        return pi.reshape(-1, pi.shape[-1]), Shifts(mean=shift, variance=variance)
 
-    def shifts(self) -> _Shifts:
+    def nodes(self) -> _Nodes:
         is_known, zero = self.codes[0] >= 0, np.zeros(())
         if is_known and isinstance(self.posterior, Atoms):
             return self._of_atoms(self.posterior)
         if self._are_normal and not is_known:
-            return _Shifts(self.pi[:, None], zero, self.spread[:, None] ** 2)
-        b, mass = self._nodes()
+            return _Nodes(self.pi[:, None], zero, self.spread[:, None] ** 2)
+        b, mass = self._lattice_nodes()
         if is_known:
-            return _Shifts(mass, self.posterior.scale[:, None, None] * b, zero)
-        return _Shifts(mass * self.pi[:, None], self.spread[:, None] * b, zero)
+            return _Nodes(mass, self.posterior.scale[:, None, None] * b, zero)
+        return _Nodes(mass * self.pi[:, None], self.spread[:, None] * b, zero)
 
-    def _of_atoms(self, known: Atoms) -> _Shifts:
+    def _of_atoms(self, known: Atoms) -> _Nodes:
         counts, scale = np.diff(known.bounds)[self.codes], known.scale[:, None, None]
         place = np.arange(counts.max())[:, None]
         at = known.bounds[self.codes] + np.minimum(place, counts - 1)
@@ -126,9 +122,9 @@ class OverEffects:
         by_column = [(known.variance[:, a][..., at] * z).sum(axis=1) for a in range(len(z))]
         variance = scale**2 * np.maximum((np.array(by_column) * z[:, None]).sum(axis=0), 0.0)
         if self._are_normal:
-            return _Shifts(mass, mean, variance)
+            return _Nodes(mass, mean, variance)
         points, weights = _WITHIN_ATOM
-        return _Shifts(
+        return _Nodes(
             np.hstack([mass * weight / weights.sum() for weight in weights]),
             np.hstack([mean + point * np.sqrt(variance) for point in points]),
             np.zeros(()),
@@ -174,7 +170,7 @@ class OverEffects:
             int
         )
 
-    def _nodes(self) -> tuple[Array, Array]:
+    def _lattice_nodes(self) -> tuple[Array, Array]:
         """b as nodes x rows, and the mass as components x nodes x rows."""
         known, pieces = self.lattice, self.pieces
         spacing, counts = known.spacing[self.places], np.diff(known.bounds)[self.places]

@@ -119,7 +119,10 @@ class Predictive:
     def ends(self) -> Array:
         """The least and the greatest value that each row can take: 2 x rows."""
         each = np.array([scales.ends(batch.distribution, self.response) for batch in self.batches])
-        return np.array([each[:, 0].min(axis=0), each[:, 1].max(axis=0)])
+        greatest = each[:, 1].max(axis=0)
+        if self.batches[-1].distribution.takes_trials:  # which a point mass cannot pass either
+            greatest = np.minimum(greatest, self.response.trials)
+        return np.array([each[:, 0].min(axis=0), greatest])
 
     def spans_family(self) -> Array:
         """Whether no bound or point mass gives a row other `ends` than the family's own."""
@@ -183,8 +186,12 @@ class Predictive:
         """Each component's: (levels x) components x rows."""
         return self._each(lambda distribution: partial(distribution.quantile, q))
 
-    def uniform_residuals(self, rng: np.random.Generator) -> Array:
-        """The cdf at each row's own response; where that has a mass, at random within it."""
+    def cdf_and_jump(self) -> Array:
+        """The cdf at each row's own response, and the probability of that response: 2 x rows.
+
+        A censored row has the cdf at the top of its range, and the probability of the range. An
+        exact value of a continuous response has the probability 0.
+        """
         high = self.response.ends[1]
         stops_short = (high == self._mass) & ~self.response.holds(self._mass, self.discrete)
         high = np.where(stops_short, np.nextafter(high, -np.inf), high)
@@ -192,10 +199,9 @@ class Predictive:
             high == np.inf, 1.0, self.cdf(np.where(high == np.inf, self.response.y, high))
         )
         has_mass = self.response.is_censored | self.discrete | (self.response.y == self._mass)
-        if has_mass.any():
-            mass = np.where(has_mass, np.exp(self.log_likelihood()), 0.0)
-            level -= rng.random(len(level)) * mass
-        return level
+        if not has_mass.any():
+            return np.array([level, np.zeros(len(level))])
+        return np.array([level, np.where(has_mass, np.exp(self.log_likelihood()), 0.0)])
 
     def quantile(self, q: float) -> Array:
         """The mixture's quantile lies between its components'; narrow that bracket."""

@@ -1,7 +1,7 @@
 """From each model's estimates to the predictive distribution of any rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula._messages import warn
+from lmmformula._messages import some, warn
 from lmmformula._typing import ComponentLabel, Given, NewRows
-from lmmformula.exceptions import BoundaryWarning
-from lmmformula.families.distribution import Batch
+from lmmformula.exceptions import BoundaryWarning, DataWarning
 from lmmformula.families.scales import Scale, link_scale
-from lmmformula.likelihood.components.spec import ComponentSpec, batches, kind_of_each
+from lmmformula.likelihood.components.spec import kind_of_each
 from lmmformula.likelihood.mixing.base import log_alpha_of, prior_pi
 from lmmformula.likelihood.names import component_position
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior, OnLattice
+from lmmformula.prediction.assembly import Regressions, components_at, predictive_mixture
 from lmmformula.prediction.over_effects import OverEffects
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.rows import Rows, read_rows
@@ -28,20 +28,7 @@ from lmmformula.records.specification import Specification
 
 Summarise = Callable[[Predictive], Array]  # gives rows, or values x rows
 
-
-def batches_at(
-    kinds: Sequence[ComponentSpec], params: Params, rows: Rows, added: Array | None = None
-) -> tuple[Batch, ...]:
-    """Leading axes of `params`, and of what is `added` to the linear predictors, run over draws."""
-    common = rows.x[:, rows.x.shape[1] - params.common.shape[-1] :]
-    shared = (params.common @ common.T + rows.offset)[..., None, :]
-    found = []
-    for kind, own in batches(kinds, params.n_components):
-        eta = params.coef[..., own, : len(kind.positions)] @ rows.x.T[[*kind.positions]] + shared
-        shape = tuple(params.shape[..., own, at, None] for at in range(len(kind.own.shapes)))
-        eta = eta if added is None else eta + added[..., own, :]
-        found.append(Batch(distribution=kind.distribution, eta=eta, shape=shape))
-    return tuple(found)
+_SAME_LOG_ALPHA = 1e-3  # a smaller change comes from rounding a covariate, and moves no weight
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,9 +63,26 @@ class Predictor(ABC):
         return replace(self, component=component_position(component, self.n_components))
 
     def read(
-        self, newdata: NewRows | None, marginal: bool, given: Mapping[str, Given]
+        self,
+        newdata: NewRows | None,
+        marginal: bool,
+        given: Mapping[str, Given],
+        response: bool = False,
     ) -> tuple[Rows, pd.Index]:
-        return read_rows(self.spec, newdata, marginal, given, component=self.component)
+        """The rows to predict for and their index, from a prediction's arguments.
+
+        Their responses are read too if `response` is True.
+        """
+        rows, index = read_rows(self.spec, newdata, marginal, given, response, self.component)
+        if newdata is not None or "exog" in given:
+            self.warn_of_changed_covariates(rows)
+        return rows, index
+
+    def warn_of_changed_covariates(self, rows: Rows) -> None:  # noqa: B027
+        """Warn if rows give a known group other covariates of its weights than it had in the fit.
+
+        A model whose weights have no covariates does nothing.
+        """
 
     def map(self, rows: Rows, function: Callable[[Rows], Array], width: int) -> Array:
         """rows x `width` values of a function that predicts for its part of the rows."""
@@ -89,7 +93,13 @@ class Predictor(ABC):
         return self.map(rows, lambda part: summarise(self(part)), width)
 
     def column(self, rows: Rows, summarise: Summarise) -> Array:
+        """One value for each row, computed in parts; NaN where a row has a missing value."""
         return self.table(rows, summarise, 1)[:, 0]
+
+    def uniform_residuals(self, rows: Rows, uniforms: Array) -> Array:
+        """Each row's cdf at its own response, less `uniforms` times any jump of the cdf there."""
+        level, jump = self.table(rows, Predictive.cdf_and_jump, 2).T
+        return np.clip(level - uniforms * jump, 0.0, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,10 +120,37 @@ class MixturePredictor(ParametricPredictor):
 
     posterior_pi: Array | None = None  # components x groups
     effects: EffectsPosterior | None = None
+    log_alpha: Array | None = None  # components x groups, at the estimates
 
     @classmethod
     def of_fit(cls, spec: Specification, fit: Candidate) -> Self:
-        return cls(spec=spec, vector=fit.vector, posterior_pi=fit.posterior_pi, effects=fit.effects)
+        """The predictor at a fit's estimates, with what it learnt about each group."""
+        return cls(
+            spec=spec,
+            vector=fit.vector,
+            posterior_pi=fit.posterior_pi,
+            effects=fit.effects,
+            log_alpha=fit.log_alpha,
+        )
+
+    def warn_of_changed_covariates(self, rows: Rows) -> None:
+        spec = self.spec
+        names = spec.recipe.columns_of("mixing")
+        if not names or self.log_alpha is None or self.n_components == 1:
+            return
+        known = np.flatnonzero((rows.codes >= 0) & ~np.isnan(rows.w).any(axis=1))
+        codes = rows.codes[known]
+        change = self._fitted_params.gamma @ rows.w[known].T - self.log_alpha[:, codes]
+        changed = np.unique(codes[(np.abs(change) > _SAME_LOG_ALPHA).any(axis=0)])
+        if len(changed):
+            assert spec.labels is not None
+            warn(
+                f"The {spec.recipe.mixing_argument} covariates ({some(names)}) of the groups "
+                f"{some(spec.labels[changed[:5]])} differ from those of the fit. A known group "
+                "keeps its fitted weights, so they do not follow this change. For its effect, give "
+                "the rows a new group's label, or use get_margeff.",
+                DataWarning,
+            )
 
     @property
     def n_components(self) -> int:
@@ -145,9 +182,9 @@ class MixturePredictor(ParametricPredictor):
             z=z,
             codes=rows.codes,
             pi=self._prior_pi(rows),
-            kinds=batches_at(self.spec.components, self.params, rows),
+            kinds=components_at(self.spec.components, self.params, rows),
             spread=spread(self.params),
-            fitted=batches_at(self.spec.components, self._fitted_params, rows),
+            fitted=components_at(self.spec.components, self._fitted_params, rows),
             fitted_spread=spread(self._fitted_params),
             response=rows.response,
         )
@@ -155,16 +192,14 @@ class MixturePredictor(ParametricPredictor):
     def _mixture(self, rows: Rows) -> Predictive:
         """The paper's equation (4) for rows of known groups, and its equation (3) for the rest."""
         if self.effects is not None:
-            pi, kinds, n_nodes = self._over_effects(rows, self.effects).mixture()
-            return Predictive(pi=pi, batches=tuple(kinds), response=rows.response, n_nodes=n_nodes)
+            over_effects = self._over_effects(rows, self.effects)
+            pi, shifts = over_effects.weights_and_shifts()
+            return predictive_mixture(over_effects.kinds, pi, rows.response, shifts)
         pi = self._prior_pi(rows)
         if self.posterior_pi is not None:
             pi = np.where(rows.codes >= 0, self.posterior_pi[:, rows.codes], pi)
-        return Predictive(
-            pi=pi,
-            batches=batches_at(self.spec.components, self.params, rows),
-            response=rows.response,
-        )
+        components = components_at(self.spec.components, self.params, rows)
+        return predictive_mixture(components, pi, rows.response)
 
     def _out_of_reach(self, rows: Rows) -> Array:
         """The rows whose group's intercept is not known for the one component. It warns of any.
@@ -206,7 +241,7 @@ class LocalPredictor(Predictor):
 
     @property
     def n_components(self) -> int:
-        return len(self._padded[0])
+        return self._padded[1].shape[1]
 
     def of(self, component: ComponentLabel | None) -> Self:
         if component is not None:
@@ -217,24 +252,21 @@ class LocalPredictor(Predictor):
         return self
 
     @cached_property
-    def _padded(self) -> tuple[Array, Array, Array]:
-        """Components x clusters x ..., the fallback last. Spare places repeat with no weight."""
+    def _padded(self) -> tuple[Regressions, Array]:
+        """Every cluster's regressions, and its weights as clusters x components.
+
+        The fallback comes last. A cluster with fewer components than the most repeats its last,
+        with no weight.
+        """
         mixtures = [*self.estimates.used, self.estimates.fallback]
         places = np.arange(max(len(mixture.pi) for mixture in mixtures))
-        coef = np.stack([m.coef[np.minimum(places, len(m.pi) - 1)] for m in mixtures], axis=1)
-        shape = np.stack([m.shape[np.minimum(places, len(m.pi) - 1)] for m in mixtures], axis=1)
-        pi = np.stack([np.pad(m.pi, (0, len(places) - len(m.pi))) for m in mixtures], axis=1)
-        return coef, shape, pi
+        coef = np.stack([m.coef[np.minimum(places, len(m.pi) - 1)] for m in mixtures])
+        shape = np.stack([m.shape[np.minimum(places, len(m.pi) - 1)] for m in mixtures])
+        pi = np.stack([np.pad(m.pi, (0, len(places) - len(m.pi))) for m in mixtures])
+        return Regressions(coef=coef, shape=shape, common=np.zeros(0)), pi
 
     def _mixture(self, rows: Rows) -> Predictive:
-        coef, shape, pi = (part[:, rows.codes] for part in self._padded)  # NEW is -1
-        eta = np.einsum("knp,np->kn", coef, rows.x) + rows.offset
-        parts = tuple(
-            Batch(
-                distribution=kind.distribution,
-                eta=eta[own],
-                shape=tuple(np.moveaxis(shape[own], -1, 0)),
-            )
-            for kind, own in batches(self.spec.components, len(pi))
-        )
-        return Predictive(pi=pi, batches=parts, response=rows.response)
+        """Each row's own cluster's mixture. A new group's code of -1 picks the fallback."""
+        regressions, pi = self._padded
+        components = components_at(self.spec.components, regressions, rows, own_set=rows.codes)
+        return predictive_mixture(components, pi[rows.codes].T, rows.response)

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
+from lmmformula._messages import warn
 from lmmformula.design import censoring
 from lmmformula.design.build import Design
 from lmmformula.design.groups import MISSING, NEW
 from lmmformula.design.newdata import NewData
 from lmmformula.design.response import Response
+from lmmformula.exceptions import DataWarning
+from lmmformula.records.row_marks import row_hashes
 from lmmformula.records.specification import Specification
 
 NUMBERS_AT_ONCE = 400_000  # in each working array of a prediction, which bounds the memory
@@ -46,7 +49,7 @@ class Rows:
     z: Array  # the terms with random slopes
     offset: Array
     codes: Array  # a known group's position, NEW, or MISSING for a missing value
-    w: Array  # needed only where the group is NEW
+    w: Array  # the covariates of the mixing weights; needed only where the group is NEW
     response: Response  # its values are NaN unless they were asked for
 
     def __getitem__(self, which: Array | slice) -> "Rows":
@@ -64,6 +67,15 @@ class Rows:
     def observed(self, spec: Specification, observed: object = True) -> "Rows":
         """For predictions of the variable as it is recorded, if `observed`; None is the default."""
         return replace(self, response=replace(self.response, observed=_is_clipped(spec, observed)))
+
+    def uniforms(self, index: pd.Index, seed: int) -> Array:
+        """A standard uniform number for each row, which depends on no other row.
+
+        It is a hash of the seed, the row's label in `index` and its values. So different rows get
+        independent numbers even from separate calls with the same seed.
+        """
+        values = [*self.x.T, self.offset, self.codes, self.response.y, self.response.trials]
+        return (row_hashes(index, values, seed) >> np.uint64(11)) / 2.0**53
 
     def marginal(self) -> "Rows":
         return replace(self, codes=np.full(len(self), NEW))
@@ -122,7 +134,7 @@ def read_rows(
         design = spec.require_data("Predicting without newdata")
         rows = Rows.of_fit(design).observed(spec, observed)
         return rows.marginal() if marginal else rows, design.index
-    new = NewData(spec.recipe, newdata, given)
+    new = NewData(spec.recipe, newdata, given, options=("marginal", "observed", "component"))
     rows = rows_of(
         spec, new, marginal=marginal, observed=observed, response=response, component=component
     )
@@ -149,15 +161,36 @@ def rows_of(
     labels = spec.labels if has_weights or spec.effects or by_group else None
     codes = np.full(n, NEW) if marginal or labels is None else new.codes(labels)
     w = _mixing_covariates(spec, new, (codes == NEW) & has_weights)
+    if has_weights:
+        w = np.where((codes >= 0)[:, None], _stated_covariates(spec, new, codes >= 0), w)
     rows = Rows(
         x=x,
         z=new.matrix("random"),
         offset=np.zeros(n) if offset is None else offset,
         codes=codes,
         response=new.response() if response else new.unseen_response(_is_clipped(spec, observed)),
-        w=w if has_weights else np.zeros(w.shape),
+        w=w if has_weights else np.where((codes >= 0)[:, None], w, 0.0),
     )
     return rows.observed(spec, observed)
+
+
+def _stated_covariates(spec: Specification, new: NewData, is_known: Array) -> Array | float:
+    """The covariates of the weights that `new` gives its rows of known groups; NaN if it has none.
+
+    No prediction needs them. They are read only so that a change in them can be reported.
+    """
+    factors = spec.recipe.factors_of("mixing")
+    is_by_row = factors and not any(factor.reads_other_rows for factor in factors)
+    if not (is_by_row and is_known.any()) or new.absent("mixing"):
+        return np.nan
+    try:
+        return new.matrix("mixing", wanted=is_known)
+    except ValueError as error:
+        warn(
+            f"Known groups keep the covariates of the fit, and these are ignored. {error}",
+            DataWarning,
+        )
+        return np.nan
 
 
 def _mixing_covariates(spec: Specification, new: NewData, wanted: Array) -> Array:

@@ -68,6 +68,8 @@ class Errors:
                 "errors would be 0. Use cov_type='nonrobust' without sampling_weights, or fewer "
                 "terms."
             )
+        if isinstance(cov_kwds, pd.Series | pd.DataFrame):
+            cov_kwds = dict(cov_kwds.items())
         if not cov_kwds:
             return cls(cov_type="robust" if is_survey else cov_type)
         if not isinstance(cov_kwds, Mapping) or set(cov_kwds) != {"groups"}:
@@ -99,6 +101,8 @@ class Errors:
 
 def _ways(given: Any, n_rows: int) -> list[tuple[str, Any]]:
     """Each way of clustering, as a column's name or its labels, after a name to fall back on."""
+    if isinstance(given, pd.Index) and given.nlevels == 1 and len(given) < min(n_rows, _FEW):
+        given = list(given)
     parts = [given]
     if isinstance(given, pd.MultiIndex):
         parts = [given.get_level_values(level) for level in range(given.nlevels)]

@@ -1,5 +1,6 @@
 """Checksums that tell whether two fits used the same rows, and that outlast the rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -39,6 +40,15 @@ def _label_hashes(index: pd.Index) -> Array:
             labels = pd.Index([str(label) for label in distinct], dtype=object)[codes]
         hashes = _paired(hashes, pd.util.hash_pandas_object(labels).to_numpy())
     return hashes
+
+
+def row_hashes(index: pd.Index, columns: Iterable[Array], seed: int) -> Array:
+    """A 64-bit hash for each row, of its label, its values and the seed. No two rows share one."""
+    hashes = _paired(_label_hashes(index), np.full(len(index), seed, np.uint64))
+    for column in columns:
+        hashes = _paired(hashes, _hashes(column))
+    repeat = pd.Series(hashes).groupby(hashes).cumcount().to_numpy(np.uint64)
+    return _paired(hashes, repeat)
 
 
 def _value_hashes(column: pd.Series) -> Array:

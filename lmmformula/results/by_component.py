@@ -14,7 +14,6 @@ from lmmformula._typing import Given, NewRows
 from lmmformula.likelihood.names import component_labels
 from lmmformula.prediction import components
 from lmmformula.prediction.predictive import Predictive
-from lmmformula.prediction.rows import read_rows
 from lmmformula.reporting import component_plots
 from lmmformula.reporting.summary import estimates_frame
 from lmmformula.results.estimated import Estimated
@@ -117,7 +116,7 @@ class ByComponent(Estimated):
         0    1.0    0.0
         1    0.0    1.0
         """
-        rows, index = read_rows(self._spec, newdata, marginal, given, response=True)
+        rows, index = self._predictor.read(newdata, marginal, given, response=True)
         k = self._predictor.n_components
         if newdata is None and given.get("exog") is None and not marginal:
             # A group's weights already hold these responses, which must not count twice.

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from lmmformula._random import as_seed, stream
+from lmmformula._random import as_seed
 from lmmformula._typing import Given, NewRows, Seed
 from lmmformula.prediction.crps import crps
-from lmmformula.prediction.rows import read_rows
 from lmmformula.reporting import plots
 from lmmformula.results.predictions import Predictions
 
@@ -39,16 +37,16 @@ class Calibration(Predictions):
             As in `predict`. `newdata` must also hold the response.
         rng : int or numpy.random.Generator
             The seed. A count, a point mass or a censored row gets a random point of the cdf's
-            rise over its value or range.
+            rise over its value or range. That point follows from the seed and the row's label and
+            values, so rows may be scored together or one call at a time.
 
         Returns
         -------
         pandas.Series
         """
-        generator = stream(as_seed(rng), "pit")
-        rows, index = read_rows(self._spec, newdata, marginal, given, response=True)
-        levels = self._predictor.column(rows, lambda each: each.uniform_residuals(generator))
-        return pd.Series(np.clip(levels, 0.0, 1.0), index, name="pit")
+        rows, index = self._predictor.read(newdata, marginal, given, response=True)
+        uniforms = rows.uniforms(index, as_seed(rng))
+        return pd.Series(self._predictor.uniform_residuals(rows, uniforms), index, name="pit")
 
     def crps(
         self, newdata: NewRows | None = None, marginal: bool = False, **given: Given
@@ -68,7 +66,7 @@ class Calibration(Predictions):
         -------
         pandas.Series
         """
-        rows, index = read_rows(self._spec, newdata, marginal, given, response=True)
+        rows, index = self._predictor.read(newdata, marginal, given, response=True)
         response = rows.response
         if not response.observed and (count := (response.is_censored & rows.usable).sum()):
             cure = "Use log_score" if response.lower is None else "Pass observed=True"

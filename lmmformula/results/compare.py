@@ -114,6 +114,8 @@ def compare(results: Mapping[str, Results[Any]], newdata: NewRows | None = None)
     >>> compare(fits)["bic"].idxmin()
     'RI'
     """
+    if isinstance(results, pd.Series):
+        results = results.to_dict()
     if (
         not isinstance(results, Mapping)
         or not results

@@ -11,12 +11,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from lmmformula._arrays import Array
 from lmmformula._messages import check_alpha
 from lmmformula._random import stream
 from lmmformula._runner import Runner
 from lmmformula._typing import Labels
+from lmmformula.design.frames import as_mapping
 from lmmformula.prediction.groups import estimates
+from lmmformula.prediction.groups.cautions import warn_of_few_draws
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import Summarise
 from lmmformula.prediction.rows import Rows
@@ -65,12 +66,12 @@ class Diagnostics(Simulation):
         Each is the normal quantile of the row's cdf at its own response. They are randomised, with
         a fixed seed, for counts, point masses and censored rows. None after `remove_data`.
         """
-        rng = stream(0, "residuals")
-
-        def scores(predictive: Predictive) -> Array:
-            return ndtri(np.clip(predictive.uniform_residuals(rng), _LEAST_TAIL, 1 - _LEAST_TAIL))
-
-        return self._of_fit("resid_quantile", scores)
+        if (design := self._spec.design) is None:
+            return None
+        uniforms = stream(0, "residuals").random(len(design.response))
+        levels = self._predictor.uniform_residuals(Rows.of_fit(design), uniforms)
+        scores = ndtri(np.clip(levels, _LEAST_TAIL, 1 - _LEAST_TAIL))
+        return pd.Series(scores, design.index, name="resid_quantile")
 
     def plot_density(
         self,
@@ -112,12 +113,15 @@ class Diagnostics(Simulation):
         -------
         matplotlib.figure.Figure
         """
-        rivals = {name: other._predictor for name, other in (others or {}).items()}
+        named = {} if others is None else as_mapping(others, "others", "{'plain': results}")
+        rivals = {name: other._predictor for name, other in named.items()}
+        at = None if at is None else as_mapping(at, "at", "{'age': 40}")
         check_alpha(alpha)
         with Runner(-1) as runner:
             ends = None
             if band:
                 joint = self._joint("band=True", _BAND_DRAWS, 0, runner)
+                warn_of_few_draws(alpha, _BAND_DRAWS, can_choose=False)
                 ends = partial(estimates.band, joint, runner, alpha)
             return density_plot.plot(
                 self._predictor, groups, y=y, at=at, others=rivals, band=ends, ax=ax, fig=fig

@@ -15,6 +15,7 @@ from lmmformula.families.scales import interval_within
 from lmmformula.prediction.effects import Effect, Margin
 from lmmformula.prediction.groups import estimates
 from lmmformula.prediction.groups.blocks import Joint
+from lmmformula.prediction.groups.cautions import warn_of_few_draws
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import ParametricPredictor, Summarise
 from lmmformula.prediction.rows import Rows
@@ -22,6 +23,8 @@ from lmmformula.records.covariance import Covariance
 from lmmformula.reporting.summary import estimates_frame, estimates_table
 from lmmformula.reporting.tables import Summary
 from lmmformula.results.tabled import Tabled
+
+_DERIVATIVES_AT_ONCE = 10_000_000  # rows x parameters, which bounds the memory
 
 # statsmodels' headings
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -64,23 +67,32 @@ class PredictionResults:
         self.se_mean = pd.Series(errors, index, name="mean_se")
 
     def _from(self, joint: Joint, alpha: float) -> Array:
+        """The estimate, error and interval of each row's own true mean."""
         if (key := float(alpha)) not in self._drawn:
             with Runner(-1, "auto", "Group means") as runner:
-                self._drawn[key] = estimates.of_each_mean(joint, self._rows, alpha, runner)
+                index = self.predicted_mean.index
+                self._drawn[key] = estimates.of_each_mean(joint, self._rows, index, alpha, runner)
         return self._drawn[key].copy()
 
     def _errors(self, summarise: Summarise) -> Array:
+        """The standard error of each row's summary, by the delta method."""
         predictor = self._predictor
+        span = max(_DERIVATIVES_AT_ONCE // len(predictor.vector), 1)
 
-        def of_part(part: Rows) -> Array:
+        def of_few(rows: Rows) -> Array:
             return self._covariance.delta_method(
-                lambda vector: summarise(predictor.at(vector)(part)), predictor.vector
-            )
+                lambda vector: summarise(predictor.at(vector)(rows)), predictor.vector
+            ).errors
+
+        def of_part(rows: Rows) -> Array:
+            firsts = range(0, len(rows), span)
+            return np.concatenate([of_few(rows[first : first + span]) for first in firsts])
 
         return predictor.map(self._rows, of_part, 1)[:, 0]
 
     def _mean_interval(self, alpha: float) -> Array:
         if self._joint is not None:
+            warn_of_few_draws(alpha, len(self._joint.draws))
             return self._from(self._joint, alpha)[:, 2:]
         predictor, rows = self._predictor, self._rows
         low, high = predictor.table(rows, Predictive.ends, 2).T
@@ -95,15 +107,22 @@ class PredictionResults:
             on_link *= rows.response.trials[:, None]
         return np.where(plain[:, None], on_link, bounds)
 
-    def _quantile(self, q: float) -> Array:
-        return self._predictor.column(self._rows, lambda predictive: predictive.quantile(q))
+    def _observation_interval(self, alpha: float) -> Array:
+        levels = [alpha / 2, 1 - alpha / 2]
+        if self._joint is not None:
+            with Runner(-1, "auto", "Prediction intervals") as runner:
+                return estimates.of_each_observation(self._joint, self._rows, levels, runner)
+        return self._predictor.table(
+            self._rows, lambda predictive: np.array([predictive.quantile(q) for q in levels]), 2
+        )
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The interval for the mean, or for a new observation.
 
         That for the mean is symmetric on the scale of the link, as in statsmodels' GLM. Where
         bounds set a row's range, it is so in the log or logit that spans that range. With
-        ``uncertainty="group"`` it is two quantiles of the draws.
+        ``uncertainty="group"`` it is two quantiles of the draws, and that for an observation
+        averages over the draws, so that it allows for the parameters too.
 
         Parameters
         ----------
@@ -118,10 +137,7 @@ class PredictionResults:
             The lower and upper ends, in the columns 0 and 1.
         """
         check_alpha(alpha)
-        if obs:
-            bounds = np.column_stack([self._quantile(alpha / 2), self._quantile(1 - alpha / 2)])
-        else:
-            bounds = self._mean_interval(alpha)
+        bounds = self._observation_interval(alpha) if obs else self._mean_interval(alpha)
         return pd.DataFrame(bounds, self.predicted_mean.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,17 @@ from lmmformula._messages import check_alpha, check_count, some, warn
 from lmmformula._random import as_seed, stream
 from lmmformula._runner import Runner
 from lmmformula._typing import Given, Indicators, NewRows, Progress, Seed
+from lmmformula.design.frames import as_mapping
+from lmmformula.design.limits import MAX_DRAWS
 from lmmformula.design.newdata import NewData
-from lmmformula.exceptions import BoundaryWarning, DataWarning
+from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning
 from lmmformula.inference.approximation import Approximation, approximate
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.problem import Problem
 from lmmformula.prediction.groups import estimates, population
 from lmmformula.prediction.groups import indicators as known
 from lmmformula.prediction.groups.blocks import Joint
+from lmmformula.prediction.groups.cautions import warn_of_few_draws
 from lmmformula.prediction.groups.joint import Draws
 from lmmformula.prediction.groups.transform import Transform
 from lmmformula.records.error_clusters import Errors
@@ -33,10 +37,14 @@ if TYPE_CHECKING:
 
     from lmmformula.reporting.canvas import AxesLike
 
+_OPTIONS = ("threshold", "observed", "weights", "by", "transform", "alpha", "draws", "rng")
+_MOST_NAMES = 10  # a longer list holds the rows' values, and not the names of columns
+
 
 def _names(argument: str, value: object, several: bool = False) -> list[str]:
-    names = list(value) if several and isinstance(value, list | tuple) else [value]
-    if not names or not all(isinstance(name, str) for name in names):
+    is_list = several and pd.api.types.is_list_like(value)
+    names = list(islice(cast(Iterable[object], value), _MOST_NAMES + 1)) if is_list else [value]
+    if not 0 < len(names) <= _MOST_NAMES or not all(isinstance(name, str) for name in names):
         raise TypeError(
             f"{argument} must be the name of a column of data, not a {type(value).__name__}. Add "
             "its values to data as a column."
@@ -45,7 +53,9 @@ def _names(argument: str, value: object, several: bool = False) -> list[str]:
 
 
 def _index(labels: pd.Index, indicators: list[str]) -> pd.MultiIndex:
-    units = labels.repeat(len(indicators))
+    """The table's index. A column that is itself called "indicator" gets an underscore."""
+    renamed = [f"{name}_" if name == "indicator" else name for name in labels.names]
+    units = labels.set_names(renamed).repeat(len(indicators))
     levels = [units.get_level_values(at) for at in range(units.nlevels)]
     names = pd.Index(np.tile(indicators, len(labels)), name="indicator")
     return pd.MultiIndex.from_arrays([*levels, names])
@@ -67,6 +77,11 @@ class ByGroup(Estimated):
 
     _errors: Errors
     _approximation: Approximation | None = None  # made on first use
+
+    @property
+    @abstractmethod
+    def converged(self) -> bool:
+        """Whether the fit met its stopping rule."""
 
     @property
     @abstractmethod
@@ -94,8 +109,20 @@ class ByGroup(Estimated):
                 "be too narrow. Refit with these rows included.",
                 BoundaryWarning,
             )
+        if not (self.converged and self._covariance.concave):
+            warn(
+                "The fit is not at a maximum of the likelihood, so these estimates and intervals "
+                "cannot be trusted. Fit again with a larger maxiter or n_starts, or with fewer "
+                "components or terms.",
+                ConvergenceWarning,
+            )
         params = self._approximation.draw(spec, count, stream(seed, "parameters"))
-        return Joint(predictor=self._predictor, draws=Draws.of(spec, params), seed=seed)
+        return Joint(
+            predictor=self._predictor,
+            draws=Draws.of(spec, params),
+            seed=seed,
+            covariance=self._covariance,
+        )
 
     def _require_rows(self, purpose: str) -> None:
         if self._spec.design is None:
@@ -136,7 +163,9 @@ class ByGroup(Estimated):
         indicators : str, dict, or a list of them
             ``"mean"``, ``"sd"``, ``"median"``, any percentile such as ``"q10"``, ``"below"`` and
             ``"above"`` (the shares strictly beyond `threshold`), ``"poverty_gap"`` and ``"gini"``.
-            A dict names your own functions of one group's ``(y, weights)``.
+            A dict names your own functions of one group's ``(y, weights)``. With `data`, those are
+            its rows and their `weights`, by default 1 each. Without, they are 2,000 equally likely
+            values, whose weights sum to 1.
         data : DataFrame, optional
             Describe these rows, such as a census, whose responses are drawn. Groups that the fit
             never saw are drawn from the model. With neither `data` nor `at`, each group's
@@ -162,15 +191,17 @@ class ByGroup(Estimated):
         rng, n_jobs, progress
             As in ``fit``. The same `rng` gives the same result with any `n_jobs`.
         **given
-            Further values for the rows of `data`, as in `predict`.
+            Further values for the rows of `data`, as in `predict`. Without `data`, ``trials`` is
+            one number for every row of a binomial response.
 
         Returns
         -------
         pandas.DataFrame
             Indexed by group and indicator. ``estimate`` is the posterior mean, ``se`` its standard
             deviation, and ``lower`` and ``upper`` its quantiles. ``n`` counts the group's rows in
-            the fit; with `by`, those of all the groups that the unit has rows of. An indicator that
-            does not exist is NaN, with a warning.
+            the fit; with `by`, those of all the groups that the unit has rows of; and with
+            `observed`, the unit's own observed rows. An indicator that does not exist is NaN, with
+            a warning, and a warning names any that cannot be trusted.
 
         Examples
         --------
@@ -184,16 +215,19 @@ class ByGroup(Estimated):
         {'median': 61, 'gini': 61}
         """
         check_alpha(alpha)
-        draws, seed = check_count("draws", draws, 2), as_seed(rng)
+        draws = check_count("draws", draws, 2, MAX_DRAWS)
+        seed = as_seed(rng)
         self._require_rows("group_estimates")
         with Runner(n_jobs, progress, "Group estimates") as runner:
-            applied = Transform.of(transform, self._spec)
+            applied = Transform.of(transform, self._spec, threshold)
             wanted = known.read(indicators, threshold, applied)
             rows = self._population(data, at, observed, weights, by, given)
             if data is not None:
                 _warn_of_single_rows(rows, wanted)
             joint = self._joint("group_estimates", draws, seed, runner)
             values, n = estimates.table(joint, rows, wanted, applied, alpha, runner)
+        if (values[..., 1] > 0).any():
+            warn_of_few_draws(alpha, draws)
         index = _index(rows.labels, [each.name for each in wanted])
         table = pd.DataFrame(values.reshape(len(index), -1), index, estimates.COLUMNS)
         return table.assign(n=n.repeat(len(wanted)))
@@ -220,17 +254,18 @@ class ByGroup(Estimated):
                 "by": by,
                 **given,
             }.items():
-                if value is not None:
+                if value is not None and name != "trials":
                     raise TypeError(
                         f"{name}= is no option here without data. Pass data too, or check the "
                         "spelling."
                     )
-            return population.of_fit(spec, at)
+            at = None if at is None else as_mapping(at, "at", "{'age': 40}")
+            return population.of_fit(spec, at, given.get("trials"))
         if at is not None:
             raise ValueError("Pass at for one standard row, or data for a population, not both.")
         table = population.Table(
             spec=spec,
-            new=NewData(spec.recipe, data, given, "data"),
+            new=NewData(spec.recipe, data, given, "data", _OPTIONS),
             observed=None if observed is None else _names("observed", observed)[0],
             weights=None if weights is None else _names("weights", weights)[0],
         )

@@ -10,6 +10,8 @@ from lmmformula._numerics import numerics
 from lmmformula._random import as_seed
 from lmmformula._runner import Runner
 from lmmformula._typing import ComponentLabel, Given, NewRows, ParamsLike, Seed, Uncertainty
+from lmmformula.design.frames import as_mapping
+from lmmformula.design.limits import MAX_DRAWS
 from lmmformula.exceptions import LmmWarning
 from lmmformula.prediction.effects import EffectMethod, Margin, marginal_effects
 from lmmformula.prediction.scenarios import At
@@ -34,9 +36,9 @@ class Margins(ByGroup):
     ) -> PredictionResults:
         """Predicted means, their standard errors, and prediction intervals.
 
-        The prediction interval is two quantiles of the predictive distribution at the estimates.
-        The interval for the mean stays in the range that
-        the family, and the row's bounds or trials, allow.
+        The prediction interval is two quantiles of the predictive distribution: at the estimates,
+        or with ``uncertainty="group"`` averaged over draws of the parameters. The interval for the
+        mean stays in the range that the family, and the row's bounds or trials, allow.
 
         Parameters
         ----------
@@ -73,7 +75,7 @@ class Margins(ByGroup):
                 "component out, or pass uncertainty='parameters'."
             )
         with Runner(-1) as runner:
-            count = check_count("draws", draws, 2)
+            count = check_count("draws", draws, 2, MAX_DRAWS)
             joint = self._joint("uncertainty='group'", count, as_seed(rng), runner)
         return PredictionResults(predictor, self._covariance, rows, index, joint)
 
@@ -146,7 +148,7 @@ class Margins(ByGroup):
         margin = Margin(
             at=at,
             method=method,
-            atexog=atexog,
+            atexog=None if atexog is None else as_mapping(atexog, "atexog", "{'age': 40}"),
             quantile=quantile,
             dummy=dummy,
             observed=observed,

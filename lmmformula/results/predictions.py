@@ -14,12 +14,14 @@ from lmmformula.design import limits
 from lmmformula.prediction.effects import levels_of
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import Predictor, Summarise
-from lmmformula.prediction.rows import Rows, read_rows
+from lmmformula.prediction.rows import Rows
 from lmmformula.records.specification import Specification
 
 
 def _values(values: ArrayLike, argument: str) -> Array:
     try:
+        if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+            values = pd.Series(values).astype("Float64").to_numpy(float, na_value=np.nan)
         array = np.atleast_1d(np.asarray(values, dtype=float))
     except (TypeError, ValueError):
         array = np.empty((0, 0))
@@ -298,6 +300,6 @@ class Predictions(ABC):
         -------
         pandas.Series
         """
-        rows, index = read_rows(self._spec, newdata, marginal, given, response=True)
+        rows, index = self._predictor.read(newdata, marginal, given, response=True)
         scores = self._predictor.column(rows, Predictive.log_likelihood)
         return pd.Series(scores, index, name="log_score")

@@ -1,6 +1,7 @@
 """From joint draws to what users ask for: indicators, means, bands and simulated responses."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,58 +10,112 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import some, warn
 from lmmformula._random import stream
-from lmmformula._runner import Runner
+from lmmformula._runner import Runner, checkpoint
 from lmmformula.exceptions import DataWarning
 from lmmformula.prediction.groups.blocks import Block, Joint
+from lmmformula.prediction.groups.cautions import Cautions
 from lmmformula.prediction.groups.indicators import Indicator, why_absent
+from lmmformula.prediction.groups.joint import Draws, States
 from lmmformula.prediction.groups.points import Points
 from lmmformula.prediction.groups.pooled import Pooled, points_each
 from lmmformula.prediction.groups.population import Listed, Population, of_rows
 from lmmformula.prediction.groups.transform import Transform
 from lmmformula.prediction.predictive import Predictive
-from lmmformula.prediction.rows import Rows
+from lmmformula.prediction.rows import NUMBERS_AT_ONCE, Rows
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 _FEW = 0.01  # the share of the draws that may have no value, and are then left out
+_NEGLIGIBLE = (
+    1e-3  # the probability on which a transform may be undefined, for quantiles and shares
+)
 _PLAIN, _IGNORING_NAN = (np.mean, np.std, np.quantile), (np.nanmean, np.nanstd, np.nanquantile)
 
 
+def _draw_by_draw(
+    function: Callable[[Predictive, int], Array],
+    cost: int,
+    block: Block,
+    draws: Draws,
+    states: States,
+) -> Array:
+    """Apply `function` to the block's rows under a few draws at a time: values x draws x units.
+
+    It gets the rows' distributions and the number of those draws, holds `cost` numbers for each
+    row while it works, and returns values x (draws x units).
+    """
+    span = max(NUMBERS_AT_ONCE // (cost * block.weights.size), 1)
+    found = []
+    for first in range(0, len(draws), span):
+        checkpoint()
+        part = slice(first, first + span)
+        predictive = draws[part].predictive(block.rows, states.take(part))
+        found.append(function(predictive, len(draws[part])))
+    return np.concatenate(found, axis=1).reshape(len(found[0]), len(draws), -1)
+
+
 @dataclass(frozen=True, kw_only=True)
-class _Describe:
+class _Indicators:
+    """Computes the indicators of a block's units in each draw."""
+
     indicators: list[Indicator]
     transform: Transform
-    n_components: int
     discrete: bool
 
-    def cost(self, block: Block) -> int:
-        if block.fixed is not None or all(each.exact for each in self.indicators):
-            return self.n_components
-        return self.n_components * points_each(
-            self.n_components, block.weights.shape[1], self.discrete
-        )
-
-    def _points(self, y: Array, weights: Array) -> Points:
-        return Points(np.where(weights > 0, self.transform(y), 0.0), weights)
-
     def __call__(
-        self, block: Block, predictive: Predictive, count: int, rng: np.random.Generator
+        self, block: Block, draws: Draws, states: States, rng: np.random.Generator
     ) -> Array:
+        """(Indicators + 1) x draws x units. The last is the share where the transform is NaN."""
+        cost = draws.n_components
+        if block.fixed is None and not all(each.exact for each in self.indicators):
+            cost *= points_each(draws.n_components, block.weights.shape[1], self.discrete)
+        function = self._of_distributions if block.fixed is None else self._of_drawn_rows
+        return _draw_by_draw(partial(function, block, rng), cost, block, draws, states)
+
+    def _of_points(self, y: Array, weights: Array, are_rows: bool) -> Callable[[Indicator], Array]:
+        """A function that gives any indicator of these weighted values of the response.
+
+        They are distributions x points, and are either drawn rows or the nodes of a quadrature.
+        """
+        points = Points(np.where(weights > 0, self.transform(y), 0.0), weights)
+        ordinal = points
+        if self.transform.has_undefined_tail and not points.is_defined.all():
+            ordinal = Points(np.where(weights > 0, self.transform.within_domain(y), 0.0), weights)
+
+        def value(indicator: Indicator) -> Array:
+            if indicator.own and not are_rows:
+                return indicator.own.of_distributions(points, self.discrete)
+            used = ordinal if indicator.is_ordinal else points
+            return np.where(used.is_defined, indicator.of_points(used), np.nan)
+
+        return value
+
+    def _of_drawn_rows(
+        self, block: Block, rng: np.random.Generator, predictive: Predictive, count: int
+    ) -> Array:
+        """The values for a population whose responses are drawn, in each of `count` draws."""
+        assert block.fixed is not None
         weights = np.tile(block.weights, (count, 1))
-        pooled, is_drawn = Pooled(predictive, weights), block.fixed is not None
-        if block.fixed is not None:
-            y = np.tile(block.fixed, (count, 1))
-            y[np.isnan(y)] = predictive.draw(rng, within=True)
-            points = self._points(y, weights)
-        elif not all(each.exact for each in self.indicators):
-            points = self._points(*pooled.points(rng))
-        return np.array(
-            [
-                each.exact(pooled)
-                if each.exact and not is_drawn
-                else np.where(points.is_defined, each.of_points(points), np.nan)
-                for each in self.indicators
-            ]
-        )
+        y = np.tile(block.fixed, (count, 1))
+        y[np.isnan(y)] = predictive.draw(rng, within=True)
+        undefined = np.zeros(len(y))
+        if self.transform.has_undefined_tail:
+            low, high = self.transform.domain
+            undefined = Points(y, weights).below(low) + Points(y, weights).above(high)
+        return np.array([*map(self._of_points(y, weights, True), self.indicators), undefined])
+
+    def _of_distributions(
+        self, block: Block, rng: np.random.Generator, predictive: Predictive, count: int
+    ) -> Array:
+        """The values for the distribution of a row picked at random, in each of `count` draws."""
+        pooled = Pooled(predictive, np.tile(block.weights, (count, 1)))
+        if not all(each.exact for each in self.indicators):
+            of_points = self._of_points(*pooled.points(rng), False)
+        values = [each.exact(pooled) if each.exact else of_points(each) for each in self.indicators]
+        undefined = np.zeros(len(pooled.weights))
+        if self.transform.has_undefined_tail:
+            low, high = self.transform.domain
+            undefined = pooled.below(low) + 1 - pooled.below(np.nextafter(high, np.inf))
+        return np.array([*values, undefined])
 
 
 def _summarise(values: Array, alpha: float) -> Array:
@@ -85,17 +140,22 @@ def table(
     alpha: float,
     runner: Runner,
 ) -> tuple[Array, Array]:
-    """Units x indicators x `COLUMNS`, and each unit's rows in the fit. It warns of what is NaN."""
-    describe = _Describe(
-        indicators=indicators,
-        transform=transform,
-        n_components=joint.draws.n_components,
-        discrete=joint.predictor.spec.family.discrete,
-    )
+    """Summarise the draws of each unit's indicators, and warn of any that cannot be trusted.
+
+    Return units x indicators x `COLUMNS`, and the size of each unit's sample.
+    """
+    discrete = joint.predictor.spec.family.discrete
+    describe = _Indicators(indicators=indicators, transform=transform, discrete=discrete)
     out = np.full((len(population.labels), len(indicators), len(COLUMNS)), np.nan)
-    n_fit, is_explained = np.zeros(len(out), int), np.ones(out.shape[:2], bool)
-    n_incomplete, reasons = 0, dict[str, str]()
-    for block, values in joint.run(population, describe, describe.cost, runner):
+    n_sampled = np.zeros(len(out), int)
+    is_explained = np.ones(out.shape[:2], bool)  # if an estimate is NaN, a warning has said why
+    n_incomplete = 0
+    reasons: dict[str, str] = {}
+    cautions = Cautions(joint, population.labels)
+    is_ordinal = np.array([each.is_ordinal for each in indicators])
+    for block, found in joint.run(population, describe, runner):
+        values, undefined = found[:-1], found[-1]
+        values[np.ix_(is_ordinal, undefined.mean(axis=1) > _NEGLIGIBLE)] = np.nan
         is_explained[block.units] = False
         if len(block.rows) and any(any(each.moments) for each in indicators):
             least, powers = transform.reach(joint.draws, block.rows)
@@ -106,7 +166,9 @@ def table(
                     reasons[each.name], values[at, is_open] = why, np.nan
                     is_explained[block.units[is_open], at] = True
         out[block.units] = _summarise(values, alpha).swapaxes(0, 1)
-        n_fit[block.units] = block.n_fit
+        cautions.check_rows(block)
+        cautions.check_draws(block, indicators, values)
+        n_sampled[block.units] = block.n_sampled
         n_incomplete += block.n_incomplete
     if n_incomplete := n_incomplete + population.n_unlabelled:
         warn(
@@ -128,33 +190,77 @@ def table(
             "that the model, and any transform or function, is defined for their values.",
             DataWarning,
         )
-    return out, n_fit
+    cautions.warn()
+    return out, n_sampled
 
 
-def of_each_mean(joint: Joint, rows: Rows, alpha: float, runner: Runner) -> Array:
-    """Rows x `COLUMNS`, for the true mean of each row in its own group."""
-    unit = np.empty(len(rows), int)
-    unit[np.argsort(rows.codes, kind="stable")] = np.arange(len(rows))  # a group's stay together
-    population = of_rows(rows, unit, pd.RangeIndex(len(rows)))
+def _row_by_row(rows: Rows, index: pd.Index) -> tuple[Population, Array]:
+    """The population in which each row is a unit, and each row's position among the units.
+
+    A group's rows are put together, so that few groups have rows in several blocks.
+    """
+    order = np.argsort(rows.codes, kind="stable")
+    unit = np.argsort(order)
+    return of_rows(rows, unit, index[order]), unit
+
+
+def of_each_mean(joint: Joint, rows: Rows, index: pd.Index, alpha: float, runner: Runner) -> Array:
+    """Summarise the draws of each row's true mean in its own group: rows x `COLUMNS`."""
+    population, unit = _row_by_row(rows, index)
     mean = Indicator("mean", Points.mean, Pooled.mean, (1, 1))
     identity = Transform.of(None, joint.predictor.spec)
     return table(joint, population, [mean], identity, alpha, runner)[0][unit, 0]
 
 
-def _densities(
-    grid: Array, block: Block, predictive: Predictive, count: int, rng: np.random.Generator
+def _quantiles_over_draws(
+    levels: Sequence[float], block: Block, draws: Draws, states: States, rng: np.random.Generator
 ) -> Array:
-    pooled = Pooled(predictive, np.tile(block.weights, (count, 1)))
-    return pooled.average(np.exp(predictive.logpdf(grid[:, None])))
+    """Quantiles of each row's distribution, averaged over all the draws: levels x 1 x rows."""
+    span = max(NUMBERS_AT_ONCE // (len(draws) * draws.n_components), 1)
+    found = []
+    for first in range(0, len(block.rows), span):
+        checkpoint()
+        rows = block.rows[first : first + span]
+        underlying = replace(rows, response=replace(rows.response, observed=False))
+        by_row = np.arange(len(draws) * len(rows)).reshape(len(draws), -1).T
+        predictive = draws.predictive(underlying, states).take(by_row.ravel())
+        pooled = Pooled(predictive, np.full(by_row.shape, 1 / len(draws)))
+        quantiles = np.array([pooled.quantile(level) for level in levels])
+        found.append(rows.response.clipped(quantiles) if rows.response.observed else quantiles)
+    return np.hstack(found)[:, None]
+
+
+def of_each_observation(joint: Joint, rows: Rows, levels: Sequence[float], runner: Runner) -> Array:
+    """Quantiles of each row's posterior predictive distribution: rows x levels.
+
+    That distribution averages over the draws of the parameters, and of the row's group.
+    """
+    population, unit = _row_by_row(rows, pd.RangeIndex(len(rows)))
+    describe = partial(_quantiles_over_draws, levels)
+    out = np.full((len(rows), len(levels)), np.nan)
+    for block, values in joint.run(population, describe, runner, at_once=True):
+        out[block.units] = values[..., 0].T
+    return out[unit]
+
+
+def _densities(
+    grid: Array, block: Block, draws: Draws, states: States, rng: np.random.Generator
+) -> Array:
+    """The density of each unit's pooled rows at each point: points x draws x units."""
+
+    def of_some_draws(predictive: Predictive, count: int) -> Array:
+        pooled = Pooled(predictive, np.tile(block.weights, (count, 1)))
+        return pooled.average(np.exp(predictive.logpdf(grid[:, None])))
+
+    return _draw_by_draw(of_some_draws, draws.n_components * len(grid), block, draws, states)
 
 
 def band(
     joint: Joint, runner: Runner, alpha: float, rows: Rows, weights: Array, grid: Array
 ) -> Array:
-    """The lower and upper ends of the density of some rows, at each point of the grid."""
+    """The pointwise interval for the weighted mean density of these rows: (lower, upper) x grid."""
     population = of_rows(rows, np.zeros(len(rows), int), pd.RangeIndex(1), weights)
-    cost = joint.draws.n_components * len(grid)
-    ((_, values),) = joint.run(population, partial(_densities, grid), lambda _: cost, runner)
+    ((_, values),) = joint.run(population, partial(_densities, grid), runner)
     return _summarise(values[:, 0], alpha)[:, 2:].T
 
 

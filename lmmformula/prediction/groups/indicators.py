@@ -9,6 +9,7 @@ from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import quoted, some, suggest
@@ -19,6 +20,7 @@ from lmmformula.prediction.groups.transform import Transform
 
 _NAMES = "mean", "sd", "median", "below", "above", "poverty_gap", "gini"
 _NEED_THRESHOLD = "below", "above", "poverty_gap"
+_EQUAL_VALUES = 2000  # that stand for a distribution; they give a share of it to within 0.0005
 _PERCENTILE = re.compile(r"q(\d+(\.\d+)?)")
 
 
@@ -29,26 +31,46 @@ class Indicator(NamedTuple):
     moments: tuple[int, int] = (0, 0)  # that it needs of the lower and of the upper tail
     needs_sign: bool = False  # it is for values that cannot be negative
     needs_spread: bool = False  # it says nothing of one drawn value
+    is_ordinal: bool = False  # a quantile or a share, which the values in a thin tail do not move
+    is_bounded: bool = False  # it lies between 0 and 1
+    own: "OwnFunction | None" = None
 
 
 @dataclass(frozen=True)
-class _Own:
+class OwnFunction:
     """The user's function of one distribution's values and weights."""
 
     name: str
     function: Callable[[Array, Array], float]
 
-    def __call__(self, points: Points) -> Array:
+    def _value(self, y: Array, weights: Array) -> float:
+        """The function's value, once it is known to be one number."""
+        value = self.function(y, weights)
+        if np.ndim(value) or not isinstance(np.asarray(value).item(), numbers.Real):
+            raise ValueError(
+                f"indicators: the function {self.name!r} must return one number from "
+                f"(y, weights), not {value!r:.60}."
+            )
+        return value
+
+    def of_rows(self, points: Points) -> Array:
+        """Its value for each set of rows, which keep the weights that the user gave them."""
         out = np.full(len(points.y), np.nan)
         for at in np.flatnonzero(points.is_defined):
             used = points.weights[at] > 0
-            value = self.function(points.y[at, used], points.weights[at, used])
-            if np.ndim(value) or not isinstance(np.asarray(value).item(), numbers.Real):
-                raise ValueError(
-                    f"indicators: the function {self.name!r} must return one number from "
-                    f"(y, weights), not {value!r:.60}."
-                )
-            out[at] = value
+            out[at] = self._value(points.y[at, used], points.weights[at, used])
+        return out
+
+    def of_distributions(self, points: Points, discrete: bool) -> Array:
+        """Its value for each distribution, which it gets as equally likely values.
+
+        The points themselves reach far into the tails with tiny weights, so a function that
+        ignores the weights, as np.std does, would be far off on them.
+        """
+        out = np.full(len(points.y), np.nan)
+        for at in np.flatnonzero(points.is_defined):
+            values = points.equally_weighted(at, _EQUAL_VALUES, discrete)
+            out[at] = self._value(values, np.full(_EQUAL_VALUES, 1 / _EQUAL_VALUES))
         return out
 
 
@@ -73,7 +95,8 @@ def _with_threshold(label: str, name: str, threshold: object, transform: Transfo
                 f"'poverty_gap' is a share of the threshold, which must be positive, not {line:g}. "
                 "For a response in logs, pass transform=np.exp and the line in its own units."
             )
-        return found._replace(moments=(1, 0))
+        return found._replace(moments=(1, 0), is_bounded=True)
+    found = found._replace(is_ordinal=True, is_bounded=True)
     if not transform.is_rising:
         return found
     if name == "below":
@@ -89,7 +112,9 @@ def _named(label: str, name: str, threshold: object, transform: Transform) -> In
     if name == "sd":
         return Indicator(label, Points.sd, moments=(2, 2), needs_spread=True)
     if name == "gini":
-        return Indicator(label, Points.gini, moments=(1, 1), needs_sign=True, needs_spread=True)
+        return Indicator(
+            label, Points.gini, moments=(1, 1), needs_sign=True, needs_spread=True, is_bounded=True
+        )
     percent = _PERCENTILE.fullmatch("q50" if name == "median" else name)
     if percent is None or not 0 < (q := float(percent[1]) / 100) < 1:
         raise ValueError(
@@ -97,10 +122,13 @@ def _named(label: str, name: str, threshold: object, transform: Transform) -> In
             f"between 0 and 100 such as 'q10'.{suggest(name, _NAMES)}"
         )
     exact = partial(_quantile, transform, q) if transform.is_rising else None
-    return Indicator(label, methodcaller("quantile", q), exact, needs_spread=True)
+    return Indicator(label, methodcaller("quantile", q), exact, needs_spread=True, is_ordinal=True)
 
 
 def read(indicators: Indicators, threshold: object, transform: Transform) -> list[Indicator]:
+    """The checked indicators that the user's argument names, in its order."""
+    if isinstance(indicators, pd.Series) and indicators.index.inferred_type == "string":
+        indicators = indicators.to_dict()
     is_list = isinstance(indicators, Iterable) and not isinstance(indicators, str | Mapping)
     pairs: list[tuple[object, object]] = []
     for item in indicators if is_list else [indicators]:
@@ -115,7 +143,8 @@ def read(indicators: Indicators, threshold: object, transform: Transform) -> lis
         if isinstance(what, str):
             found.append(_named(label, what, threshold, transform))
         else:
-            found.append(Indicator(label, _Own(label, what)))
+            own = OwnFunction(label, what)
+            found.append(Indicator(label, own.of_rows, own=own))
     if not found or len({each.name for each in found}) < len(found):
         raise ValueError("indicators must name at least one, and none twice.")
     return found

@@ -3,6 +3,7 @@
 Arrays over rows hold one draw's rows after another's.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,8 +15,13 @@ from lmmformula.families.distribution import Batch
 from lmmformula.likelihood.components.spec import ComponentSpec
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.parameters import Params
+from lmmformula.prediction.assembly import (
+    Shifts,
+    components_at,
+    predictive_mixture,
+    side_by_side,
+)
 from lmmformula.prediction.predictive import Predictive
-from lmmformula.prediction.predictor import batches_at
 from lmmformula.prediction.rows import Rows
 from lmmformula.records.specification import Specification
 
@@ -27,13 +33,13 @@ class States(NamedTuple):
     u: Array  # draws x columns x groups: the effects, in units in which they are standard normal
 
     def take(self, draws: slice) -> "States":
+        """The same groups in these draws alone."""
         return States(pi=self.pi[draws], u=self.u[draws])
 
-
-def side_by_side(values: Array) -> Array:
-    """From draws x a x rows to a x (draws x rows)."""
-    draws, a, rows = values.shape
-    return np.ascontiguousarray(values.swapaxes(0, 1)).reshape(a, draws * rows)
+    @classmethod
+    def joined(cls, parts: Sequence["States"], axis: int) -> "States":
+        """Several, one after another: along the draws if `axis` is 0, and the groups if it is 2."""
+        return cls(*(np.concatenate(arrays, axis) for arrays in zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,28 +89,15 @@ class Draws:
     def response(self, rows: Rows) -> Response:
         return rows.response[np.tile(np.arange(len(rows)), len(self))]
 
-    def batches(self, rows: Rows, shift: Array | None = None) -> tuple[Batch, ...]:
-        """With the effects' `shift`, draws x rows, if there is one."""
-        added = None if shift is None else self.scale[:, :, None] * shift[:, None]
-        return tuple(
-            Batch(
-                distribution=distribution,
-                eta=side_by_side(eta),
-                shape=tuple(
-                    part[0] if len(self) == 1 else np.repeat(part[..., 0].T, len(rows), axis=1)
-                    for part in shape
-                ),
-            )
-            for distribution, eta, shape in batches_at(self.kinds, self.params, rows, added)
-        )
+    def batches(self, rows: Rows) -> tuple[Batch, ...]:
+        """The components at these rows under each draw, without any random effects."""
+        return components_at(self.kinds, self.params, rows)
 
     def predictive(self, rows: Rows, states: States) -> Predictive:
-        """The rows' `codes` are places in `states`."""
-        shift = None
+        """The rows' distributions under each draw. Their `codes` are places in `states`."""
+        shifts = None
         if self.n_effects:
-            shift = (self.loading(rows) * states.u.take(rows.codes, axis=2)).sum(axis=1)
-        return Predictive(
-            pi=side_by_side(states.pi.take(rows.codes, axis=2)),
-            batches=self.batches(rows, shift),
-            response=self.response(rows),
-        )
+            effect = (self.loading(rows) * states.u.take(rows.codes, axis=2)).sum(axis=1)
+            shifts = Shifts(side_by_side(self.scale[:, :, None] * effect[:, None])[:, None])
+        pi = side_by_side(states.pi.take(rows.codes, axis=2))
+        return predictive_mixture(self.batches(rows), pi, self.response(rows), shifts)

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmmformula._arrays import Array
 
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
 _TIE = 1e-12  # shares of the weight this close are equal but for rounding
 
 
@@ -34,6 +35,25 @@ class Points:
     @cached_property
     def is_defined(self) -> Array:
         return ~np.isnan(self.y).any(axis=1) & (self._total > 0)
+
+    def equally_weighted(self, at: int, count: int, discrete: bool) -> Array:
+        """`count` equally likely values that stand for the distribution at this position.
+
+        The distribution is cut into slices of equal probability. A slice of a continuous one gives
+        its mean, so that the mean is kept. A slice of a `discrete` one gives one of its values.
+        """
+        y, shares, reached = (part[at] for part in self._sorted)
+        edges = np.arange(count + 1) / count
+
+        def value_at(levels: Array) -> Array:
+            return y[np.minimum(np.searchsorted(reached, levels), len(y) - 1)]
+
+        if discrete:  # the place in the slices varies between draws, so that its error averages out
+            return value_at(edges[:-1] + (0.5 + at * GOLDEN) % 1 / count)
+        areas = np.interp(edges, np.r_[0, reached], np.r_[0, np.cumsum(shares * y)])
+        return np.clip(
+            count * np.diff(areas), value_at(edges[:-1] + _TIE), value_at(edges[1:] - _TIE)
+        )
 
     def mean(self) -> Array:
         return self._average(self.y)

@@ -10,13 +10,13 @@ from lmmformula.design.response import Response
 from lmmformula.families import scales
 from lmmformula.families.distribution import Batch
 from lmmformula.families.ordered import Ordered
+from lmmformula.prediction.groups.points import GOLDEN
 from lmmformula.prediction.predictive import Predictive
 
 _REACH = 7.0  # of the points, in normal scores
 _FEWEST = 14  # points for one component of one row. They give its moments to about 8 digits
 _FEWEST_COUNTS = 64  # instead, of a count that has more values. They give its sd to about 0.5%
 _ENOUGH = 256  # for one distribution, if its rows would have fewer
-_GOLDEN = (5**0.5 - 1) / 2
 _TAIL = 1e-9  # of a count, beyond its points
 _DOUBLINGS = 60
 _TOLERANCE = 1e-6  # relative, of a quantile's level: far below the spread of the draws
@@ -121,7 +121,7 @@ class Pooled:
         distribution's rows, so that their errors cancel.
         """
         count, width = self.weights.shape
-        shift = (rng.random() + _GOLDEN * np.arange(width)) % 1
+        shift = (rng.random() + GOLDEN * np.arange(width)) % 1
         z = _REACH * (2 * (np.arange(n)[:, None, None] + shift) / n - 1)
         levels, mass = np.tile([ndtr(z), softmax(-(z**2) / 2, axis=0)], count if width > 1 else 1)
         return self.predictive.own_quantiles(levels), mass

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from lmmformula.design.newdata import NewData
 from lmmformula.design.recipe import TERMS
 from lmmformula.exceptions import DataWarning
 from lmmformula.prediction import averages
-from lmmformula.prediction.atexog import other_columns
+from lmmformula.prediction.atexog import other_columns, trial_columns
 from lmmformula.prediction.rows import Rows, rows_of
 from lmmformula.prediction.scenarios import Scenarios
 from lmmformula.records.specification import Specification
@@ -40,6 +42,10 @@ class Population:
     labels: pd.Index  # of the units
     unit: Array  # each row's, or -1 if it has none
     read: Callable[[Array], Listed]  # the rows at these positions
+    # A number from 0 for each row's group, or -1 if the row shares its group with no other. It is
+    # None if no group has rows in two units.
+    group: Array | None = None
+    counts_kept: bool = False  # a unit's sample is its rows that keep their own response
     n_unlabelled: int = 0  # rows that the user must be told are left out
 
 
@@ -60,13 +66,42 @@ def listed(rows: Rows, weights: Array | None = None) -> Listed:
 def of_rows(rows: Rows, unit: Array, labels: pd.Index, weights: Array | None = None) -> Population:
     """Rows whose distributions are described, with no response drawn."""
     unit = np.where(rows.usable, unit, -1)
-    return Population(labels=labels, unit=unit, read=listed(rows, weights).take)
+    group = np.maximum(rows.codes, -1)
+    return Population(labels=labels, unit=unit, read=listed(rows, weights).take, group=group)
 
 
-def standard_row(spec: Specification, at: Mapping[str, object]) -> Rows:
-    """With the variables that `at` leaves out at their medians or most frequent levels."""
-    design, recipe = spec.require_data("at"), spec.recipe
-    if isinstance(at, Mapping) and (several := [n for n in at if pd.api.types.is_list_like(at[n])]):
+def _checked_trials(spec: Specification, trials: object) -> float:
+    """The user's number of trials for every row."""
+    if not spec.distribution.takes_trials:
+        raise TypeError(f"trials is for family='binomial', not {spec.family.name!r}. Leave it out.")
+    if not isinstance(trials, Real) or float(trials) % 1 != 0 or float(trials) < 1:
+        raise ValueError(
+            f"Without data, trials must be one whole number, 1 or more, not {trials!r:.60}."
+        )
+    return float(trials)
+
+
+def _typical_trials(trials: Array, weights: Array | None) -> float:
+    """The median of the rows' trials, with a warning that states it unless they all have it."""
+    typical = max(float(averages.median(trials, weights).round()), 1.0)
+    if np.ptp(trials):
+        warn(
+            f"The standard row has {typical:g} trials, the median of the fit's rows, so these "
+            f"are indicators of the successes out of {typical:g}. Pass trials= to choose the "
+            "number; with trials=1 the mean is the probability.",
+            DataWarning,
+        )
+    return typical
+
+
+def standard_row(spec: Specification, at: Mapping[str, object], trials: float | None) -> Rows:
+    """One row with the values in `at`, and the other variables at their medians or modes.
+
+    A binomial row has so many `trials`, or by default their median.
+    """
+    design = spec.require_data("at")
+    recipe = spec.recipe
+    if several := [name for name in at if pd.api.types.is_list_like(at[name])]:
         raise ValueError(
             f"at describes one row, so {some(several)} needs one value. For several values, make "
             "one call for each."
@@ -79,7 +114,8 @@ def standard_row(spec: Specification, at: Mapping[str, object]) -> Rows:
             "group's own. Leave it out."
         )
     is_given = {name for name in at for name in (name, f"<{name}>")}
-    others = {name: own for name, own in other_columns(recipe, design).items() if own not in used}
+    told = {*used, *trial_columns(recipe)}
+    others = {name: own for name, own in other_columns(recipe, design).items() if own not in told}
     varying = [n for n in used if design.table[n].nunique() > 1]
     varying += [n for n, own in others.items() if design.table[own].nunique() > 1]
     censors = {column for bound in ("lower", "upper") for column in recipe.inputs.get(bound, ())}
@@ -89,25 +125,36 @@ def standard_row(spec: Specification, at: Mapping[str, object]) -> Rows:
             "frequent level of the fit's rows there. Name each to choose its value.",
             DataWarning,
         )
-    response, weights = rows.response, averages.row_weights(design)
-    typical: dict[str, Any] = {"trials": response.trials, **response.bounds}
-    typical = {name: np.array([averages.median(part, weights)]) for name, part in typical.items()}
-    typical["trials"] = typical["trials"].round()
+    response = rows.response
+    weights = averages.row_weights(design)
+    typical: dict[str, Any] = {
+        name: np.array([averages.median(bound, weights)]) for name, bound in response.bounds.items()
+    }
+    typical["trials"] = np.array([trials or _typical_trials(response.trials, design.weights)])
     return replace(
         rows[np.zeros(1, int)], response=replace(response[:1], **typical).at(np.zeros(1))
     )
 
 
-def of_fit(spec: Specification, at: Mapping[str, object] | None) -> Population:
-    """Each group's own rows of the fit, or one standard row in each."""
+def of_fit(spec: Specification, at: Mapping[str, object] | None, trials: object) -> Population:
+    """The population of each group's own rows of the fit or, with `at`, of one standard row each.
+
+    If `trials` is not None, every row of a binomial response has so many.
+    """
     design = spec.require_data("group_estimates")
     assert spec.labels is not None and design.codes is not None
+    if at is not None and spec.distribution.takes_trials and "trials" not in design.table:
+        at = dict(at)
+        trials = at.pop("trials", trials)
+    count = None if trials is None else _checked_trials(spec, trials)
     if at is None:
         rows = Rows.of_fit(design)
-        rows = replace(rows, response=rows.response.at(rows.response.y))
-        return of_rows(rows, design.codes, spec.labels, design.weights)
+        response = rows.response.at(rows.response.y)
+        if count is not None:
+            response = replace(response, trials=np.full(len(rows), count))
+        return of_rows(replace(rows, response=response), design.codes, spec.labels, design.weights)
     codes = np.arange(len(spec.labels))
-    rows = replace(standard_row(spec, at)[0 * codes], codes=codes, w=design.w)
+    rows = replace(standard_row(spec, at, count)[0 * codes], codes=codes, w=design.w)
     return of_rows(rows, codes, spec.labels)
 
 
@@ -187,10 +234,20 @@ class Table:
             rows = replace(rows, response=response)
         return Listed(rows, self._groups(new, rows), self._weights(new), kept)
 
+    def _warn_of_single_trials(self) -> None:
+        """Say so if rows of a binomial response count as one trial each, unlike the fit's."""
+        fitted = self.spec.require_data("group_estimates").response.trials
+        if (fitted > 1).any() and not self.new.has_trials:
+            warn(
+                "data does not give the rows' trials, so each counts as one trial, and the mean is "
+                "a probability. Pass trials=, as a column's name or a number such as 1.",
+                DataWarning,
+            )
+
     def by(self, names: Sequence[str] | None) -> Population:
         """To be reported by these columns, or else by the model's groups."""
 
-        def read(part: slice) -> pd.DataFrame:
+        def read(names: Sequence[str] | None, part: slice) -> pd.DataFrame:
             new = self.new.take(part)
             if names is None:
                 return new.group_table()
@@ -198,14 +255,20 @@ class Table:
 
         if not len(self.new.index):
             raise ValueError("data has no rows.")
-        unit, labels = _encode(read, len(self.new.index))
+        self._warn_of_single_trials()
+        unit, labels = _encode(partial(read, names), len(self.new.index))
+        group = None
         if names is None and self.spec.labels is not None:
             labels = labels.set_names(self.spec.labels.names)
+        elif self.spec.labels is not None:
+            group = _encode(partial(read, None), len(unit))[0]
         factors = self.spec.recipe.factors_of(*TERMS, "response")
         is_whole = any(factor.reads_other_rows for factor in factors)
         return Population(
             labels=labels,
             unit=unit,
             read=self.read(np.arange(len(unit))).take if is_whole else self.read,
+            group=group,
+            counts_kept=self.observed is not None,
             n_unlabelled=int(np.count_nonzero(unit < 0)),
         )

@@ -18,8 +18,9 @@ from lmmformula.design.response import Response
 from lmmformula.families.mass import NEVER
 from lmmformula.likelihood.mixing.common import Clusters, softmax
 from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior
+from lmmformula.prediction.assembly import side_by_side
 from lmmformula.prediction.groups.effects_given_labels import GivenLabels
-from lmmformula.prediction.groups.joint import Draws, States, side_by_side
+from lmmformula.prediction.groups.joint import Draws, States
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.rows import Rows
 

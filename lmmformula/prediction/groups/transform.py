@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from lmmformula.prediction.rows import Rows
 from lmmformula.records.specification import Specification
 
 _FAR = 2.0 ** np.arange(-40, 331)  # their squares are still finite
+# The relative error that a transform may leave in a response that was kept in each precision.
+_DOUBLE, _SINGLE = 1e-12, 1e-6
 _GONE = -1e4  # a log density out there that no power of the response can make up for
 
 
@@ -22,20 +25,36 @@ _GONE = -1e4  # a log density out there that no power of the response can make u
 class Transform:
     function: Callable[[Array], Array] | None
     probes: Array  # rising values of the response, over all that the families can give
+    lines: tuple[float, ...] = ()  # the thresholds with which its values will be compared
+    rounding: float = 0.0  # a value that is no further from one of those is at it
 
     @classmethod
-    def of(cls, function: Callable[[Array], Array] | None, spec: Specification) -> "Transform":
+    def of(
+        cls, function: Callable[[Array], Array] | None, spec: Specification, *thresholds: object
+    ) -> "Transform":
+        """The user's function, checked, for the response of this model. None is the identity."""
         if function is not None and not callable(function):
             raise TypeError(f"transform must be a function such as np.exp, not {function!r:.60}.")
         response = spec.require_data("transform").response
         endless = replace(response[:1], trials=np.array([np.inf]))
         ends = np.array([scales.family_ends(k.distribution, endless) for k in spec.components])
-        low, high = response.y.min(), response.y.max()
-        probes = np.r_[np.linspace(2 * low - high, 2 * high - low, 3001), -_FAR, 0.0, _FAR]
-        probes = np.clip(probes, np.nanmin(ends), np.nanmax(ends))
-        return cls(function=function, probes=np.unique(probes))
+        y = response.y
+        around_data = np.linspace(2 * y.min() - y.max(), 2 * y.max() - y.min(), 3001)
+        probes = np.clip(np.r_[around_data, -_FAR, 0.0, _FAR], np.nanmin(ends), np.nanmax(ends))
+        found = cls(function=function, probes=np.unique(probes))
+        lines = tuple(float(t) for t in thresholds if isinstance(t, Real) and np.isfinite(float(t)))
+        if function is None or not lines:
+            return found
+        is_single = (y.astype(np.float32) == y).all() and (y % 1).any()
+        typical = np.nan_to_num(np.abs(found(np.quantile(y, [0.5]))), posinf=0.0)[0]
+        size = max(typical, *map(abs, lines))
+        return replace(found, lines=lines, rounding=size * (_SINGLE if is_single else _DOUBLE))
 
     def __call__(self, y: Array) -> Array:
+        """The transformed values. One that only rounding keeps from a threshold is put at it.
+
+        Otherwise exp(log(1000)) would count as below a line of 1000.
+        """
         if self.function is None:
             return y
         values = np.asarray(self.function(y.flatten()), dtype=float)
@@ -44,23 +63,56 @@ class Transform:
                 "transform must take an array of values and return one of the same length, as "
                 f"np.exp does. It returned the shape {values.shape}."
             )
+        for line in self.lines:
+            values = np.where(np.abs(values - line) <= self.rounding, line, values)
         return values.reshape(y.shape)
 
     @cached_property
+    def domain(self) -> tuple[float, float]:
+        """The least and the greatest response at which the transform is not NaN.
+
+        An end is infinite if the transform is defined as far as the families reach on that side.
+        """
+        defined = np.flatnonzero(~np.isnan(self(self.probes)))
+        if not len(defined):
+            return -np.inf, np.inf
+
+        def end(sign: int, inside: int) -> float:
+            if not 0 <= inside + sign < len(self.probes):
+                return sign * np.inf
+            outer, inner = -sign * self.probes[[[inside + sign], [inside]]]
+            found = first_root(
+                lambda y, _: np.where(np.isnan(self(-sign * y)), -1.0, 1.0), outer, inner
+            )
+            return -sign * float(found[0])
+
+        return end(-1, defined[0]), end(1, defined[-1])
+
+    @property
+    def has_undefined_tail(self) -> bool:
+        """Whether the transform is NaN beyond some value that the response can take."""
+        return self.function is not None and bool(np.isfinite(self.domain).any())
+
+    def within_domain(self, y: Array) -> Array:
+        """The transformed values, with a response beyond `domain` counted as at its end."""
+        return self(np.clip(y, *self.domain))
+
+    @cached_property
     def is_rising(self) -> bool:
-        """If so, quantiles and shares follow from those of the response itself."""
-        values = self(self.probes)
+        """Whether it never falls, so that quantiles and shares follow from the response's own."""
+        values = self.within_domain(self.probes)
         return bool((values[1:] >= values[:-1]).all())
 
     def first_at(self, value: float) -> float:
         """The least response that a rising transform takes to this value or beyond."""
         if self.function is None:
             return value
-        low, high = self(self.probes[[0, -1]])
+        low, high = self.within_domain(self.probes[[0, -1]])
         if not low < value <= high:
             return np.inf if value > high else -np.inf
         ends = self.probes[:1], self.probes[-1:]
-        return float(first_root(lambda y, _: np.where(self(y) >= value, 1.0, -1.0), *ends)[0])
+        found = first_root(lambda y, _: np.where(self.within_domain(y) >= value, 1.0, -1.0), *ends)
+        return float(found[0])
 
     def reach(self, draws: Draws, rows: Rows) -> tuple[float, Array]:
         """The least value that these rows can take; and 2 x draws powers, as `why_absent` has them.
