@@ -40,6 +40,27 @@ def caller_names(eval_env: Scope, calls: int) -> Mapping[str, Any]:
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
+def read_regressions(
+    reader: Reader, formula: str, common: str | None, further: Sequence[Any], reading: Reading
+) -> tuple[list[str], Terms, Terms, dict[str, Terms]]:
+    """The response's factors; the components' own and shared terms; and each listed one's own.
+
+    `further` has a formula for each listed component, whose terms are keyed by its argument.
+    """
+    response, own = reader.two_sided(split_random(formula)[0])
+    own, shared = (own, []) if common is None else reader.split_common(own, common)
+    own, shared = reading.with_cutpoints(own, shared)
+    has_intercept = () in own + shared and not reading.ordered
+    listed = {}
+    for number, text in enumerate(further, 1):
+        argument = f"component {number}'s formula"
+        more = reader.further(text, argument, has_intercept)
+        listed[argument] = extended(own, shared, more, argument)
+    if not all(each + shared for each in listed.values() or [own]):
+        raise ValueError(f"formula={formula!r} has no terms. Write at least 'y ~ 1'.")
+    return response, union(own, *listed.values()), shared, listed
+
+
 def from_formula(
     formula: str,
     data: Any,
@@ -62,18 +83,7 @@ def from_formula(
     check_choice("engine", engine, ENGINES)
     frame = frames.Frame(data)
     reader = Reader(engine)
-    response, own = reader.two_sided(split_random(formula)[0])
-    own, shared = (own, []) if common is None else reader.split_common(own, common)
-    own, shared = reading.with_cutpoints(own, shared)
-    has_intercept = () in own + shared and not reading.ordered
-    listed = {}
-    for number, text in enumerate(further, 1):
-        argument = f"component {number}'s formula"
-        more = reader.further(text, argument, has_intercept)
-        listed[argument] = extended(own, shared, more, argument)
-    if not all(each + shared for each in listed.values() or [own]):
-        raise ValueError(f"formula={formula!r} has no terms. Write at least 'y ~ 1'.")
-    own = union(own, *listed.values())
+    response, own, shared, listed = read_regressions(reader, formula, common, further, reading)
     mixing_terms = reader.one_sided("~ 1" if mixing[1] is None else mixing[1], mixing[0])
     slopes = [] if random is None else reader.one_sided(random, "re_formula")
     terms = {"own": own, "common": shared, "mixing": mixing_terms, "random": slopes}
@@ -111,6 +121,8 @@ def from_formula(
     if engine == "formulaic":
         for block in blocks:
             _warn_of_bools(block, factors)
+    if (term := split_random(formula)[1]) and term.is_diagonal:
+        _warn_of_double_bar(recipe)
     return recipe, design
 
 
@@ -132,3 +144,19 @@ def _warn_of_bools(terms: Terms, factors: Mapping[str, Factor]) -> None:
             f"or I(1 * {as_code(flag)}) for this one.",
             DataWarning,
         )
+
+
+def _warn_of_double_bar(recipe: Recipe) -> None:
+    """lme4 splits (terms || g) by term, so there the columns of one term stay correlated."""
+    for term in recipe.terms["random"]:
+        factors = [recipe.factors[name] for name in term]
+        is_coded = any(factor.levels is not None or factor.boolean for factor in factors)
+        if is_coded or recipe.column_terms["random"].count(term_name(term)) > 1:
+            warn(
+                f"With ||, each column of {term_name(term)!r} has an independent random effect, "
+                "as in glmmTMB. lme4 reads it otherwise: it keeps the levels, or columns, of one "
+                "term correlated. Write | for correlated effects, or for this model without a "
+                "warning, re_formula= and re_cov='diagonal'.",
+                DataWarning,
+            )
+            return

@@ -1,6 +1,8 @@
 """Read formulas, and refuse those that would silently mean something else."""
 
+import keyword
 import re
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -84,6 +86,27 @@ def _with_braces(text: str) -> str:
         if any(text[start + dot.start()] in ")]" for dot in re.finditer(r"_\.", match.group())):
             text = f"{text[:start]}{{{text[start:end]}}}{text[end:]}"
     return text
+
+
+def spelt_in_call(name: str, engine: str) -> str:
+    """A column's name as it is written inside a call such as C(), or after the bar of (1 | g)."""
+    if name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    is_plain = engine == "formulaic" and re.fullmatch(r"[\w.]([\w .%/-]*[\w.%])?", name)
+    return f"`{name}`" if is_plain else f"Q({name!r})"
+
+
+def spelt_as_factor(name: str, is_column: bool, engine: str) -> str:
+    """The text that this engine parses as the one factor of that name.
+
+    A factor's name has lost any backticks or braces with which it was written. It is a column's
+    own name if `is_column`, and otherwise code.
+    """
+    for text in (name, f"`{name}`" if is_column else f"{{{name}}}"):
+        with suppress(ValueError):
+            if Reader(engine).one_sided(f"~ 0 + {text}", "") == [(name,)]:
+                return text
+    return f"Q({name!r})"
 
 
 class Reader:

@@ -3,35 +3,42 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from lmmformula._arrays import Array
+from lmmformula.design import build, formulas
 from lmmformula.design.build import Design
-from lmmformula.design.rank import check_rank
+from lmmformula.design.compiler import Compiler
+from lmmformula.design.engines import ENGINES, Terms
+from lmmformula.design.factors import Factor
+from lmmformula.design.frames import Frame
 from lmmformula.design.recipe import Recipe, term_name
-from lmmformula.design.syntax import split_random
+from lmmformula.design.syntax import Reader, spelt_as_factor, spelt_in_call, split_random
+from lmmformula.families.distribution import Distribution
 from lmmformula.families.lookup import as_family
-from lmmformula.likelihood.names import Columns
-from lmmformula.likelihood.random_effects import RandomEffects
-from lmmformula.likelihood.random_effects.effects import INTERCEPT_ALONE
 from lmmformula.records.checks import check_effects, check_rows
-from lmmformula.records.specification import Specification
+from lmmformula.records.specification import Specification, effects_of
 
 _MANY_COLUMNS = 4  # of one factor
 _MOST_PERIODS = 60  # that get an effect each; more get a trend
 
 
-def _spelt(recipe: Recipe, name: str) -> str:
-    """A factor, or a column, as a formula must write it."""
-    is_code = name in recipe.factors and not recipe.factors[name].is_bare
-    if is_code or name.isidentifier():
-        return name
-    return f"Q({name!r})" if recipe.engine == "patsy" else f"`{name}`"
-
-
 def _written(recipe: Recipe, name: str) -> str:
-    """The same for a term."""
+    """A term of the model, or a column that it does not use, as a formula must write it."""
     terms = {term_name(term): term for block in recipe.terms.values() for term in block}
-    return ":".join(_spelt(recipe, factor) for factor in terms.get(name, (name,)))
+    texts = []
+    for factor in terms.get(name, (name,)):
+        if factor in recipe.factors:
+            is_column = factor in recipe.factors[factor].columns.values()
+            texts.append(spelt_as_factor(factor, is_column, recipe.engine))
+        else:
+            texts.append(spelt_in_call(factor, recipe.engine))
+    return ":".join(texts)
+
+
+def _is_c(factor: Factor) -> bool:
+    """Whether the factor is a call of C()."""
+    return factor.code.startswith("C(")
 
 
 def shareable(spec: Specification) -> dict[str, Array]:
@@ -58,7 +65,8 @@ def slope_columns(spec: Specification) -> dict[str, Array]:
     recipe, design, periods = spec.recipe, spec.require_data("This"), spec.periods
     terms = recipe.column_terms["own"] + recipe.column_terms["common"]
     found = {term: design.x[:, j] for j, term in enumerate(terms) if terms.count(term) == 1}
-    if periods and periods.values is not None and f"C({periods.name})" in terms:
+    coded = [[*f.columns.values()] for f in recipe.factors_of("own", "common") if _is_c(f)]
+    if periods and periods.values is not None and [periods.name] in coded:
         found[periods.name] = periods.values
     if not recipe.formulas and ("const" not in found or spec.effects.has_factor):
         return {}
@@ -89,25 +97,47 @@ class Change:
             slope=slope,
         )
 
+    def _formulas(self, spec: Specification) -> dict[str, str]:
+        """The formulas that the change replaces or adds, by their arguments."""
+        recipe = spec.recipe
+        if not recipe.formulas:
+            return {}
+        main, random = split_random(recipe.formulas["formula"])
+        main = main.strip()
+        periods = [_period_term(spec)] if self.periods else []
+        shared = [_written(recipe, term) for term in self.shared]
+        new_main = main
+        if spec.kind == "RandomIntercept":
+            new_main = " + ".join([main, *periods])
+        else:
+            shared += periods
+        texts = {}
+        if shared:
+            texts["common"] = _extended(recipe.formulas.get("common"), shared)
+            # Beside other terms, common= shares the intercept only if the formula has none.
+            if recipe.terms["common"] == [()] and recipe.levels is None:
+                texts["common"] = _extended("~ 1", shared)
+                new_main += " - 1"
+        if self.slope and not random:
+            slope = _written(recipe, self.slope)
+            texts["re_formula"] = _extended(recipe.formulas.get("re_formula"), [slope])
+        if new_main != main or (random and self.slope):
+            texts["formula"] = new_main
+            if random:
+                slopes = [_written(recipe, self.slope)] if self.slope else []
+                terms = _extended(random.formula, slopes).lstrip("~ ")
+                bar = "||" if spec.effects.covariance == "diagonal" else "|"
+                groups = ":".join(spelt_in_call(name, recipe.engine) for name in random.groups)
+                texts["formula"] += f" + ({terms} {bar} {groups})"
+        return texts
+
     def arguments(self, spec: Specification) -> str:
         """What to type, in place of the arguments of the same names."""
-        recipe, is_mixture = spec.recipe, spec.kind != "RandomIntercept"
-        given: dict[str, object] = {}
-        formula, random = split_random(recipe.formulas.get("formula", ""))
-        added = [_period_effects(spec)[0]] if self.periods else []
-        if shared := [_written(recipe, term) for term in self.shared] + added * is_mixture:
-            given["common"] = _extended(recipe.formulas.get("common"), shared)
-        if self.slope and recipe.formulas:
-            terms = random.formula if random else recipe.formulas.get("re_formula")
-            given["re_formula"] = _extended(terms, [_written(recipe, self.slope)])
-        if (added and not is_mixture) or (random and self.slope):
-            parts = [formula.strip(), *added * (not is_mixture)]
-            if random:
-                terms = str(given.pop("re_formula", random.formula)).lstrip("~ ")
-                groups = ":".join(_spelt(recipe, name) for name in random.groups)
-                parts.append(f"({terms} {'||' if random.is_diagonal else '|'} {groups})")
-            given["formula"] = " + ".join(parts)
-        if self.slope and is_mixture and spec.effects and not (random or spec.effects.has_factor):
+        recipe = spec.recipe
+        given: dict[str, object] = dict(self._formulas(spec))
+        is_in_formula = split_random(recipe.formulas.get("formula", ""))[1] is not None
+        is_intercept = spec.effects and not (is_in_formula or recipe.terms["random"])
+        if self.slope and is_intercept and spec.kind != "RandomIntercept":
             given["random_intercept"] = False
             given |= {} if spec.effects.is_shared else {"re_cov": "by_component"}
         given |= {"family": self.family} if self.family else {}
@@ -120,74 +150,104 @@ class Change:
         return ", ".join(typed)
 
     def applied(self, spec: Specification, candidates: list[int]) -> Specification | None:
-        """Enough of the changed model to maximise its likelihood; None if it would be refused."""
-        recipe, design = spec.recipe, spec.require_data("alternatives")
-        recipe = replace(recipe, inflate=0.0) if self.inflate else recipe
+        """The changed model at these numbers of regressions; None if it would be refused.
+
+        Its terms are parsed from the very text that `arguments` gives, so the two cannot differ.
+        """
+        family = as_family(self.family) if self.family else spec.family
+        lacks_shape = spec.common_shape and self.family and not family.shape_names
+        has_exposure = "exposure" in spec.recipe.inputs
+        if lacks_shape or (has_exposure and not Distribution(family).takes_exposure):
+            return None
         try:
-            recipe, design = self._with_terms(spec, recipe, design)
-            effects, design = self._with_effects(spec, design)
+            recipe, design = self._recoded(spec)
+            recipe = replace(recipe, inflate=0.0) if self.inflate else recipe
+            has_effects = bool(spec.effects or self.intercept or self.slope)
             changed = Specification.of(
                 kind=spec.kind,
-                family=as_family(self.family) if self.family else spec.family,
+                family=family,
                 recipe=recipe,
                 design=design,
                 candidates=candidates,
-                effects=replace(
-                    effects, first=int(effects.has_factor and recipe.inflate is not None)
-                ),
+                effects=effects_of(recipe, has_effects, spec.effects.covariance),
                 listed=spec.listed,
                 common_shape=spec.common_shape,
             )
             check_rows(changed, by_cluster=changed.mixing.shares_label)
-            if effects:
+            if has_effects:
                 check_effects(changed)
         except ValueError:
             return None
         return changed
 
-    def _with_terms(
-        self, spec: Specification, recipe: Recipe, design: Design
-    ) -> tuple[Recipe, Design]:
-        if not (self.shared or self.periods):
+    def _terms(self, spec: Specification, reader: Reader) -> tuple[dict[str, Terms], list[Terms]]:
+        """The changed model's terms by block, and each listed component's own."""
+        recipe = spec.recipe
+        if not recipe.formulas:
+            return recipe.terms | {"random": [("const",), (self.slope,)]}, recipe.component_terms
+        texts = recipe.formulas | self._formulas(spec)
+        further = [text for argument, text in texts.items() if argument.startswith("component ")]
+        reading = replace(spec.distribution.reading, common_cuts=spec.common_shape)
+        _, own, shared, listed = formulas.read_regressions(
+            reader, texts["formula"], texts.get("common"), further, reading
+        )
+        terms = recipe.terms | {"own": own, "common": shared}
+        if self.slope:
+            random = split_random(texts["formula"])[1]
+            terms["random"] = reader.one_sided(
+                random.formula if random else texts["re_formula"], ""
+            )
+        return terms, list(listed.values())
+
+    def _recoded(self, spec: Specification) -> tuple[Recipe, Design]:
+        """The recipe with the changed terms, and the fit's rows as it codes them."""
+        recipe = spec.recipe
+        design = spec.require_data("alternatives")
+        if not (self.shared or self.periods or self.slope):
             return recipe, design
-        names = recipe.names["own"] + recipe.names["common"]
-        terms, x = recipe.column_terms["own"] + recipe.column_terms["common"], design.x
-        if self.periods:
-            term, columns = _period_effects(spec)
-            names = names + [f"{term}[{j}]" for j in range(columns.shape[1])]
-            terms, x = terms + [term] * columns.shape[1], np.hstack([x, columns])
-            check_rank(x, names, "common")
-        own = [j for j, term in enumerate(recipe.column_terms["own"]) if term not in self.shared]
-        blocks = {"own": own, "common": [j for j in range(len(names)) if j not in own]}
+        reader = Reader(recipe.engine)
+        terms, component_terms = self._terms(spec, reader)
+        table = _with_periods(spec)
+        compiler = Compiler(Frame(table), {}, ENGINES[recipe.engine].transforms)
+        factors = dict(recipe.factors)
+        for name in {name for block in terms.values() for term in block for name in term}:
+            if name not in factors:
+                factors[name] = factor = compiler.compile(name, name in reader.bare)
+                factor.learn_levels(factor.evaluate(table, design.keep, recipe.scope))
         recipe = replace(
             recipe,
-            names=recipe.names | {b: [names[j] for j in at] for b, at in blocks.items()},
-            column_terms=recipe.column_terms
-            | {b: [terms[j] for j in at] for b, at in blocks.items()},
+            terms=terms,
+            factors=factors,
+            component_terms=component_terms,
+            names={},
+            column_terms={},
+            component_names=[],
         )
-        return recipe, replace(design, x=x[:, own + blocks["common"]])
-
-    def _with_effects(self, spec: Specification, design: Design) -> tuple[RandomEffects, Design]:
-        effects = spec.effects
-        if not self.slope:
-            return RandomEffects(columns=INTERCEPT_ALONE) if self.intercept else effects, design
-        z = design.z if effects.has_factor else np.ones((spec.n_rows, 1))
-        z = np.column_stack([z, slope_columns(spec)[self.slope]])
-        columns = effects.columns if effects else INTERCEPT_ALONE
-        columns = Columns(*((*part, self.slope) for part in columns))
-        check_rank(z, list(columns.names), "re_formula")
-        return replace(effects, columns=columns, has_factor=True), replace(design, z=z)
+        x, _, z = build.matrices(recipe, table, design.keep)
+        design = replace(design, x=x.values, z=z.values, table=table)
+        build.check_columns(recipe, design)
+        return recipe, design
 
 
 def _extended(formula: str | None, terms: list[str]) -> str:
+    """A one-sided formula with these terms added to it, or of them alone if there is none."""
     return " + ".join([formula.strip(), *terms]) if formula else "~ " + " + ".join(terms)
 
 
-def _period_effects(spec: Specification) -> tuple[str, Array]:
-    """Their term, and its columns."""
+def _period_term(spec: Specification) -> str:
+    """The term for the panel's periods: a factor or, if they are very many, a trend."""
     assert spec.periods is not None
     name, codes, values = spec.periods
-    name = _spelt(spec.recipe, name)
-    if codes.max() >= _MOST_PERIODS and values is not None:
-        return name, values[:, None]
-    return f"C({name})", 1.0 * (codes[:, None] == np.arange(1, codes.max() + 1))
+    name = spelt_in_call(name, spec.recipe.engine)
+    return name if codes.max() >= _MOST_PERIODS and values is not None else f"C({name})"
+
+
+def _with_periods(spec: Specification) -> pd.DataFrame:
+    """The fit's table, with the column of the periods even if the model does not use it."""
+    design = spec.require_data("alternatives")
+    if spec.periods is None or spec.periods.name in design.table:
+        return design.table
+    name, codes, values = spec.periods
+    column = np.full(len(design.keep), np.nan)
+    column[design.keep] = codes if values is None else values
+    return design.table.assign(**{name: column})

@@ -156,9 +156,11 @@ class Specification:
 
     def require_data(self, purpose: str) -> Design:
         if self.design is None:
+            cure = "Use results.apply(data) to supply rows, or pass newdata to a prediction."
+            if self.kind == "LocalMixture":
+                cure = "Pass newdata to a prediction, or fit the model again."
             raise ValueError(
-                f"{purpose} needs the rows of the fit, which remove_data() removed. Use "
-                "results.apply(data) to supply rows, or pass newdata to a prediction."
+                f"{purpose} needs the rows of the fit, which remove_data() removed. {cure}"
             )
         return self.design
 

@@ -13,9 +13,14 @@ from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.prediction.rows import Rows
 from lmmformula.records import changes
 from lmmformula.records.changes import Change
-from lmmformula.records.estimates import Candidate, InterceptEstimates, MixtureEstimates
+from lmmformula.records.estimates import Candidate, MixtureEstimates
 from lmmformula.records.specification import Specification
-from lmmformula.reporting.notes.piles import on_missed_bounds, on_response, suggest_inflate
+from lmmformula.reporting.notes.piles import (
+    censored_at,
+    on_missed_bounds,
+    on_response,
+    suggest_inflate,
+)
 
 _EXCESS = 4.0  # standard deviations by which the zeros must pass their expected number
 _EXCESS_SHARE = 0.01  # of the rows; a smaller excess does not matter, however certain it is
@@ -41,17 +46,9 @@ def with_advice(spec: Specification, estimates: MixtureEstimates) -> MixtureEsti
     advice += _on_changes(misfit, MixturePredictor.of_fit(spec, fit), *_on_zeros(spec, fit))
     if not (spec.effects or estimates.options.prior):
         advice += (*_on_narrow(spec, fit),)
-    return replace(estimates, remarks=on_response(spec), advice=advice)
-
-
-@numerics()
-def with_advice_alone(spec: Specification, fit: InterceptEstimates) -> InterceptEstimates:
-    """For one regression."""
-    misfit = Misfit(
-        spec=spec, vector=fit.vector, resp=np.ones((1, spec.n_rows)), effects=fit.effects
-    )
-    predictor = MixturePredictor(spec=spec, vector=fit.vector, effects=fit.effects)
-    return replace(fit, advice=_on_changes(misfit, predictor))
+    # Piles of tied values draw components to them, which one regression does not have.
+    remarks = () if spec.kind == "RandomIntercept" else on_response(spec)
+    return replace(estimates, remarks=remarks, advice=advice)
 
 
 def _on_changes(misfit: Misfit, predictor: MixturePredictor, *on_family: str) -> tuple[str, ...]:
@@ -118,9 +115,12 @@ def _on_residuals(misfit: Misfit) -> Iterator[tuple[float, str]]:
             "differ in that slope more than the model allows.",
         )
     for change, (gain, text) in found.items():
-        is_refused = not change.periods and gain > _SURE and not change.applied(spec, [1])
-        if gain > _SURE and not is_refused:
+        if gain > _SURE and change.applied(spec, [len(spec.families)]):
             yield gain, f"{text} Try {change.arguments(spec)}."
+        elif (
+            gain > _SURE and change.periods
+        ):  # the regressors already take up some of their effects
+            yield gain, text
 
 
 def _on_extrapolation(misfit: Misfit) -> list[str]:
@@ -181,7 +181,10 @@ def _on_range(predictor: MixturePredictor) -> Iterator[str]:
     if 1 - within > least:
         cure = "family='beta'" + " on it divided by 100" * (top == 100)
         if y.max() == top:
-            cure = f"family=families.Censored({spec.family.name!r}, upper={top})"
+            cure = f"family={censored_at(spec, upper=top)}"
+        if y.min() == 0:  # which a beta cannot give
+            bounds = {"upper": top} if y.max() == top else {}
+            cure = f"family={censored_at(spec, lower=0, **bounds)}"
         yield (
             f"{name!r} lies between 0 and {top}, but the fit puts {1 - within + below:.1%} of its "
             f"probability outside. If it is a share, try {cure}."
@@ -189,7 +192,7 @@ def _on_range(predictor: MixturePredictor) -> Iterator[str]:
     elif below > least:
         cure = "family='lognormal' or 'gamma'"
         if not y.all() and spec.recipe.inflate != 0:
-            censored = f"family=families.Censored({spec.family.name!r}, lower=0)"
+            censored = f"family={censored_at(spec, lower=0)}"
             is_mixture = spec.kind != "RandomIntercept"
             cure = f"{cure} with inflate=0, or {censored}" if is_mixture else censored
         if not (y % 1).any() and y.min() <= 1:

@@ -5,9 +5,13 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula.design import weights
-from lmmformula.design.censoring import CENSORING, has, name_of
+from lmmformula.design.censoring import CENSORING, EVENT, has, name_of
 from lmmformula.design.recipe import Recipe
 from lmmformula.design.response import Response
+from lmmformula.families import Censored, Family
+from lmmformula.families.distribution import Distribution
+from lmmformula.families.lookup import BY_NAME, as_family
+from lmmformula.families.wrappers import Wrapper
 from lmmformula.records.specification import Specification
 
 _PILE_RATIO = 5  # to the median value's count, so that a rounded response alone is no pile
@@ -35,7 +39,30 @@ def _least_pile(counts: Array) -> float:
 
 def suggest_inflate(spec: Specification, value: float) -> str:
     cure = f" If those rows are a group of their own, use inflate={value:.15g}."
-    return "" if spec.n_masses else cure
+    return "" if spec.n_masses or spec.kind == "RandomIntercept" else cure
+
+
+def _is_named_alone(family: Family) -> bool:
+    """Whether the family's name, given as text, would make this very family."""
+    if isinstance(family, Wrapper) or family.name not in BY_NAME:
+        return False
+    return Distribution(family).is_like(Distribution(as_family(family.name)))
+
+
+def censored_at(spec: Specification, **bounds: float | str) -> str:
+    """What to type for the model's family with these bounds, beside any that it has already."""
+    family = spec.family
+    typed = "results.model.family"
+    given: dict[str, object] = {}
+    if isinstance(family, Censored):
+        given = {side: f"{typed}.{side}" for side in family.options}
+        given |= {s: repr(v) for s, v in family.options.items() if isinstance(v, float | str)}
+        family = family.family
+        typed += ".family"
+    if _is_named_alone(family):
+        typed = repr(family.name)
+    given |= {side: repr(value) for side, value in bounds.items()}
+    return f"families.Censored({typed}, {', '.join(f'{s}={v}' for s, v in given.items())})"
 
 
 def on_collapse(spec: Specification) -> tuple[str, ...]:
@@ -72,11 +99,13 @@ def on_response(spec: Specification) -> tuple[str, ...]:
         caps = (
             f"{name!r} piles up at its largest value and at some lower ones, as if top-coded at a "
             "cap that varies, for instance by year. If so, put each row's cap in a column 'cap', "
-            f"and use family=families.Censored({spec.family.name!r}, upper='cap').",
+            f"and use family={censored_at(spec, upper='cap')}.",
         )
     for end, word, bound in ((-1, "largest", "upper"), (0, "smallest", "lower")):
         if counts[end] >= max(_PILE_ROWS, _END_SHARE * spec.nobs, _least_pile(counts)):
-            cure = f"families.Censored({spec.family.name!r}, {bound}={float(values[end])!r})"
+            cure = censored_at(spec, **{bound: float(values[end])})
+            if spec.recipe.interval or has(spec.recipe, EVENT):  # neither takes a bound
+                cure = "families.Interval, with an open end in those rows"
             return (
                 f"{shares[end]:.0%} of {name!r} equals its {word} value, {values[end]:g}, "
                 "as if top-coded or censored. The model takes those values as exact. If they stand "
@@ -108,7 +137,22 @@ def _just_inside(y: Array, bound: Array, gap: Array) -> int:
     return int(max(by_precision.sum(), counts[counts >= least].sum()))
 
 
+def on_unreachable_mass(recipe: Recipe, response: Response) -> tuple[str, ...]:
+    """A remark if some rows of a binomial response have too few trials for its point mass."""
+    is_beyond = response.trials < (recipe.inflate or 0)
+    if not (recipe.support.up_to_trials and is_beyond.any()):
+        return ()
+    return (
+        f"{is_beyond.sum()} rows have fewer trials than inflate={recipe.inflate:g}, so they cannot "
+        "be at the point mass, whose weight they pull down. Their predictions leave it out. For a "
+        "mass at all successes, swap the response's two columns and use inflate=0.",
+    )
+
+
 def on_missed_bounds(recipe: Recipe, response: Response) -> tuple[str, ...]:
+    """A remark if the response's bounds, or its point mass, seem not to be where it has them."""
+    if remarks := on_unreachable_mass(recipe, response):
+        return remarks
     name, y = recipe.response_name, response.y
     given = [side for side in CENSORING if has(recipe, side)]
     for side in given:
