@@ -15,7 +15,6 @@ from lmmformula.estimation import candidates, resampling
 from lmmformula.estimation.maxima import Estimator
 from lmmformula.estimation.solution import Solution, solution_at
 from lmmformula.inference.bch import Correction, FirstStep
-from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.mixing.plan import CLIMBING
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
@@ -26,13 +25,6 @@ from lmmformula.records.estimates import Candidate, MixtureEstimates
 from lmmformula.records.specification import Specification
 
 _STEP = 1e-5  # of a standard error
-
-
-def simulate(spec: Specification, mixing: Mixing, user: Params, rng: np.random.Generator) -> Array:
-    """A response for the rows of the fit, with every cluster drawn anew."""
-    scaled = spec.standardised
-    drawn = scaled.problem.with_mixing(mixing).draw(scaled.from_user(user), rng)
-    return scaled.units.to_user(scaled.user_rows(drawn))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,10 +65,10 @@ class Refits:
         )
 
     def simulate(self, k: int, rng: np.random.Generator) -> Array:
-        candidate = self.estimates.candidates[k]
-        return simulate(
-            self.spec, candidate.mixing, candidates.user_params(self.spec, candidate), rng
-        )
+        """Draw a response for each row of the fit at the estimates, with every cluster drawn anew."""
+        problem, params = candidates.standardised(self.spec, self.estimates.candidates[k])
+        scaled = self.spec.standardised
+        return scaled.units.to_user(scaled.user_rows(problem.draw(params, rng)))
 
     def pi_quantiles(self, k: int, levels: list[float]) -> Array:
         """Posterior quantiles of the weights: levels x components x groups."""

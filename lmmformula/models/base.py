@@ -1,7 +1,7 @@
 """What all four models share: reading their data, and the shortcuts to their fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -11,20 +11,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lmmformula._arrays import Array
-from lmmformula._messages import quoted, warn
+from lmmformula._messages import quoted, refuse_options, refuse_unknown, warn
 from lmmformula._typing import (
-    Column,
     ComponentLabel,
-    Data,
-    EffectsCovariance,
-    Engine,
     Given,
-    Intercepts,
-    Missing,
-    NComponents,
     NewRows,
-    Scope,
-    Values,
 )
 from lmmformula.design import arrays, formulas, periods
 from lmmformula.design.build import Design
@@ -32,9 +23,9 @@ from lmmformula.design.recipe import Recipe
 from lmmformula.exceptions import DataWarning
 from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution
-from lmmformula.families.lookup import FamilyLike
-from lmmformula.models.component import Component, ComponentOptions
-from lmmformula.models.effects import EffectsOptions, with_random_term
+from lmmformula.models.component import ComponentOptions
+from lmmformula.models.effects import with_random_term
+from lmmformula.models.options import ModelOptions
 from lmmformula.records.error_clusters import Source
 from lmmformula.records.estimates import Estimates
 from lmmformula.records.specification import Kind, Specification, effects_of
@@ -60,6 +51,7 @@ class Model(ABC, Generic[R]):
     _results_class: ClassVar[type[Any]]
     _needs_groups: ClassVar[bool] = True
     _mixing_argument: ClassVar[str] = "dirichlet"
+    _not_taken: ClassVar[Mapping[str, str]] = {}  # other models' options, each with the reason
     _source: Source | None = None  # in which `cov_kwds` may name a column
 
     def __init_subclass__(cls) -> None:
@@ -67,28 +59,22 @@ class Model(ABC, Generic[R]):
         if "_kind" in vars(cls):
             loading.RESTORERS[cls._kind] = cls._restore
 
-    def __init__(
-        self,
-        endog: Values,
-        exog: Values,
-        *,
-        mixing: Values | None = None,
-        common: Values | None = None,
-        missing: Missing,
-        **given: Any,
-    ) -> None:
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        """`arguments` are those of the public constructor, by name."""
+        endog = arguments["endog"]
         if isinstance(endog, _Prepared):
-            spec, latest = endog.spec, endog.latest
+            spec, latest = endog
         else:
+            self._refuse_unknown(type(self), arguments["unknown"])
+            options = ModelOptions.of(arguments)
             read = partial(
                 arrays.from_arrays,
                 endog,
-                exog,
-                mixing=(f"exog_{self._mixing_argument}", mixing),
-                common=common,
-                missing=missing,
+                arguments["exog"],
+                mixing=(f"exog_{self._mixing_argument}", options.mixing),
             )
-            spec, latest = self._specify(read, **given), None
+            spec = self._specify(read, options)
+            latest = None
         self._spec: Specification = spec
         self._latest: R | None = latest
         self.family: Family = spec.family
@@ -103,31 +89,29 @@ class Model(ABC, Generic[R]):
         return cls._of(spec) if estimates is None else cls._results_class(spec, estimates, cls._of)
 
     @classmethod
-    def _from_formula(
-        cls,
-        formula: str,
-        data: Data,
-        *,
-        mixing: str | None = None,
-        common: str | None = None,
-        subset: Values | None,
-        missing: Missing,
-        engine: Engine,
-        eval_env: Scope,
-        **given: Any,
-    ) -> Self:
+    def _refuse_unknown(cls, function: Callable[..., Any], unknown: Mapping[str, object]) -> None:
+        """Refuse the keywords that the constructor `function` does not have, with the reason."""
+        refuse_options(cls._kind, unknown, cls._not_taken)
+        refuse_unknown(function, unknown, cls._not_taken)
+
+    @classmethod
+    def _from_formula(cls, arguments: Mapping[str, Any]) -> Self:
+        """`arguments` are those of the public ``from_formula``, by name."""
+        cls._refuse_unknown(cast(Any, cls).from_formula, arguments["unknown"])
+        formula = arguments["formula"]
+        data = arguments["data"]
+        subset = arguments["subset"]
+        options = ModelOptions.of(with_random_term(formula, dict(arguments), cls.__name__))
         read = partial(
             formulas.from_formula,
             formula,
             data,
-            mixing=(cls._mixing_argument, mixing),
-            common=common,
+            mixing=(cls._mixing_argument, options.mixing),
             subset=subset,
-            missing=missing,
-            engine=engine,
-            caller=formulas.caller_names(eval_env, 2),
+            engine=arguments["engine"],
+            caller=formulas.caller_names(arguments["eval_env"], 2),
         )
-        spec = cls._specify(read, **with_random_term(formula, given, cls.__name__))
+        spec = cls._specify(read, options)
         source, responses = Source.of(data, subset), spec.recipe.columns_of("response")
         found = periods.find(source.frame.take(source.rows), spec.require_data("fit"), responses)
         model = cls._of(replace(spec, periods=found))
@@ -136,40 +120,26 @@ class Model(ABC, Generic[R]):
 
     @classmethod
     def _specify(
-        cls,
-        read: Callable[..., tuple[Recipe, Design]],
-        *,
-        family: FamilyLike,
-        n_components: NComponents = 1,
-        random_intercept: Intercepts = False,
-        re_cov: EffectsCovariance = "full",
-        inflate: float | None = None,
-        components: Sequence[Component] | None = None,
-        common_shape: bool = False,
-        **inputs: Column | Values | None,
+        cls, read: Callable[..., tuple[Recipe, Design]], options: ModelOptions
     ) -> Specification:
-        """Check the options, `read` the arrays or formulas as they require, and check the data."""
-        options = ComponentOptions.of(
-            family=family,
-            n_components=n_components,
-            inflate=inflate,
-            components=components,
-            common_shape=common_shape,
-        )
-        terms, argument = inputs.pop("re_formula", None), "re_formula"
-        if "exog_re" in inputs:
-            terms, argument = inputs.pop("exog_re"), "exog_re"
-        asked = EffectsOptions.of(random_intercept, terms, re_cov, argument)
-        cls._check_inputs(options, inputs)
+        """`read` the arrays or formulas as the options require, and check the data."""
+        components = options.components
+        asked = options.effects
+        cls._check_inputs(components, options.inputs)
         recipe, design = read(
-            inputs=inputs, reading=options.reading, further=options.further, random=asked.terms
+            common=options.common,
+            random=asked.terms,
+            inputs=options.inputs,
+            missing=options.missing,
+            reading=components.reading,
+            further=components.further,
         )
         for remark in on_missed_bounds(recipe, design.response):
             warn(remark, DataWarning)
         effects = effects_of(
             recipe, asked.intercept or cls._kind == "RandomIntercept", asked.covariance
         )
-        spec = options.specification(cls._kind, recipe, design, effects)
+        spec = components.specification(cls._kind, recipe, design, effects)
         cls._check(spec)
         return spec
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, Never, Self
 
-from lmmformula._messages import refuse_unknown
 from lmmformula._typing import (
     Column,
     Data,
@@ -93,27 +92,7 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         re_cov: EffectsCovariance = "full",
         **unknown: Never,
     ) -> None:
-        refuse_unknown(type(self), unknown)
-        super().__init__(
-            endog,
-            exog,
-            groups=groups,
-            mixing=exog_dirichlet,
-            n_components=n_components,
-            family=family,
-            common=exog_common,
-            offset=offset,
-            exposure=exposure,
-            missing=missing,
-            random_intercept=random_intercept,
-            freq_weights=freq_weights,
-            sampling_weights=sampling_weights,
-            exog_re=exog_re,
-            re_cov=re_cov,
-            inflate=inflate,
-            components=components,
-            common_shape=common_shape,
-        )
+        super().__init__(locals())
 
     @classmethod
     def from_formula(
@@ -211,30 +190,7 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         >>> model.fit().n_components
         3
         """
-        refuse_unknown(cls.from_formula, unknown)
-        return cls._from_formula(
-            formula,
-            data,
-            groups=groups,
-            mixing=dirichlet,
-            n_components=n_components,
-            family=family,
-            common=common,
-            offset=offset,
-            exposure=exposure,
-            subset=subset,
-            missing=missing,
-            random_intercept=random_intercept,
-            freq_weights=freq_weights,
-            sampling_weights=sampling_weights,
-            re_formula=re_formula,
-            re_cov=re_cov,
-            inflate=inflate,
-            components=components,
-            common_shape=common_shape,
-            engine=engine,
-            eval_env=eval_env,
-        )
+        return cls._from_formula(locals())
 
     @classmethod
     def _check(cls, spec: Specification) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Literal, Never, Self
 
-from lmmformula._messages import check_choice, check_count, refuse_options, refuse_unknown
+from lmmformula._messages import check_choice, check_count, refuse_unknown
 from lmmformula._random import as_seed
 from lmmformula._runner import Runner
 from lmmformula._typing import (
@@ -28,6 +28,7 @@ from lmmformula.results.local import LocalMixtureResults, local_names
 _NOT_LOCAL = {
     "components": "each cluster chooses its own components. Use LatentMixture or GlobalMixture",
     "re_formula": "each cluster has its own slopes already. Use LatentMixture",
+    weights.SAMPLING: "it fits each cluster on its own. Use LatentMixture for a survey",
 }
 
 
@@ -57,6 +58,7 @@ class LocalMixture(Model[LocalMixtureResults]):
 
     _kind = "LocalMixture"
     _results_class = LocalMixtureResults
+    _not_taken = _NOT_LOCAL
 
     def __init__(
         self,
@@ -75,22 +77,7 @@ class LocalMixture(Model[LocalMixtureResults]):
         common_shape: bool = False,
         **unknown: Never,
     ) -> None:
-        refuse_options("LocalMixture", unknown, _NOT_LOCAL)
-        refuse_unknown(type(self), unknown, [weights.SAMPLING])
-        super().__init__(
-            endog,
-            exog,
-            groups=groups,
-            n_components=n_components,
-            family=family,
-            offset=offset,
-            exposure=exposure,
-            missing=missing,
-            freq_weights=freq_weights,
-            sampling_weights=sampling_weights,
-            inflate=inflate,
-            common_shape=common_shape,
-        )
+        super().__init__(locals())
 
     @classmethod
     def from_formula(
@@ -126,25 +113,7 @@ class LocalMixture(Model[LocalMixtureResults]):
         -------
         LocalMixture
         """
-        refuse_options("LocalMixture", unknown, _NOT_LOCAL)
-        refuse_unknown(cls.from_formula, unknown, [weights.SAMPLING])
-        return cls._from_formula(
-            formula,
-            data,
-            groups=groups,
-            n_components=n_components,
-            family=family,
-            offset=offset,
-            exposure=exposure,
-            subset=subset,
-            missing=missing,
-            freq_weights=freq_weights,
-            sampling_weights=sampling_weights,
-            inflate=inflate,
-            common_shape=common_shape,
-            engine=engine,
-            eval_env=eval_env,
-        )
+        return cls._from_formula(locals())
 
     @property
     def param_names(self) -> list[str]:
@@ -155,8 +124,8 @@ class LocalMixture(Model[LocalMixtureResults]):
     def _check(cls, spec: Specification) -> None:
         if spec.weighting == weights.SAMPLING:
             raise ValueError(
-                "sampling_weights has no meaning for LocalMixture: a weight belongs to a whole "
-                "cluster, and each cluster is fitted on its own. Leave it out."
+                "sampling_weights has no meaning for LocalMixture, which fits each cluster on its "
+                "own and has no standard errors. Use LatentMixture for a survey."
             )
         if spec.recipe.levels is not None:
             raise ValueError(

@@ -1,9 +1,10 @@
 """One regression with a random intercept."""
 
 from collections.abc import Mapping
-from typing import Never, Self
+from typing import Literal, Never, Self
 
-from lmmformula._messages import refuse_options, refuse_unknown
+from lmmformula._messages import check_choice, refuse_unknown
+from lmmformula._runner import Runner
 from lmmformula._typing import (
     Column,
     CovType,
@@ -16,15 +17,19 @@ from lmmformula._typing import (
     Seed,
     Values,
 )
-from lmmformula.estimation.intercept import fit_intercept
+from lmmformula.estimation.classic import MCEMOptions
+from lmmformula.estimation.mixture import fit_mixture
+from lmmformula.exceptions import EstimationError
 from lmmformula.families.lookup import FamilyLike
 from lmmformula.models.base import Model
 from lmmformula.records.checks import check_effects
 from lmmformula.records.error_clusters import Errors
+from lmmformula.records.estimates import FitOptions
 from lmmformula.records.specification import Specification
-from lmmformula.reporting.notes.advice import with_advice_alone
+from lmmformula.reporting.notes.advice import with_advice
 from lmmformula.results.intercept import RandomInterceptResults, intercept_parameters
 
+_MAXITER = 1000  # as in a mixture's fit by default
 _NO_MIXTURE = {
     "inflate": "it has no mixing weights. Use LatentMixture with n_components=1, inflate= and "
     "random_intercept=True",
@@ -61,6 +66,7 @@ class RandomIntercept(Model[RandomInterceptResults]):
 
     _kind = "RandomIntercept"
     _results_class = RandomInterceptResults
+    _not_taken = _NO_MIXTURE
 
     def __init__(
         self,
@@ -78,21 +84,7 @@ class RandomIntercept(Model[RandomInterceptResults]):
         re_cov: EffectsCovariance = "full",
         **unknown: Never,
     ) -> None:
-        refuse_options("RandomIntercept", unknown, _NO_MIXTURE)
-        refuse_unknown(type(self), unknown)
-        super().__init__(
-            endog,
-            exog,
-            groups=groups,
-            family=family,
-            offset=offset,
-            missing=missing,
-            exposure=exposure,
-            freq_weights=freq_weights,
-            sampling_weights=sampling_weights,
-            exog_re=exog_re,
-            re_cov=re_cov,
-        )
+        super().__init__(locals())
 
     @classmethod
     def from_formula(
@@ -127,29 +119,17 @@ class RandomIntercept(Model[RandomInterceptResults]):
         -------
         RandomIntercept
         """
-        refuse_options("RandomIntercept", unknown, _NO_MIXTURE)
-        refuse_unknown(cls.from_formula, unknown)
-        return cls._from_formula(
-            formula,
-            data,
-            groups=groups,
-            family=family,
-            offset=offset,
-            subset=subset,
-            missing=missing,
-            exposure=exposure,
-            freq_weights=freq_weights,
-            sampling_weights=sampling_weights,
-            re_formula=re_formula,
-            re_cov=re_cov,
-            engine=engine,
-            eval_env=eval_env,
-        )
+        return cls._from_formula(locals())
 
     @classmethod
     def _check(cls, spec: Specification) -> None:
         check_effects(spec)
         super()._check(spec)
+        if why := spec.why_unfit(1):
+            raise ValueError(
+                f"The model is {why}: it has {spec.layout(1).size} parameters for {spec.nobs} "
+                "rows. Use fewer terms."
+            )
 
     @property
     def param_names(self) -> list[str]:
@@ -164,22 +144,44 @@ class RandomIntercept(Model[RandomInterceptResults]):
         progress: Progress = "auto",
         cov_type: CovType = "nonrobust",
         cov_kwds: Mapping[str, Column] | None = None,
+        criterion: Literal["bic", "cv"] = "bic",
         **unknown: Never,
     ) -> RandomInterceptResults:
         """Fit by maximum likelihood.
 
         Parameters
         ----------
-        rng, n_jobs, progress
-            These have no effect. They are accepted so that one call can fit any of the four models.
-        cov_type, cov_kwds
+        rng
+            It has no effect, and is accepted so that one call can fit any of the four models.
+        n_jobs, progress, cov_type, cov_kwds
             As in `LatentMixture.fit`.
+        criterion : {"bic", "cv"}
+            ``"cv"`` adds to the results' ``selection`` the mean held-out log score over five folds
+            of the rows, to set beside a mixture's.
 
         Returns
         -------
         RandomInterceptResults
         """
         refuse_unknown(self.fit, unknown)
-        errors = Errors.of(self._spec, cov_type, cov_kwds, self._source)
-        estimates = fit_intercept(self._spec, errors)
-        return self._finish(self._spec, with_advice_alone(self._spec, estimates))
+        check_choice("criterion", criterion, ("bic", "cv"))
+        options = FitOptions(
+            method="em",
+            criterion=criterion,
+            errors=Errors.of(self._spec, cov_type, cov_kwds, self._source),
+            n_starts=1,
+            maxiter=_MAXITER,
+            seed=0,
+        )
+        self._spec.require_data("fit")
+        try:
+            with Runner(n_jobs, progress) as runner:
+                estimates = fit_mixture(
+                    self._spec, options, start=None, classic=MCEMOptions(), runner=runner
+                )
+        except EstimationError:
+            raise EstimationError(
+                f"{self.endog_names!r} is fitted exactly within clusters, so sigma would be 0. "
+                "Check that it varies within clusters, and that no term is made from it."
+            ) from None
+        return self._finish(self._spec, with_advice(self._spec, estimates))

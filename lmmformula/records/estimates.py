@@ -59,7 +59,7 @@ class Candidate:
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureEstimates:
-    """One call of a mixture's ``fit``."""
+    """One call of a mixture's ``fit``. A `RandomIntercept` is a mixture of one component."""
 
     options: FitOptions
     candidates: Mapping[int, Candidate]
@@ -129,16 +129,4 @@ class LocalEstimates:
         return [mixture or self.fallback for mixture in self.own]
 
 
-@dataclass(frozen=True, kw_only=True)
-class InterceptEstimates:
-    vector: Array  # coefficients, shapes, sigma_group
-    covariance: Covariance
-    llf: float
-    converged: bool
-    llf_mcse: float
-    errors: Errors
-    effects: EffectsPosterior
-    advice: tuple[str, ...] = ()  # as a mixture's
-
-
-Estimates: TypeAlias = MixtureEstimates | LocalEstimates | InterceptEstimates
+Estimates: TypeAlias = MixtureEstimates | LocalEstimates

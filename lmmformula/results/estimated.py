@@ -7,7 +7,6 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula.likelihood.names import Parameter, component_labels
-from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
 from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.specification import Specification
@@ -44,7 +43,10 @@ class Estimated(ABC):
         matrix = effects.matrix(group) * effects.multipliers(group)[spec.n_masses] ** 2
         return pd.DataFrame(matrix, list(effects.columns.names), list(effects.columns.names))
 
-    def _effects_by_group(self, posterior: EffectsPosterior) -> pd.Series | pd.DataFrame:
+    def _effects_by_group(self) -> pd.Series | pd.DataFrame:
+        """The posterior means of the groups' random effects, labelled for the user."""
+        if (posterior := self._predictor.effects) is None:
+            raise AttributeError("This model has no random intercept. Pass random_intercept=True.")
         effects, labels = self._spec.effects, self._spec.labels
         if effects.has_factor:
             return pd.DataFrame(posterior.mean.T, labels, list(effects.columns.names), copy=True)

@@ -130,9 +130,8 @@ class ByGroup(Estimated):
                 f"{purpose} draws each group given its rows of the fit, which remove_data() "
                 "removed. Without them you can still use predict, predict_quantile and "
                 "predict_cdf for a group's estimates with no interval, get_prediction with "
-                "uncertainty='parameters', and simulate(newdata) with groups='prior'."
-                + " results.apply(data) supplies the rows again."
-                * hasattr(self, "apply")
+                "uncertainty='parameters', and simulate(newdata) with groups='prior'. "
+                "results.apply(data) supplies the rows again."
             )
 
     def group_estimates(

@@ -12,12 +12,8 @@ from lmmformula._random import as_seed
 from lmmformula._runner import Runner
 from lmmformula._typing import Progress, Seed
 from lmmformula.design.limits import MAX_REFITS
-from lmmformula.estimation.refits import Refits
-from lmmformula.records.estimates import Candidate, FitOptions, MixtureEstimates
-from lmmformula.records.specification import Specification
 from lmmformula.reporting import plots
-from lmmformula.results.base import MakeModel
-from lmmformula.results.parametric import ParametricResults
+from lmmformula.results.fitted import FittedResults
 from lmmformula.results.resampling import ComponentsTest, components_test
 
 if TYPE_CHECKING:
@@ -26,60 +22,8 @@ if TYPE_CHECKING:
     from lmmformula.reporting.canvas import AxesLike
 
 
-class SelectionResults(ParametricResults[MixtureEstimates]):
-    """The results at the one K of the specification. The estimates hold every candidate's."""
-
-    def __init__(
-        self,
-        spec: Specification,
-        estimates: MixtureEstimates,
-        make_model: MakeModel,
-        refits: Refits | None = None,
-    ) -> None:
-        super().__init__(spec, estimates, make_model)
-        self._refits = refits or Refits(spec=spec, estimates=estimates)
-        self._errors = estimates.options.errors
-
-    @property
-    def _k(self) -> int:
-        """The number of components, a point mass included."""
-        return self._spec.candidates[0]
-
-    @property
-    def _candidate(self) -> Candidate:
-        return self._estimates.candidates[self._k]
-
-    @property
-    def _search(self) -> tuple[FitOptions, dict[int, float]]:
-        if self._estimates.applied:
-            raise ValueError("These results come from apply(). Ask the original results instead.")
-        return self._estimates.options, self.selection["bic"].to_dict()
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood, with the groups' weights and any random effects integrated out."""
-        return self._candidate.llf
-
-    @property
-    def llf_mcse(self) -> float:
-        """The numerical error of `llf`, from Monte Carlo or quadrature; 0 where it is exact."""
-        return self._candidate.llf_mcse
-
-    @property
-    def converged(self) -> bool:
-        """Whether the fit met its stopping rule."""
-        return self._candidate.converged
-
-    @property
-    def n_components(self) -> int:
-        """K, the number of regressions. A point mass is one component more."""
-        return self._spec.counted(self._k)
-
-    @property
-    def selection(self) -> pd.DataFrame:
-        """The log-likelihood and the criteria at each K that was fitted, indexed by K."""
-        table = self._estimates.selection(self._spec)
-        return table.set_axis(table.index - self._spec.n_masses)
+class SelectionResults(FittedResults):
+    """A mixture's results, with the evidence on K and on the maximum."""
 
     @property
     def candidates(self) -> dict[int, Self]:

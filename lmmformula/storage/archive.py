@@ -19,7 +19,7 @@ from lmmformula.records.estimates import Estimates
 from lmmformula.records.specification import Specification
 from lmmformula.storage import faithful, fit_records, plain, upgrades
 
-FORMAT = 3
+FORMAT = 4
 
 Saved = tuple[Specification, Estimates | None]  # a model alone has no estimates
 

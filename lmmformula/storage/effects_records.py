@@ -24,21 +24,3 @@ def read_effects(record: Record) -> EffectsPosterior:
     if "bounds" not in given:
         return _one_normal_each(**given)
     return OnLattice(**given) if "spacing" in given else Atoms(**given)
-
-
-def write_lone_effects(posterior: EffectsPosterior) -> Record:
-    """The keys of a `RandomIntercept`. Only format 1 needs the first two."""
-    return {
-        "effects": np.empty(0),
-        "variances": np.empty(0),
-        "intercepts": write_effects(posterior),
-    }
-
-
-def read_lone_effects(record: Record) -> EffectsPosterior:
-    if record["intercepts"] is not None:
-        return read_effects(record["intercepts"])
-    scale = record["vector"][-1:]
-    divisor = scale[0] or 1.0  # at 0 the effects and their variances are 0 too
-    b, variance = record["effects"][None] / divisor, record["variances"][None] / divisor**2
-    return _one_normal_each(scale, b, variance, np.ones(b.shape))

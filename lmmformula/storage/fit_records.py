@@ -16,7 +16,6 @@ from lmmformula.records.estimates import (
     ClusterMixture,
     Estimates,
     FitOptions,
-    InterceptEstimates,
     LocalEstimates,
     MixtureEstimates,
 )
@@ -31,12 +30,7 @@ from lmmformula.storage.design_records import (
     write_design,
     write_recipe,
 )
-from lmmformula.storage.effects_records import (
-    read_effects,
-    read_lone_effects,
-    write_effects,
-    write_lone_effects,
-)
+from lmmformula.storage.effects_records import read_effects, write_effects
 from lmmformula.storage.family_records import read_family, write_family
 
 
@@ -231,21 +225,10 @@ def _read_cluster(record: Record) -> ClusterMixture:
 def write_estimates(estimates: Estimates) -> Record:
     if isinstance(estimates, MixtureEstimates):
         return _write_mixture(estimates)
-    if isinstance(estimates, LocalEstimates):
-        return {
-            "fits": [mixture and _write_cluster(mixture) for mixture in estimates.own],
-            "fallback": _write_cluster(estimates.fallback),
-            "llfs": estimates.llfs,
-        }
     return {
-        "vector": estimates.vector,
-        "covariance": fields_of(estimates.covariance),
-        "llf": estimates.llf,
-        "converged": estimates.converged,
-        "llf_mcse": estimates.llf_mcse,
-        "advice": list(estimates.advice),
-        **_write_errors(estimates.errors),
-        **write_lone_effects(estimates.effects),
+        "fits": [mixture and _write_cluster(mixture) for mixture in estimates.own],
+        "fallback": _write_cluster(estimates.fallback),
+        "llfs": estimates.llfs,
     }
 
 
@@ -255,16 +238,5 @@ def read_estimates(record: Record, kind: Kind) -> Estimates:
             own=tuple(mixture and _read_cluster(mixture) for mixture in record["fits"]),
             fallback=_read_cluster(record["fallback"]),
             llfs=record["llfs"],
-        )
-    if kind == "RandomIntercept":
-        return InterceptEstimates(
-            vector=record["vector"],
-            covariance=Covariance(**record["covariance"]),
-            llf=record["llf"],
-            converged=record["converged"],
-            llf_mcse=record["llf_mcse"],
-            errors=_read_errors(record),
-            effects=read_lone_effects(record),
-            advice=tuple(record.get("advice", ())),
         )
     return _read_mixture(record)

@@ -219,6 +219,10 @@ _MIXTURE_3 = _MIXTURE_2 | {
     "error_clusters": _ERROR_CLUSTERS_3,
 }
 
+# Format 4. A RandomIntercept is saved as a mixture of one component.
+_MODEL_4 = _MODEL_3
+_MIXTURE_4 = _MIXTURE_3
+
 # By format: the record "model", and the record "fit" for each kind of model.
 FORMATS: dict[int, dict[str, Schema]] = {
     1: {
@@ -241,6 +245,13 @@ FORMATS: dict[int, dict[str, Schema]] = {
         "GlobalMixture": _MIXTURE_3,
         "LocalMixture": _LOCAL_1,
         "RandomIntercept": _INTERCEPT_3,
+    },
+    4: {
+        "model": _MODEL_4,
+        "LatentMixture": _MIXTURE_4,
+        "GlobalMixture": _MIXTURE_4,
+        "LocalMixture": _LOCAL_1,
+        "RandomIntercept": _MIXTURE_4,
     },
 }
 

@@ -28,7 +28,61 @@ def _from_2(record: Record) -> None:
         fit["error_clusters"] = [fit["error_clusters"]] if fit["error_clusters"] else []
 
 
-_STEPS: dict[int, Callable[[Record], None]] = {1: _from_1, 2: _from_2}
+def _lone_effects(fit: Record) -> Record:
+    """The posterior of a RandomIntercept's effects. Format 1 has only their means and variances."""
+    if fit["intercepts"] is not None:
+        return dict(fit["intercepts"])
+    scale = fit["vector"][-1:]
+    divisor = scale[0] or 1.0  # at 0 the effects and their variances are 0 too
+    return {
+        "scale": scale,
+        "b": fit["effects"][None] / divisor,
+        "variance": fit["variances"][None] / divisor**2,
+        "mass": np.ones((1, len(fit["effects"]))),
+        "bounds": None,
+        "spacing": None,
+    }
+
+
+def _from_3(record: Record) -> None:
+    """Write a RandomIntercept's fit as that of a mixture of one component."""
+    model = record["model"]
+    fit = record["fit"]
+    if not fit or model["kind"] != "RandomIntercept":
+        return
+    n_groups = len(model["labels"])
+    candidate = {key: fit[key] for key in ("vector", "covariance", "llf", "llf_mcse", "converged")}
+    candidate |= {
+        "mixing": "grouped",
+        "starts": {
+            "kind": ["pooled"],
+            "llf": [fit["llf"]],
+            "iterations": [0],
+            "status": ["chosen"],
+        },
+        "history": {"iteration": [], "stage": [], "llf": []},
+        "uncertainty": 0.0,
+        "shares": np.ones(1),
+        "log_alpha": np.zeros((1, n_groups)),
+        "posterior": np.ones((1, n_groups)),
+        "resp": model["design"] and np.ones((1, model["nobs"])),
+        "intercepts": _lone_effects(fit),
+    }
+    record["fit"] = {key: fit[key] for key in ("cov_type", "error_clusters", "advice")} | {
+        "method": "em",
+        "criterion": "bic",
+        "n_starts": 1,
+        "maxiter": 1000,
+        "seed": 0,
+        "fits": {1: candidate},
+        "skipped": {},
+        "cv": {},
+        "remarks": [],
+        "applied": False,
+    }
+
+
+_STEPS: dict[int, Callable[[Record], None]] = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def upgrade(record: Record, version: int) -> None:

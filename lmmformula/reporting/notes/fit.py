@@ -1,4 +1,4 @@
-"""The notes that the models share, and those on a `RandomIntercept` and a `LocalMixture`."""
+"""The notes that the models share, and those on a `LocalMixture`."""
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
@@ -15,7 +15,6 @@ from lmmformula.likelihood.names import Parameter, distinct_names
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.error_clusters import Errors
 from lmmformula.records.estimates import (
-    InterceptEstimates,
     LocalEstimates,
 )
 from lmmformula.records.specification import Specification
@@ -179,7 +178,7 @@ def on_data(spec: Specification) -> list[str]:
     return notes
 
 
-def _on_names(names: Sequence[str]) -> list[Note]:
+def on_names(names: Sequence[str]) -> list[Note]:
     """A sentence on each name that `distinct_names` changes."""
     return [
         Note(
@@ -202,29 +201,10 @@ def on_local(spec: Specification, estimates: LocalEstimates, names: Sequence[str
             f" It also stands in for the {without} of {len(own)} groups that could not be "
             "fitted alone (too few rows, too little variation, or separation); see by_group."
         )
-    notes = [Note(text), *_on_names(names)]
+    notes = [Note(text), *on_names(names)]
     if (mass := spec.recipe.inflate) is not None:
         notes.append(Note(f"Component 1 is a point mass at {mass:g}. K does not count it."))
     if failed := sum(not fit.converged for fit in estimates.used):
         text = f"The fit did not converge in {failed} groups; see by_group. Try fewer components."
         notes.append(Note(text, ConvergenceWarning))
-    return notes
-
-
-def on_regression(
-    spec: Specification, estimates: InterceptEstimates, parameters: Sequence[Parameter]
-) -> list[Note]:
-    notes = _on_names([parameter.label for parameter in spec.layout(1).parameters])
-    if not estimates.converged:
-        text = "The fit did not converge. Try fewer terms, or another family."
-        notes.append(Note(text, ConvergenceWarning))
-    notes += map(Note, estimates.advice)
-    errors = estimates.covariance.errors
-    notes += on_parameters(spec, parameters, estimates.vector, errors, cure="Try fewer terms.")
-    if estimates.llf_mcse:
-        notes.append(on_quadrature(spec, estimates.llf_mcse))
-    is_plain = spec.distribution.base is spec.family and not estimates.llf_mcse
-    is_linear = is_plain and spec.family.name in ("gaussian", "lognormal")
-    information = "Fisher" if is_linear else "observed"
-    notes += on_errors(spec, estimates.errors, estimates.covariance, information=information)
     return notes

@@ -1,6 +1,6 @@
-"""The notes on a latent or a global mixture."""
+"""The notes on a latent or a global mixture, and on the one regression of `RandomIntercept`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
@@ -13,7 +13,14 @@ from lmmformula.likelihood.names import Parameter
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.estimates import COLLAPSED, Candidate, MixtureEstimates
 from lmmformula.records.specification import Specification
-from lmmformula.reporting.notes.fit import Note, on_errors, on_parameters, on_quadrature, size_of
+from lmmformula.reporting.notes.fit import (
+    Note,
+    on_errors,
+    on_names,
+    on_parameters,
+    on_quadrature,
+    size_of,
+)
 
 _VISIBLE_NOISE = 0.005  # in a standard error, relative: less would be printed as 0%
 _LARGE_NOISE = 0.02  # the same: from here on, noise alone can hide a maximum
@@ -32,10 +39,12 @@ class MixtureNotes:
     spec: Specification
     estimates: MixtureEstimates
     covariance: Covariance
+    parameters: Sequence[Parameter]  # as the results name them
 
     def all(self) -> list[Note]:
         """In order of importance: a failure, a better model, doubts, and then how to read it."""
         return [
+            *self._on_names(),
             *self._on_convergence(),
             *(Note(remark, DataWarning) for remark in self.estimates.remarks),
             *map(Note, self.estimates.advice),
@@ -56,25 +65,34 @@ class MixtureNotes:
         return self.estimates.candidates[self._k]
 
     @property
-    def _parameters(self) -> list[Parameter]:
-        return self.spec.layout(self._k).parameters
+    def _is_mixture(self) -> bool:
+        """False for `RandomIntercept`, whose fit has no options for components, starts or priors."""
+        return self.spec.kind != "RandomIntercept"
 
     @property
     def _or_prior(self) -> str:
-        return "" if self.estimates.options.prior else ", or fit with prior='weak'"
+        is_open = self._is_mixture and not self.estimates.options.prior
+        return ", or fit with prior='weak'" if is_open else ""
+
+    def _on_names(self) -> list[Note]:
+        """Only where parameters have no component's number can a regressor take another's name."""
+        labels = [parameter.label for parameter in self.spec.layout(self._k).parameters]
+        return [] if self._is_mixture else on_names(labels)
 
     def _on_convergence(self) -> Iterator[Note]:
         if self.estimates.applied:
             yield Note("These parameters were estimated on other data, and applied to these rows.")
+        simpler = "Try fewer terms, or another family."
         if not self._candidate.converged:
-            text = "The fit did not converge. Raise maxiter, or try fewer components."
-            yield Note(text, ConvergenceWarning)
+            cure = "Raise maxiter, or try fewer components." if self._is_mixture else simpler
+            yield Note(f"The fit did not converge. {cure}", ConvergenceWarning)
         elif not self.covariance.concave:
+            cure = "Raise n_starts, or try fewer components." if self._is_mixture else simpler
             is_noisy = self.covariance.noise > _LARGE_NOISE
             doubt = ", unless simulation error only makes it seem so" if is_noisy else ""
             yield Note(
                 f"The fit is not at a maximum: the likelihood curves upward there{doubt}. Do not "
-                "rely on the standard errors. Raise n_starts, or try fewer components.",
+                f"rely on the standard errors. {cure}",
                 ConvergenceWarning,
             )
 
@@ -164,7 +182,7 @@ class MixtureNotes:
     def _on_boundaries(self) -> Iterator[Note]:
         candidate = self._candidate
         errors = self.covariance.errors
-        is_mixing = np.array([parameter.role == "mixing" for parameter in self._parameters])
+        is_mixing = np.array([parameter.role == "mixing" for parameter in self.parameters])
         if (limit := candidate.mixing.boundary) and candidate.mixing != self.spec.mixing:
             meaning, groups = _AT_LIMIT[limit]
             also = ", plus " + (
@@ -180,12 +198,12 @@ class MixtureNotes:
             # That explains their NaN, which the next note is then not to repeat.
             errors = np.where(is_mixing, 0.0, errors)
         if self.spec.n_masses and candidate.shares[0] * self.spec.nobs < _EMPTY:
-            lost = compress(self._parameters, is_mixing & np.isnan(errors))
+            lost = compress(self.parameters, is_mixing & np.isnan(errors))
             yield self._on_empty_mass([parameter.name for parameter in lost])
             errors = np.where(is_mixing, 0.0, errors)
         fewer = "components or terms" if self._k > 1 else "terms"
         cure = f"Try fewer {fewer}{self._or_prior}."
-        yield from on_parameters(self.spec, self._parameters, candidate.vector, errors, cure=cure)
+        yield from on_parameters(self.spec, self.parameters, candidate.vector, errors, cure=cure)
 
     def _on_selection(self) -> Iterator[Note]:
         fitted, skipped = self.estimates.candidates, self.estimates.skipped
@@ -225,8 +243,11 @@ class MixtureNotes:
             )
 
     def _on_errors(self) -> Iterator[Note]:
-        caveat = " They take the number of components as known."
+        caveat = " They take the number of components as known." if self._is_mixture else ""
         if (noise := self.covariance.noise) >= _VISIBLE_NOISE:
             caveat += f" They are simulated, and may be off by about {noise:.0%}."
         errors = self.estimates.options.errors
-        return on_errors(self.spec, errors, self.covariance, caveat=caveat)
+        is_plain = self.spec.distribution.base is self.spec.family and not self._candidate.llf_mcse
+        is_linear = is_plain and self.spec.family.name in ("gaussian", "lognormal")
+        information = "Fisher" if is_linear and not self._is_mixture else "observed"
+        return on_errors(self.spec, errors, self.covariance, information=information, caveat=caveat)
