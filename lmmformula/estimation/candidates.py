@@ -7,6 +7,7 @@ from scipy.special import entr
 
 from lmmformula._arrays import Array
 from lmmformula._runner import Runner
+from lmmformula.estimation import linear
 from lmmformula.estimation.maxima import Estimator
 from lmmformula.estimation.solution import Solution
 from lmmformula.inference import covariance as covariances
@@ -122,8 +123,6 @@ def covariance(
     options: FitOptions,
     candidate: Candidate,
     runner: Runner,
-    *,
-    expected: bool = False,
 ) -> Covariance:
     """Return the covariance of a candidate's parameters, as the user sees them.
 
@@ -135,6 +134,8 @@ def covariance(
     sandwich = None
     if options.errors.cov_type != "nonrobust":
         problem, sandwich = options.errors.units(spec, problem)
+    # A linear RandomIntercept has the errors of lme4 and nlme, from the expected information.
+    expected = spec.kind == "RandomIntercept" and sandwich is None and linear.is_linear(problem)
     inner = covariances.covariance(
         problem, params, sandwich=sandwich, seed=options.seed, runner=runner, expected=expected
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from lmmformula._random import stream
 from lmmformula._runner import Runner
+from lmmformula.estimation import linear
 from lmmformula.estimation.maximise import Maximiser
 from lmmformula.estimation.search import Ranking, Search
 from lmmformula.estimation.solution import Solution
@@ -117,6 +118,12 @@ class Estimator:
         found = self.maximiser.maximise(params, brief=False)
         return found and replace(found, evidence=Evidence.of_climb(kind, found.llf, found.trace))
 
+    def _without_search(self) -> Solution | None:
+        """Return the maximum where each row has one possible component, as at K = 1."""
+        if self.maxiter and linear.has_profile(self.problem, self.pooled):
+            return linear.by_profile(self.problem, self.pooled)
+        return self.run_from(self.pooled, NO_SEARCH)
+
     def run_plain(self, k: int) -> Solution | None:
         """Return a maximum with `k` components from a few random starts; None if they collapse.
 
@@ -138,7 +145,7 @@ class Estimator:
         saw, even in a start that collapsed later.
         """
         plain = [k for k in candidates if self.problem.components.labels_are_known(k)]
-        solved: Solutions = {k: self.run_from(self.pooled, NO_SEARCH) for k in plain}
+        solved: Solutions = {k: self._without_search() for k in plain}
         rivals = {k: found.objective for k, found in {**known, **solved}.items() if found}
         highest: dict[int, float] = {}
         rankings: dict[int, Ranking] = {}

@@ -65,7 +65,7 @@ class Refits:
         )
 
     def simulate(self, k: int, rng: np.random.Generator) -> Array:
-        """Draw a response for each row of the fit at the estimates, with every cluster drawn anew."""
+        """Draw a response for each row of the fit at the estimates, with its clusters anew."""
         problem, params = candidates.standardised(self.spec, self.estimates.candidates[k])
         scaled = self.spec.standardised
         return scaled.units.to_user(scaled.user_rows(problem.draw(params, rng)))

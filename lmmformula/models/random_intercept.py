@@ -125,11 +125,6 @@ class RandomIntercept(Model[RandomInterceptResults]):
     def _check(cls, spec: Specification) -> None:
         check_effects(spec)
         super()._check(spec)
-        if why := spec.why_unfit(1):
-            raise ValueError(
-                f"The model is {why}: it has {spec.layout(1).size} parameters for {spec.nobs} "
-                "rows. Use fewer terms."
-            )
 
     @property
     def param_names(self) -> list[str]:

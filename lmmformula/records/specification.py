@@ -333,6 +333,8 @@ class Specification:
 
     def why_unfit(self, n_components: int) -> str | None:
         """Why so many components cannot be fitted, if they cannot."""
+        if self.kind == "RandomIntercept":  # which has no fewer components to fall back on
+            return None
         size = self.layout(n_components).size
         if size > limits.MAX_PARAMS:
             return f"past the limit of {limits.MAX_PARAMS} parameters"

@@ -68,7 +68,7 @@ def test_a_census_is_never_spelt_out(table):
     assert large.llf == pytest.approx(by_hand @ census["n"], rel=1e-12)
     assert large.bootstrap(3, n_jobs=1).n_failed == 0 and len(large.simulate()) == len(table)
     assert np.isfinite(large.get_margeff().margeff_se).all() and str(large.summary())
-    assert large.group_estimates("mean", census, by="w", draws=20)["se"].notna().all()
+    assert large.group_estimates("mean", census, by="w", draws=40)["se"].notna().all()
     with pytest.raises(ValueError, match=r"300,000,000 observations.*too many"):
         large.test_components()
     with pytest.raises(ValueError, match="for a model with groups"):

@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 from helpers import needs_shared, shared_data
 
-from lmmformula import GlobalMixture, LatentMixture, LocalMixture, RandomIntercept, load
+from lmmformula import (
+    DataWarning,
+    GlobalMixture,
+    LatentMixture,
+    LocalMixture,
+    RandomIntercept,
+    families,
+    load,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
 
@@ -185,3 +193,55 @@ def test_a_random_slope_far_from_its_origin_has_a_note(effects, told):
     found = [note for note in notes if "'year' runs from 2010 to 2017" in note]
     assert len(found) == len(told)
     assert all(words in note for words, note in zip(told, found, strict=True))
+
+
+def as_typed(kind, data, given):
+    """The changes that alternatives() lists, once each is known to give its BIC."""
+    table = kind.from_formula(data=data, **given).fit().alternatives(n_jobs=1)
+    for change, bic in zip(table["change"], table["bic"], strict=True):
+        if any(argument in change for argument in ("formula", "common")):
+            again = kind.from_formula(data=data, **given | eval(f"dict({change})")).fit()
+            assert again.bic == pytest.approx(bic, abs=0.05), change
+    return " ".join(table["change"])
+
+
+@pytest.mark.parametrize("engine", ["formulaic", "patsy"])
+@pytest.mark.parametrize(
+    "name", ["class", "a+b", "it's", "a`b", "2019", "x.y", "年 度", "f(x)", "C"]
+)
+def test_advice_parses_for_any_name(name, engine):
+    data = panel(m=20, n=6, level=1.0, slope=2.0, trend=1.0)
+    given = {"formula": "y ~ x + (1 | g)", "engine": engine}
+    assert "C(" in as_typed(RandomIntercept, data.rename(columns={"the year": name}), given)
+    given["formula"] = f"y ~ Q({name!r}) + (1 | g)"
+    assert " | g)" in as_typed(RandomIntercept, data.rename(columns={"x": name}), given)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ 0 + x + (1 | g)", "y ~ {x + 1} + (1 || g)", "y ~ `x` + (0 + x || g)"]
+)
+def test_advice_gives_its_bic_however_the_formula_is_written(formula):
+    data = panel(m=20, n=6, level=1.0, slope=2.0, trend=1.0)
+    assert "C(`the year`)" in as_typed(RandomIntercept, data, {"formula": formula})
+
+
+def test_advice_keeps_a_shared_intercept():
+    given = {"formula": "y ~ x", "groups": "g", "common": "~ 1", "n_components": 1}
+    changes = as_typed(GlobalMixture, panel(m=20, n=6, trend=1.0), given)
+    assert "common='~ 1 + C(`the year`)', formula='y ~ x - 1'" in changes
+
+
+def test_a_hint_to_censor_keeps_the_family_that_there_is():
+    data = panel().assign(y=lambda d: d["y"].clip(0, 6))
+    family = families.Censored("gaussian", lower=0)
+    notes = GlobalMixture.from_formula("y ~ x", data, family=family, n_components=1).fit().notes
+    assert "families.Censored('gaussian', lower=0.0, upper=6.0)" in notes[0]
+
+
+def test_a_double_bar_with_a_factor_says_that_lme4_differs(recwarn):
+    data = panel().assign(f=lambda d: np.array(list("abc"))[d.index % 3])
+    RandomIntercept.from_formula("y ~ f + (1 + x || g)", data)
+    RandomIntercept.from_formula("y ~ f", data, groups="g", re_formula="~ f", re_cov="diagonal")
+    assert not recwarn
+    with pytest.warns(DataWarning, match="lme4 reads it otherwise"):
+        RandomIntercept.from_formula("y ~ f + (0 + f || g)", data)

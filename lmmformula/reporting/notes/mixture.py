@@ -66,7 +66,7 @@ class MixtureNotes:
 
     @property
     def _is_mixture(self) -> bool:
-        """False for `RandomIntercept`, whose fit has no options for components, starts or priors."""
+        """False for `RandomIntercept`, which has no options for components, starts or priors."""
         return self.spec.kind != "RandomIntercept"
 
     @property

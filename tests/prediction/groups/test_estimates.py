@@ -259,7 +259,7 @@ def test_a_lag_is_read_from_the_whole_population(monkeypatch):
     monkeypatch.setattr(blocks, "_ROWS", 1)
     data = clustered(m=20).assign(y=lambda d: d["x"].shift().fillna(0) + 0.01 * d["z"] + d["w"])
     fit = RandomIntercept.from_formula("y ~ x.shift().fillna(0)", data, groups="g").fit()
-    table = fit.group_estimates("mean", data, draws=20)
+    table = fit.group_estimates("mean", data, draws=40)
     np.testing.assert_allclose(table["estimate"], data.groupby("g")["y"].mean(), atol=0.01)
 
 
@@ -303,14 +303,14 @@ def test_an_indicator_that_does_not_exist_has_a_warning_and_no_number(
 
 def test_what_is_left_out_is_told(results, data):
     with pytest.warns(DataWarning, match="at does not name 'z', 'kind'"):
-        partly = results.group_estimates("mean", at={"x": 1}, draws=20)
+        partly = results.group_estimates("mean", at={"x": 1}, draws=40)
     whole = {"x": 1, "z": data["z"].median(), "kind": data["kind"].mode()[0]}
-    pd.testing.assert_frame_equal(partly, results.group_estimates("mean", at=whole, draws=20))
+    pd.testing.assert_frame_equal(partly, results.group_estimates("mean", at=whole, draws=40))
     data.loc[:2, "x"], data.loc[20, "g"] = np.nan, np.nan
     with pytest.warns(DataWarning, match="4 of the 320 rows of data have a missing value"):
-        assert results.group_estimates("mean", data, draws=20).notna().all().all()
+        assert results.group_estimates("mean", data, draws=40).notna().all().all()
     with pytest.warns(DataWarning, match="'mean' is NaN for 3: it has no finite value"):
-        results.group_estimates("mean", clustered().eval("n = 1 * (g != 3)"), weights="n", draws=20)
+        results.group_estimates("mean", clustered().eval("n = 1 * (g != 3)"), weights="n", draws=40)
 
 
 @pytest.mark.parametrize(
@@ -350,7 +350,7 @@ def test_bad_requests_are_refused(results, indicators, options, message):
 
 def test_results_that_cannot_describe_groups_say_what_they_can(results, data):
     bare = results.apply(data)
-    assert bare.group_estimates("mean", draws=20).notna().all().all()
+    assert bare.group_estimates("mean", draws=40).notna().all().all()
     bare.remove_data()
     for call in (
         lambda: bare.group_estimates("mean", data),
@@ -419,5 +419,5 @@ def test_a_standard_row_takes_one_value_of_each_variable(results, data):
 def test_a_percentile_of_single_rows_warns(results, data):
     single = data.drop_duplicates("g")
     with pytest.warns(DataWarning, match="one row for each group, so 'q10' describes"):
-        table = results.group_estimates(["mean", "q10"], single, draws=20)
+        table = results.group_estimates(["mean", "q10"], single, draws=40)
     np.testing.assert_allclose(wide(table)["q10"], wide(table)["mean"])
