@@ -28,6 +28,8 @@ _FAMILIES = {  # those whose likelihoods compare with each one's
 
 
 class Tried(NamedTuple):
+    """A changed model that was fitted, with the BIC at its best K."""
+
     change: Change
     n_components: int
     bic: float
@@ -35,6 +37,9 @@ class Tried(NamedTuple):
 
 
 def _of_response(spec: Specification) -> Iterator[Change]:
+    """Yield the changes to the response's distribution that are worth trying: other families, and a
+    mass at 0.
+    """
     design = spec.require_data("alternatives")
     y = design.response.y
     if spec.listed or design.response.bounds or spec.distribution.base is not spec.family:
@@ -52,6 +57,11 @@ def _of_response(spec: Specification) -> Iterator[Change]:
 
 
 def _single_changes(misfit: Misfit, largest: int) -> Iterator[Change]:
+    """Yield each one-step change to the specification that is worth refitting.
+
+    They change the family, share terms, or add period effects or random effects. `largest` is the
+    largest K to be fitted.
+    """
     spec = misfit.spec
     yield from _of_response(spec)
     if largest > 1:
@@ -70,6 +80,10 @@ def _single_changes(misfit: Misfit, largest: int) -> Iterator[Change]:
 def _refit(
     spec: Specification, change: Change, counts: list[int], options: FitOptions, runner: Runner
 ) -> Tried | None:
+    """Fit the model with this change at each K in `counts`, and return the fit with the lowest BIC.
+
+    It is None if the changed model is refused, or every start collapses.
+    """
     if not (spec.effects or change.intercept or change.slope):  # then any K is quick
         counts = sorted({*counts, spec.counted(spec.candidates[0])})
     if (changed := change.applied(spec, counts)) is None:
@@ -93,14 +107,19 @@ def _refit(
 def neighbours(
     misfit: Misfit, bics: dict[int, float], options: FitOptions, runner: Runner
 ) -> list[Tried]:
-    """Each change alone. Then the best, with each other one that helped added in turn.
+    """Fit neighbouring specifications, and return each one's best BIC.
 
-    `bics` are the fit's own, by K. A change helps if it beats them up to the K that it was given.
+    Each change is tried alone. Then the best is tried with each other one that helped, added in
+    turn. `bics` are the fit's own, by K.
     """
-    spec, found = misfit.spec, dict[Change, Tried | None]()
+    spec = misfit.spec
+    found = dict[Change, Tried | None]()
     counts = [k for k in bics if k <= _SMALL_K or spec.listed] or [*range(1, _SMALL_K + 1)]
 
     def helps(tried: Tried) -> bool:
+        """Return whether this change beats the fit's own BIC at every K up to the largest that it
+        was given.
+        """
         return all(tried.bic < bics[k] for k in bics if k <= max(*counts, tried.n_components))
 
     for change in _single_changes(misfit, max(counts)):

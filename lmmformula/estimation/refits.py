@@ -29,7 +29,11 @@ _STEP = 1e-5  # of a standard error
 
 @dataclass(frozen=True, kw_only=True)
 class Refits:
-    """Each method takes K first. The results at every K of one fit share one of these."""
+    """Computes whatever a fit's results need its rows for, such as errors and resampling.
+
+    Each method takes the number of components first. The results at every K of one fit share one of
+    these.
+    """
 
     spec: Specification
     estimates: MixtureEstimates
@@ -37,15 +41,22 @@ class Refits:
     _first_steps: dict[int, FirstStep] = field(default_factory=dict, init=False)
 
     def covariance(self, k: int) -> Covariance:
-        """Made on first use, except for the K that the fit chose."""
-        candidate, options = self.estimates.candidates[k], self.estimates.options
+        """Return the covariance of the estimates at `k` components.
+
+        It is made on first use, except for the K that the fit chose.
+        """
+        candidate = self.estimates.candidates[k]
+        options = self.estimates.options
         if candidate.covariance is None and k not in self._covariances:
             with Runner() as runner:
                 self._covariances[k] = candidates.covariance(self.spec, options, candidate, runner)
         return candidate.covariance or self._covariances[k]
 
     def evaluate(self, k: int, other: Specification) -> Candidate:
-        """The same parameters on the data of `other`."""
+        """Return the fit at `k` components applied to the data of `other`, with no refit.
+
+        The log-likelihood and the groups' posteriors are those of the other data.
+        """
         candidate = self.estimates.candidates[k]
         with numerics():
             problem, params = candidates.standardised(other, candidate)
@@ -71,7 +82,9 @@ class Refits:
         return scaled.units.to_user(scaled.user_rows(problem.draw(params, rng)))
 
     def pi_quantiles(self, k: int, levels: list[float]) -> Array:
-        """Posterior quantiles of the weights: levels x components x groups."""
+        """Return the posterior quantiles of each group's mixing weights: levels x components x
+        groups.
+        """
         self.spec.require_data("posterior_pi_interval")
         with numerics():
             problem, params = candidates.standardised(self.spec, self.estimates.candidates[k])
@@ -79,13 +92,19 @@ class Refits:
         return self.spec.standardised.user_clusters(found)
 
     def correction(self, k: int, assigned: Array) -> Correction:
-        """For outside variables. `assigned` is the class of each of the design's rows."""
-        candidate, errors = self.estimates.candidates[k], self.estimates.options.errors
+        """Return the correction for misclassification that `class_means` and `class_regression`
+        use.
+
+        `assigned` is the class of each of the design's rows.
+        """
+        candidate = self.estimates.candidates[k]
+        errors = self.estimates.options.errors
         problem, params = candidates.standardised(self.spec, candidate)
         problem, ways = errors.units(self.spec, problem)
         if k not in self._first_steps:
             self._first_steps[k] = self._first_step(k, problem, params)
-        by_group, at = self.spec.mixing.shares_label, self.spec.standardised.rows
+        by_group = self.spec.mixing.shares_label
+        at = self.spec.standardised.rows
         rows = problem.clusters.bounds[:-1] if by_group else np.arange(problem.n_rows)
         assert candidate.resp is not None
         return Correction(
@@ -98,14 +117,22 @@ class Refits:
         )
 
     def _first_step(self, k: int, problem: Problem, params: Params) -> FirstStep:
-        candidate, options = self.estimates.candidates[k], self.estimates.options
+        """Return what the correction for misclassification needs in order to allow for the fit's
+        own error.
+
+        That is the likelihood about the standardised estimates `params`, and a root of their
+        covariance.
+        """
+        candidate = self.estimates.candidates[k]
+        options = self.estimates.options
         covariance = self.covariance(k)
         if options.errors.cov_type != "nonrobust" and not self.estimates.applied:
             with Runner(-1) as runner:
                 covariance = candidates.covariance(
                     self.spec, replace(options, errors=Errors()), candidate, runner
                 )
-        layout, axes = problem.layout(k), []
+        layout = problem.layout(k)
+        axes = []
         for step in _STEP * covariance.root.T:
             moved = replace(candidate, vector=candidate.vector + step)
             axes.append(
@@ -117,9 +144,14 @@ class Refits:
     def bootstrap(
         self, k: int, kind: BootstrapKind, n_boot: int, seed: int, runner: Runner
     ) -> list[Array | None]:
-        """Each refit's vector, or None. A refit at a limit of alpha has NaN for gamma."""
+        """Refit at `k` components on `n_boot` resampled or simulated data sets; return each refit's
+        parameters.
+
+        A refit that failed is None, and one at a limit of alpha has NaN for gamma.
+        """
         estimator = self._estimator("bootstrap", seed, runner.serial())
-        units, fitted = None, candidates.standardised(self.spec, self.estimates.candidates[k])
+        units = None
+        fitted = candidates.standardised(self.spec, self.estimates.candidates[k])
         if kind == "parametric":
             self._check_simulable("kind='parametric'", "Use kind='cluster'.")
             estimator = replace(estimator, problem=estimator.problem.spelt_out())
@@ -132,7 +164,12 @@ class Refits:
         return [None if solution is None else self._identified(solution) for solution in solutions]
 
     def likelihood_ratios(self, k: int, n_boot: int, seed: int, runner: Runner) -> list[float]:
-        """The statistic for K against K + 1 on the data, and then on each draw under K."""
+        """Return the likelihood ratio statistic for `k` against `k` + 1 components, on the data and
+        on draws.
+
+        The first is that of the data, and the other `n_boot` are of data simulated from the fit at
+        `k`.
+        """
         if self.spec.listed:
             raise ValueError(
                 "test_components adds a component like the others, but components= fixes what each "
@@ -155,9 +192,14 @@ class Refits:
 
     @property
     def _seed(self) -> int:
+        """Return the seed of the original fit."""
         return self.estimates.options.seed
 
     def _estimator(self, purpose: str, seed: int, runner: Runner) -> Estimator:
+        """Return an estimator with the original fit's data and options, but this seed and runner.
+
+        If there are no rows to refit, raise an error that names `purpose`.
+        """
         self.spec.require_data(purpose)
         if self.estimates.applied:
             raise ValueError(
@@ -166,6 +208,11 @@ class Refits:
         return candidates.estimator_of(self.spec, self.estimates.options, seed, runner)
 
     def _check_simulable(self, purpose: str, advice: str) -> None:
+        """Raise an error if responses cannot be simulated, because of sampling weights or too many
+        frequencies.
+
+        The message names `purpose`, and ends with `advice`.
+        """
         if self.spec.weighting == weights.SAMPLING:
             raise ValueError(
                 f"{purpose} simulates responses from the model, which cannot imitate how a sample "
@@ -178,6 +225,9 @@ class Refits:
             )
 
     def _identified(self, solution: Solution) -> Array:
+        """Return a refit's parameters on the user's scale, with NaN for the Dirichlet's if alpha is
+        at a limit.
+        """
         vector = candidates.as_vector(self.spec, solution)
         if solution.mixing != self.spec.mixing:
             vector[self.spec.layout(solution.params.n_components).n_regression :] = np.nan

@@ -28,7 +28,10 @@ _LEAST_LOG_DENSITY = -1e6  # stands for the log of 0 in a cost, which must be fi
 
 
 def _draw_clusters(problem: Problem, ways: Array, rng: np.random.Generator) -> Problem:
-    """A way numbers, for each cluster, the larger one with which it is drawn."""
+    """Resample clusters with replacement, and return the problem on that sample.
+
+    `ways[0]`, if there is one, gives each cluster's sampling unit, and whole units are then drawn.
+    """
     if problem.counts is not None and not len(ways):
         return problem.with_counts(rng.multinomial(problem.n_obs, problem.counts / problem.n_obs))
     old = problem.clusters
@@ -41,10 +44,15 @@ def _draw_clusters(problem: Problem, ways: Array, rng: np.random.Generator) -> P
 
 
 def _aligned(problem: Problem, reference: Params, solution: Solution) -> Solution:
-    """Number a refit's components as those of `reference` that claim the same rows."""
+    """Return the refit `solution` with its components numbered as those of `reference` that claim
+    the same rows.
+    """
     clusters = problem.clusters
 
     def logh(params: Params) -> Array:
+        """Return each row's log density under each component at these parameters, with the refit's
+        mean effects.
+        """
         eta = problem.components.eta(params)
         if solution.effects is not None and isinstance(problem, EffectsProblem):
             shift = (problem.z * solution.effects.mean[:, clusters.of_row]).sum(axis=0)
@@ -66,9 +74,11 @@ def _aligned(problem: Problem, reference: Params, solution: Solution) -> Solutio
 def bootstrap_draw(
     estimator: Estimator, truth: Problem, params: Params, units: Array | None, number: int
 ) -> Solution | None:
-    """One refit, from the estimate; None if it collapses or does not converge.
+    """Return the bootstrap refit with this number, started from `params`; None if it collapses or
+    does not converge.
 
-    The data are the `units`, clustered in one way, resampled or, without them, simulated.
+    Its data are a resample of the sampling `units` or, without those, are simulated from `truth` at
+    `params`.
     """
     rng = stream(estimator.seed, "bootstrap", number)
     if units is not None:
@@ -81,15 +91,24 @@ def bootstrap_draw(
 
 
 def ratio_statistic(estimator: Estimator, k: int) -> float:
-    """Twice the gain of K + 1 components over K, which is 0 where no larger fit is sound."""
+    """Fit `k` and `k` + 1 components, and return twice the gain in log-likelihood.
+
+    It is 0 where no larger fit is sound, and NaN if the smaller one collapses.
+    """
     fits = estimator.run([k, k + 1])
-    small, large = fits[k], fits[k + 1]
+    small = fits[k]
+    large = fits[k + 1]
     if small is None:
         return np.nan
     return max(2 * (large.llf - small.llf), 0.0) if large else 0.0
 
 
 def ratio_draw(estimator: Estimator, truth: Problem, params: Params, number: int) -> float:
+    """Simulate the data set with this number from `truth` at `params`, and return its likelihood
+    ratio statistic.
+
+    The statistic tests the K of `params` against one component more.
+    """
     rng = stream(estimator.seed, "ratio", number)
     problem = estimator.problem.with_values(truth.draw(params, rng))
     return ratio_statistic(estimator.on(problem, rng), params.n_components)
@@ -98,12 +117,17 @@ def ratio_draw(estimator: Estimator, truth: Problem, params: Params, number: int
 def _held_out(
     spec: Specification, estimator: Estimator, wanted: list[int], fold: int
 ) -> dict[int, Array]:
-    """The log score of one fold's rows, for each K fitted to the other rows."""
-    problem, old, scaled = estimator.problem, estimator.problem.clusters, spec.standardised
+    """Fit each wanted K to the rows outside this fold, and return the weighted log scores of the
+    fold's rows, by K.
+    """
+    problem = estimator.problem
+    old = estimator.problem.clusters
+    scaled = spec.standardised
     # Rows are sorted by cluster and scrambled within, so this spreads each cluster over the folds.
     is_test = np.arange(problem.n_rows) % _FOLDS == fold
     if problem.counts is None:
-        sizes, weights = old.sum((~is_test).astype(np.int64)), problem.row_weights
+        sizes = old.sum((~is_test).astype(np.int64))
+        weights = problem.row_weights
         train = problem.take(~is_test, Clusters.of_sizes(sizes[sizes > 0], old.pattern[sizes > 0]))
         codes = np.where(sizes > 0, np.cumsum(sizes > 0) - 1, NEW)[old.of_row[is_test]]
     else:
@@ -111,7 +135,8 @@ def _held_out(
             problem.counts, [1 / _FOLDS] * _FOLDS
         )
         weights = shared_out[:, fold]
-        is_test, train = weights > 0, problem.with_counts(problem.counts - weights)
+        is_test = weights > 0
+        train = problem.with_counts(problem.counts - weights)
         codes = np.full(is_test.sum(), NEW)
     rows = replace(Rows.of_fit(spec.require_data("fit"))[scaled.rows[is_test]], codes=codes)
     scores = {k: np.full(len(rows), np.nan) for k in wanted}
@@ -132,7 +157,7 @@ def _held_out(
 def cross_validate(
     spec: Specification, estimator: Estimator, wanted: list[int]
 ) -> dict[int, float]:
-    """The mean held-out log score at each K."""
+    """Return the mean held-out log score over five folds of the rows, for each wanted K."""
     task = partial(_held_out, spec, replace(estimator, runner=estimator.runner.serial()), wanted)
     folds = estimator.runner.map(task, zip(range(_FOLDS)), estimator.problem.is_light)
     return {k: float(sum(fold[k].sum() for fold in folds) / spec.nobs) for k in wanted}

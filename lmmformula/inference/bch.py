@@ -26,12 +26,14 @@ _SINGULAR = 1e-6
 
 
 class Estimate(NamedTuple):
+    """Some estimates, with a square root of their covariance."""
+
     value: Array
     root: Array  # of its covariance
 
 
 class FirstStep(NamedTuple):
-    """The fit, as far as its uncertainty matters here."""
+    """The mixture's fit, as far as its uncertainty affects the correction."""
 
     surface: Surface
     here: Point
@@ -41,7 +43,10 @@ class FirstStep(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Correction:
-    """Arrays have a last axis for the units."""
+    """Estimates how outside variables differ by true class, given each unit's assigned class.
+
+    Arrays have a last axis for the units.
+    """
 
     problem: Problem  # its clusters are independent, or lie in those of `ways`
     ways: Array
@@ -52,9 +57,13 @@ class Correction:
 
     @cached_property
     def _weights(self) -> Array:
+        """Return each unit's frequency or sampling weight."""
         return self.problem.row_weights[self.rows]
 
     def _table(self, posterior: Array) -> Array:
+        """Return D[a, s] = P(assigned to s | truly in a), estimated from these posterior class
+        probabilities.
+        """
         joint = np.array(
             [np.bincount(self.assigned, p * self._weights, len(posterior)) for p in posterior]
         )
@@ -62,61 +71,83 @@ class Correction:
 
     @cached_property
     def table(self) -> Array:
-        """D."""
+        """Return the classification table D[a, s] = P(assigned to s | truly in a) at the estimates."""
         return self._table(self.posterior)
 
     @property
     def is_possible(self) -> bool:
+        """Return whether the classification table can be inverted, as the correction needs."""
         return bool(np.isfinite(self.table).all() and np.linalg.cond(self.table) < 1 / _SINGULAR)
 
     @cached_property
     def _inverse(self) -> Array:
+        """Return the inverse of the classification table D."""
         return np.linalg.inv(self.table)
 
     @cached_property
     def _shares(self) -> Array:
-        """Each unit's weight in each class. They sum to 1, and some are negative."""
+        """Return each unit's correction weight in each class, classes x units.
+
+        They sum to 1, and some are negative.
+        """
         return self._inverse[self.assigned].T
 
     @cached_property
-    def _table_slopes(self) -> Array:
-        """Along each axis of the parameters. Units keep their assignment, which needs no error."""
+    def _table_derivatives(self) -> Array:
+        """Return the derivative of the classification table along each axis of the fit's
+        parameters.
+
+        Units keep their assignment, which needs no error.
+        """
         surface, here, axes, _ = self.first_step
-        level, slopes = self._table(here.posterior.resp[:, self.rows]), []
+        level = self._table(here.posterior.resp[:, self.rows])
+        derivatives = []
         for axis in axes.T:
             checkpoint()
             there = surface(here.theta + _STEP * axis).posterior
-            slopes.append((self._table(there.resp[:, self.rows]) - level) / _STEP)
-        return np.array(slopes)
+            derivatives.append((self._table(there.resp[:, self.rows]) - level) / _STEP)
+        return np.array(derivatives)
 
     @cached_property
     def _first_scores(self) -> Array:
-        """How far each cluster moves the parameters along each axis."""
+        """Return how far each cluster moves the fit's parameters along each axis: axes x clusters."""
         _, here, axes, _ = self.first_step
         return axes.T @ self.problem.cluster_scores(here.params, here.posterior)
 
     def _root(self, score: Callable[[int], Array]) -> Array:
-        """Of the variance of an equation's sum. `score(t)` is its terms if the class is t."""
-        k, weights, shares = len(self.posterior), self._weights, self._shares
-        terms, sums = np.zeros(1), []
+        """Return a square root of the variance of the corrected estimating equations' sum.
+
+        `score(t)` gives each unit's terms if its class is t. The variance allows for the estimation
+        of the classification table and of the fit.
+        """
+        k = len(self.posterior)
+        weights = self._weights
+        shares = self._shares
+        terms = np.zeros(1)
+        sums = []
         for t in range(k):
             terms = terms + shares[t] * (own := score(t))
             sums.append(shares * weights @ own.T)
         moments = np.stack(sums, axis=1)  # true class x supposed class x equations
         for a, posterior in enumerate(self.posterior):
-            pull = moments[a].T @ shares - moments[a, a, :, None]
-            terms -= pull * posterior / (posterior @ weights)
+            through_table = moments[a].T @ shares - moments[a, a, :, None]
+            terms -= through_table * posterior / (posterior @ weights)
         clusters = self.problem.clusters
-        of_unit, m = clusters.of_row[self.rows], len(clusters.sizes)
+        of_unit = clusters.of_row[self.rows]
+        m = len(clusters.sizes)
         by_cluster = np.array([np.bincount(of_unit, term * weights, m) for term in terms])
-        through = -np.einsum("ras,st,ate->er", self._table_slopes, self._inverse, moments)
+        through = -np.einsum("ras,st,ate->er", self._table_derivatives, self._inverse, moments)
         if not self.first_step.is_same_sample:
             return np.hstack([meat(by_cluster, self.ways, self.problem.counts)[0], through])
         return meat(by_cluster + through @ self._first_scores, self.ways, self.problem.counts)[0]
 
     def means(self, values: Array) -> Estimate:
-        """Units whose value is NaN are left out."""
-        seen, k = ~np.isnan(values), len(self.posterior)
+        """Return the mean of `values` in each true class, with their covariance.
+
+        Units whose value is NaN are left out.
+        """
+        seen = ~np.isnan(values)
+        k = len(self.posterior)
         values = np.where(seen, values - (centre := np.mean(values[seen])), 0.0)
         weights = self._shares * self._weights * seen
         sizes = weights.sum(axis=1)
@@ -126,9 +157,15 @@ class Correction:
         return Estimate(centre + means + unknown, root / sizes[:, None] + unknown[:, None])
 
     def logit(self, x: Array, seen: Array) -> Estimate | None:
-        """Against the first class; None if it has no maximum. `x` has the units that are `seen`."""
-        k, found = len(self.posterior), basis(x)
-        z, weights = np.zeros((x.shape[1], len(seen))), self._weights * seen
+        """Fit the multinomial logit of the true class on `x`, against the first class; None if it
+        has no maximum.
+
+        `x` has the rows of the units that are `seen`.
+        """
+        k = len(self.posterior)
+        found = basis(x)
+        z = np.zeros((x.shape[1], len(seen)))
+        weights = self._weights * seen
         z[:, seen] = found.whiten(x)
         coef = np.zeros((k, len(z)))
         for _ in range(_NEWTON_STEPS):  # the shares sum to 1, so the objective is concave

@@ -20,16 +20,21 @@ _TAIL = 0.025  # of a component's rows at each end, beyond which it extrapolates
 
 
 class _Rows(NamedTuple):
-    """Components x the rows checked."""
+    """The linear predictors, and the log-likelihood's derivatives in them: components x the rows
+    checked.
+    """
 
     eta: Array  # without random effects
-    slope: Array  # of the log-likelihood in eta
+    score: Array  # of the log-likelihood in eta
     curvature: Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class Misfit:
-    """`spec` is at the K of the fit."""
+    """Estimates from a fit's residuals what small changes to the model would gain.
+
+    `spec` is at its K.
+    """
 
     spec: Specification
     vector: Array
@@ -38,7 +43,12 @@ class Misfit:
 
     @cached_property
     def _kept(self) -> Array:
-        """Which of the problem's rows are checked. They are in random order within a cluster."""
+        """Return the positions, among the problem's rows, of a sample of about 20,000 rows that are
+        checked.
+
+        The problem's rows are in random order within a cluster, so its first ones are a random
+        sample.
+        """
         clusters = self.spec.standardised.problem.clusters
         most = max(_ROWS // len(clusters.sizes), 200)
         every = -(-np.minimum(clusters.sizes, most).sum() // _ROWS)
@@ -46,71 +56,90 @@ class Misfit:
 
     @cached_property
     def _at(self) -> Array:
-        """The design's rows that those are."""
+        """Return the positions of the checked rows in the user's design."""
         return self.spec.standardised.rows[self._kept]
 
     @cached_property
     def _groups(self) -> Clusters:
+        """Return the grouping of the checked rows into clusters."""
         of_row = self.spec.standardised.problem.clusters.of_row[self._kept]
         sizes = np.unique(of_row, return_counts=True)[1]
         return Clusters.of_sizes(sizes, 0 * sizes)
 
     @cached_property
     def _weights(self) -> Array:
-        """Sampling weights are scaled as the criteria scale them."""
+        """Return each checked row's weight, with sampling weights scaled as the criteria scale
+        them.
+        """
         return self.spec.standardised.problem.row_weights[self._kept] / self.spec.design_effect
 
     @cached_property
     def _x(self) -> Array:
+        """Return the regressors of the checked rows."""
         return self.spec.require_data("This").x[self._at]
 
     @cached_property
     def _params(self) -> Params:
+        """Return the estimates, unpacked into their named arrays."""
         return self.spec.layout(len(self.resp)).unpack(self.vector)
 
     @cached_property
     def _rows(self) -> _Rows:
-        spec, at, params = self.spec, self._at, self._params
-        design, resp = spec.require_data("This"), self.resp[:, at]
+        """Return each component's linear predictor at each checked row, with the score and
+        curvature in it.
+
+        The last two are taken at the posterior means of any random effects, and weighted by the
+        responsibilities.
+        """
+        spec = self.spec
+        at = self._at
+        params = self._params
+        design = spec.require_data("This")
+        resp = self.resp[:, at]
         shared = self._x[:, self._x.shape[1] - len(params.common) :] @ params.common
         added = np.zeros(resp.shape) + (0.0 if design.offset is None else design.offset[at])
         if self.effects is not None and design.codes is not None:
             z = design.z[at].T if spec.effects.has_factor else 1.0
             means = np.atleast_2d(self.effects.mean)[:, design.codes[at]]
             added += np.outer(self.effects.scale, (z * means).sum(axis=0))
-        eta, slope, curvature = np.zeros((3, *resp.shape))
+        eta, score, curvature = np.zeros((3, *resp.shape))
         for kind, own in batches(spec.components, len(resp)):
             if not kind.is_mass:
                 eta[own] = params.coef[own, : len(kind.positions)] @ self._x.T[[*kind.positions]]
                 eta[own] += shared
                 shape = tuple(params.shape[own, e, None] for e in range(len(kind.own.shapes)))
                 where = design.response[at], eta[own] + added[own], shape
-                slope[own] = kind.distribution.score(*where)[0]
+                score[own] = kind.distribution.score(*where)[0]
                 curvature[own] = kind.distribution.curvature(*where)
-        slope, curvature = (np.where(np.isfinite(v), v * resp, 0.0) for v in (slope, curvature))
-        return _Rows(eta=eta, slope=slope, curvature=curvature)
+        score, curvature = (np.where(np.isfinite(v), v * resp, 0.0) for v in (score, curvature))
+        return _Rows(eta=eta, score=score, curvature=curvature)
 
     @cached_property
     def _residual(self) -> Array:
-        """The score for a shift of each row alone. Under the model it has a mean of 0."""
-        return self._rows.slope.sum(axis=0)
+        """Return each row's score for a shift of its own linear predictors.
+
+        Under the model it has a mean of 0.
+        """
+        return self._rows.score.sum(axis=0)
 
     def _within(self, values: Array, share: Array | float = 1.0) -> Array:
-        """Less that share of their groups' means."""
+        """Return `values` less this share of their groups' means; with a share of 1 they are
+        centred within groups.
+        """
         groups = self._groups
         return values - (share * groups.sum(values) / groups.sizes)[..., groups.of_row]
 
     def _of_effect(self, z: Array | float, residual: Array, inflation: Array | float) -> float:
-        """The gain from a normal effect of z. `inflation` makes up for centring the residuals.
+        """Return the approximate gain in log-likelihood from a normal random effect of `z` for each
+        group.
 
-        A group's score has its variance from the model, raised by any overdispersion. What the
-        groups' own weights and effects take up makes its terms cancel, so the gain errs low.
+        `residual` has the rows' scores, and `inflation` makes up for centring them. A group's score
+        has its variance from the model, raised by any overdispersion. What the groups' own weights
+        and effects take up makes its terms cancel, so the gain errs low.
         """
         groups = self._groups
-        score, variance = (
-            groups.sum(z * residual),
-            groups.sum(z**2 * self._rows.curvature.sum(axis=0)),
-        )
+        score = groups.sum(z * residual)
+        variance = groups.sum(z**2 * self._rows.curvature.sum(axis=0))
         if not variance.any():
             return 0.0
         variance *= max((groups.sum((z * residual) ** 2) * inflation).sum() / variance.sum(), 1.0)
@@ -119,15 +148,21 @@ class Misfit:
         return float((gains @ self._weights[groups.bounds[:-1]]).max() / 2)
 
     def of_levels(self) -> float:
-        """The gain from a random intercept."""
+        """Return the approximate gain in log-likelihood from a random intercept; 0 if none can be
+        added.
+        """
         is_open = self.spec.labels is not None and not self.spec.effects
         return self._of_effect(1.0, self._residual, 1.0) if is_open else 0.0
 
     def of_slopes(self) -> dict[str, float]:
-        """The gain from a random slope, for each term that varies within groups."""
+        """Return the approximate gain in log-likelihood from a random slope, for each term that
+        varies within groups.
+        """
         if self.spec.labels is None:
             return {}
-        residual, sizes, gains = self._within(self._residual), self._groups.sizes, {}
+        residual = self._within(self._residual)
+        sizes = self._groups.sizes
+        gains = {}
         for term, values in changes.slope_columns(self.spec).items():
             within = self._within(values := values[self._at])
             if np.abs(within).max() > 1e-9 * np.abs(values).max():
@@ -135,11 +170,14 @@ class Misfit:
         return gains
 
     def of_trend(self) -> float:
-        """The gain from a common trend over the periods: half its score statistic."""
+        """Return the approximate gain in log-likelihood from a common trend over the periods: half
+        its score statistic.
+        """
         if self.spec.periods is None:
             return 0.0
         _, codes, values = self.spec.periods
-        time, groups = 1.0 * (codes if values is None else values)[self._at], self._groups
+        time = 1.0 * (codes if values is None else values)[self._at]
+        groups = self._groups
         taken = np.zeros(len(groups.sizes))  # of a group's mean residual, by its intercept
         if effects := self.spec.effects:
             z = (
@@ -164,23 +202,29 @@ class Misfit:
         return float((residual @ (left @ columns)) ** 2 / variance.sum() / 2)
 
     def of_sharing(self, columns: Array) -> float:
-        """What it would cost to share these columns' coefficients, if no row changed component.
+        """Return the approximate loss in log-likelihood if all components shared these columns'
+        coefficients.
 
-        Each component is taken as a normal regression, whose variance rises with its misfit.
+        No row changes component. Each is taken as a normal regression, whose variance rises with
+        its misfit.
         """
-        own, n_masses = len(self.spec.recipe.names["own"]), self.spec.n_masses
+        own = len(self.spec.recipe.names["own"])
+        n_masses = self.spec.n_masses
         order = np.r_[np.setdiff1d(np.arange(own), columns), columns]
-        x, p = self._x[:, order], own - len(columns)
+        x = self._x[:, order]
+        p = own - len(columns)
         held = (self.resp[:, self._at] @ self._weights)[n_masses:]
         grams = np.array([x.T * (c * self._weights) @ x for c in self._rows.curvature[n_masses:]])
         size = np.sqrt(np.einsum("kaa->ka", grams[:, :p, :p]))[:, None] + 1e-300
-        cross, firm = grams[:, p:, :p] / size, grams[:, :p, :p] / (size * size.swapaxes(1, 2))
+        cross = grams[:, p:, :p] / size
+        firm = grams[:, :p, :p] / (size * size.swapaxes(1, 2))
         grams = grams[:, p:, p:] - cross @ np.linalg.pinv(firm, 1e-13) @ cross.swapaxes(1, 2)
-        coef, trust = self._params.coef[n_masses:, columns], np.ones(len(grams))
+        coef = self._params.coef[n_masses:, columns]
+        trust = np.ones(len(grams))
         for _ in range(10):
             weighted = grams * trust[:, None, None]
-            pull = np.einsum("kab,kb->a", weighted, coef)
-            apart = coef - np.linalg.lstsq(weighted.sum(axis=0), pull, rcond=None)[0]
+            total = np.einsum("kab,kb->a", weighted, coef)
+            apart = coef - np.linalg.lstsq(weighted.sum(axis=0), total, rcond=None)[0]
             rise = np.einsum("ka,kab,kb->k", apart, grams, apart).clip(0) / (held + 1e-300)
             trust = 1 / (1 + rise)
         has_spread = all(kind.distribution.spread_power for kind in self.spec.components[n_masses:])
@@ -188,19 +232,24 @@ class Misfit:
 
     @property
     def cost(self) -> float:
-        """BIC's for one parameter."""
+        """Return what BIC charges for one parameter in units of log-likelihood: half the log of the
+        rows checked.
+        """
         return float(np.log(self._weights.sum() * self.spec.design_effect) / 2)
 
     def extrapolated(self) -> dict[int, tuple[float, str]]:
-        """For each component whose mean over all the rows is mostly extrapolation.
+        """Find the components whose mean over all the rows is mostly extrapolation.
 
-        The share of the rows that lie beyond its own, and the term that takes them furthest.
+        Return, by component, the share of the rows that lie beyond its own, and the term that takes
+        them furthest.
         """
-        found, terms = {}, self.spec.recipe.column_terms["own"]
+        found = {}
+        terms = self.spec.recipe.column_terms["own"]
         everywhere = self._weights / self._weights.sum()
         for kind, own in batches(self.spec.components, len(self.resp)):
             for k in range(own.start, own.stop) if len(kind.positions) > 1 else ():
-                x, mass = self._x[:, [*kind.positions]], self.resp[k, self._at] * self._weights
+                x = self._x[:, [*kind.positions]]
+                mass = self.resp[k, self._at] * self._weights
                 width = np.sqrt(mass.sum() / (self._rows.curvature[k] @ self._weights))
                 moves = (everywhere - mass / mass.sum()) @ x * self._params.coef[k, : x.shape[1]]
                 if abs(moves.sum()) > width:

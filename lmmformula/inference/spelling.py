@@ -9,7 +9,9 @@ from lmmformula.design.syntax import QUOTED, skeleton_of
 
 
 def _canonical(name: str) -> list[tuple[str, str]]:
-    """Each factor as Python would write it, and its level as it stands."""
+    """Return a parameter's name in a standard form: each factor's code as Python would write it,
+    with its level.
+    """
     parts = []
     for span in re.finditer("[^:]+", skeleton_of(name)):
         code, level, _ = re.split(r"(\[[^\[]*\]$|$)", name[slice(*span.span())].strip(), maxsplit=1)
@@ -21,7 +23,9 @@ def _canonical(name: str) -> list[tuple[str, str]]:
 
 
 def respelt(word: str, names: Collection[str]) -> str:
-    """The name that `word` spells in another way, as I(x**2) does I(x ** 2); or else `word`."""
+    """Return the one of `names` that `word` spells in another way, as I(x**2) does I(x ** 2); or
+    else `word`.
+    """
     if word in names:
         return word
     wanted = _canonical(word)
@@ -30,7 +34,10 @@ def respelt(word: str, names: Collection[str]) -> str:
 
 
 def aliased(text: str, alias: dict[str, str]) -> str:
-    """Names give way to aliases, as patsy takes the first that fits: comp1.x hides comp1.x2."""
+    """Return the constraint `text` with each parameter's name replaced by its alias.
+
+    patsy would take the first name that fits, so that comp1.x would hide comp1.x2.
+    """
     longest_first = "|".join(map(re.escape, sorted(alias, key=len, reverse=True)))
     exact = re.compile(rf"(?:{longest_first})(?![\w.(\[]|\s*:)")
     other = re.compile(r"[^\W\d][\w.]*(\s*:\s*[\w.]+)*")

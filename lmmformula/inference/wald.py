@@ -23,7 +23,7 @@ _ROUNDING = 1e-12  # a smaller eigenvalue of a correlation matrix is 0, though i
 
 
 class Hypothesis(NamedTuple):
-    """R b = q at the estimates."""
+    """The hypothesis R b = q, with R b and the root of its covariance at the estimates."""
 
     effect: Array  # R b
     target: Array  # q
@@ -31,6 +31,7 @@ class Hypothesis(NamedTuple):
     precision: float = 1e-12  # of `root`: constraints that differ by less are redundant
 
     def warn_if_untestable(self) -> None:
+        """Warn if a constraint involves parameters that have no standard error."""
         if np.isnan(self.root).any():
             warn(
                 "A constraint involves parameters without standard errors, so its test is NaN. "
@@ -39,11 +40,14 @@ class Hypothesis(NamedTuple):
             )
 
     def wald(self) -> tuple[float, int]:
-        """The statistic, and the number of constraints that are not redundant."""
+        """Return Wald's chi-squared statistic, and the number of constraints that are not
+        redundant.
+        """
         if np.isnan(self.root).any():
             return np.nan, len(self.effect)
         sd = np.maximum(np.linalg.norm(self.root, axis=1), 1e-300)
-        scaled, gap = self.root / sd[:, None], (self.effect - self.target) / sd
+        scaled = self.root / sd[:, None]
+        gap = (self.effect - self.target) / sd
         solution, _, rank, _ = np.linalg.lstsq(scaled, gap, rcond=self.precision)
         if np.linalg.norm(scaled @ solution - gap) > _CONSISTENT * (1 + np.linalg.norm(gap)):
             warn(
@@ -70,12 +74,15 @@ def linearised(
 
 
 def _is_text(r_matrix: object) -> bool:
+    """Return whether the constraints are given as text, or as a list that holds text."""
     parts = r_matrix if isinstance(r_matrix, list | tuple) else [r_matrix]
     return any(isinstance(part, str) for part in parts)
 
 
 def read_constraints(r_matrix: Constraints, names: list[str]) -> tuple[Array, Array]:
-    """R and q, from text, arrays, or a frame that is labelled by parameter."""
+    """Return R and q of the hypothesis R b = q, from text, arrays, or a frame that is labelled by
+    parameter.
+    """
     if isinstance(r_matrix, tuple) and len(r_matrix) == 2 and not _is_text(r_matrix):
         matrix, target = r_matrix
         r_matrix = combinations_of(matrix, names, "r_matrix"), by_constraint(target, matrix, "q")
@@ -96,7 +103,7 @@ def read_constraints(r_matrix: Constraints, names: list[str]) -> tuple[Array, Ar
 
 
 def root_of(matrix: Array, cov_p: Array) -> Array:
-    """A root of R V R', for a covariance V that the user gave."""
+    """Return a square root of R V R', where R is `matrix` and V is the user's covariance `cov_p`."""
     used = matrix.any(axis=0)
     inner = matrix[:, used] @ cov_p[np.ix_(used, used)] @ matrix[:, used].T
     if np.isnan(inner).any():
@@ -108,7 +115,9 @@ def root_of(matrix: Array, cov_p: Array) -> Array:
 
 
 def term_positions(parameters: Sequence[Parameter]) -> dict[str, list[int]]:
-    """The positions of each term's coefficients in each block, by names such as ``comp1.far``."""
+    """Return the positions of each term's coefficients in each block, by names such as
+    ``comp1.far``.
+    """
     positions: dict[str, list[int]] = {}
     for at, parameter in enumerate(parameters):
         if parameter.is_coefficient:
@@ -119,7 +128,9 @@ def term_positions(parameters: Sequence[Parameter]) -> dict[str, list[int]]:
 def term_tests(
     parameters: Sequence[Parameter], skip_single: bool, combine_terms: Sequence[str]
 ) -> dict[str, list[int]]:
-    """The coefficients that each row of ``wald_test_terms`` sets to zero."""
+    """Return, for each row of ``wald_test_terms`` by name, the positions of the coefficients that
+    it sets to zero.
+    """
     across: dict[str, list[int]] = {}
     for at, parameter in enumerate(parameters):
         if parameter.is_coefficient and parameter.component:

@@ -13,22 +13,35 @@ from lmmformula.design.recipe import Recipe
 
 
 def input_columns(recipe: Recipe, design: Design, *arguments: str) -> dict[str, str]:
-    """The column behind each argument that has one. `apply` may have been given its own."""
+    """Map each of these arguments, such as "offset", to the column of the fit's table that holds
+    it.
+
+    Arguments that the model does not have are left out. Results from `apply` may have their own
+    column.
+    """
     found = {name: recipe.inputs[name][0] for name in arguments if name in recipe.inputs}
     return found | {name: f"<{name}>" for name in arguments if f"<{name}>" in design.table}
 
 
 def trial_columns(recipe: Recipe) -> list[str]:
-    """Those of a binomial's failures, such as n in I(n - s), which move its trials."""
+    """Return the columns that set a binomial's trials other than its successes, such as n in I(n -
+    s).
+
+    The list is empty for any other response.
+    """
     if len(recipe.response) < 2 or recipe.interval:
         return []
-    successes, failures = recipe.factors_of("response")[0], recipe.factors[recipe.response[1]]
+    successes = recipe.factors_of("response")[0]
+    failures = recipe.factors[recipe.response[1]]
     counted = successes.columns.values() if successes.is_bare else ()
     return [name for name in failures.columns.values() if name not in counted]
 
 
 def other_columns(recipe: Recipe, design: Design) -> dict[str, str]:
-    """The columns that predictions read besides those of the terms, by the user's names."""
+    """Map the user's name to the table's column, for each offset, exposure, bound or trials column.
+
+    These are what predictions read beside the columns of the formulas' terms.
+    """
     arguments = "offset", "exposure", *censoring.CENSORING, *censoring.TRUNCATION
     inputs = input_columns(recipe, design, *arguments)
     named = {given if name == f"<{given}>" else name: name for given, name in inputs.items()}
@@ -42,10 +55,11 @@ def read_atexog(
     design: Design,
     argument: str,
 ) -> dict[str, pd.Series]:
-    """A column for each of the `variables` or `other_columns` that `atexog` names.
+    """Return, for each variable that `atexog` holds at a value, its column of the fit's table at
+    that value.
 
-    `argument` is the user's name for it. A plot's `at` also takes a value for each row, and a
-    share for a bool.
+    Only `variables` and `other_columns` may be named. `argument` is the user's name for `atexog`. A
+    plot's `at` also takes a value for each row, and a share for a bool.
     """
     if atexog is None:
         return {}
@@ -68,6 +82,11 @@ def read_atexog(
 
 
 def _constant(column: pd.Series, name: str, value: object, argument: str) -> pd.Series:
+    """Return a column like `column` with `value` in every row, after checking that it is of that
+    kind.
+
+    `name` and `argument` name the variable and the user's argument in any error.
+    """
     subject = f"{argument}: {name!r}"
     if not pd.api.types.is_scalar(value) or pd.isna(value):
         raise ValueError(
@@ -97,5 +116,7 @@ def _constant(column: pd.Series, name: str, value: object, argument: str) -> pd.
 
 
 def is_labelled(column: pd.Series) -> bool:
-    """Whether its values name levels, even if they look like numbers."""
+    """Return whether the column is a bool or a categorical, whose values name levels even if
+    numeric.
+    """
     return column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype)

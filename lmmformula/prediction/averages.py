@@ -9,7 +9,10 @@ _TIE = 1e-12  # relative: sums of weights this close are equal but for rounding
 
 
 def row_weights(design: Design) -> Array | None:
-    """What each row of the fit counts for: its weight, times its trials if it is binomial."""
+    """Return each row's weight in an average: its own weight, times its trials if it is binomial.
+
+    It is None if all rows count alike.
+    """
     trials = design.response.trials
     if (trials == 1).all():
         return design.weights
@@ -17,12 +20,15 @@ def row_weights(design: Design) -> Array | None:
 
 
 def mean(values: Array, weights: Array | None) -> Array:
-    """Down the rows, which are the first axis."""
+    """Return the weighted mean of `values` over the rows, which are the first axis."""
     return np.average(values, axis=0, weights=weights) if values.size else values[0]
 
 
 def median(values: Array, weights: Array | None) -> Array:
-    """Down the rows. Where half of the weight lies on each side of a gap, its middle."""
+    """Return the weighted median of `values` over the rows, which are the first axis.
+
+    Where half of the weight lies on each side of a gap, it is the middle of the gap.
+    """
     if values.ndim > 1:
         return np.array([median(column, weights) for column in values.T])
     order = np.argsort(values)
@@ -32,6 +38,8 @@ def median(values: Array, weights: Array | None) -> Array:
 
 
 def mode(codes: Array, weights: Array | None) -> int:
-    """The most frequent of the codes 0, 1, 2, ...; the first, if there are several."""
+    """Return the code with the greatest total weight among the codes 0, 1, 2, ...; the first if
+    tied.
+    """
     totals = np.bincount(codes, weights)
     return int(np.argmax(totals >= totals.max() * (1 - _TIE)))

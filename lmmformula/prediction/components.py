@@ -16,11 +16,12 @@ from lmmformula.records.covariance import Covariance
 
 
 def _own_means(n_components: int, predictive: Predictive) -> Array:
+    """Return the mean of each row under each component alone: components x rows."""
     return np.array([predictive.alone(k).mean() for k in range(n_components)])
 
 
 def means_by_row(predictor: Predictor, rows: Rows) -> Array:
-    """Each component's predicted mean: rows x components."""
+    """Return each row's predicted mean under each component alone: rows x components."""
     k = predictor.n_components
     return predictor.table(rows, partial(_own_means, k), k)
 
@@ -28,38 +29,60 @@ def means_by_row(predictor: Predictor, rows: Rows) -> Array:
 def _average(
     predictor: Predictor, design: Design, summarise: Summarise, width: int, weights: Array | None
 ) -> Array:
+    """Return the weighted mean, over the fit's rows, of `width` summaries of each row's
+    distribution.
+
+    The distributions are those of the marginal model, which knows nothing of a row's group.
+    """
     return averages.mean(predictor.table(Rows.of_fit(design).marginal(), summarise, width), weights)
 
 
 def shares_at(predictor: ParametricPredictor, design: Design, vector: Array) -> Array:
-    k, weights = predictor.n_components, averages.row_weights(design)
+    """Return each component's prior weight under the parameters `vector`, averaged over the fit's
+    rows.
+    """
+    k = predictor.n_components
+    weights = averages.row_weights(design)
     return _average(predictor.at(vector), design, Predictive.shares, k, weights)
 
 
 @numerics()
 def shares(predictor: ParametricPredictor, covariance: Covariance, alpha: float) -> Array:
-    """The mean prior weights: components x (estimate, error, lower, upper)."""
+    """Return each component's prior weight averaged over the fit's rows, with its error and
+    interval.
+
+    The result is components x (estimate, error, lower, upper), by the delta method at the level 1 -
+    `alpha`.
+    """
     design = predictor.spec.require_data("component_shares")
     if predictor.n_components == 1:
         return np.array([[1.0, 0.0, 1.0, 1.0]])
-    average, vector = partial(shares_at, predictor, design), predictor.vector
-    estimate, error = average(vector), covariance.delta_method(average, vector).errors
+    average = partial(shares_at, predictor, design)
+    vector = predictor.vector
+    estimate = average(vector)
+    error = covariance.delta_method(average, vector).errors
     bounds = interval_within(estimate, error, np.zeros(1), np.ones(1), alpha)
     return np.column_stack([estimate, error, bounds])
 
 
 @numerics()
 def means(predictor: ParametricPredictor, covariance: Covariance, alpha: float) -> Array:
-    """The components' mean predictions: components x (estimate, error, lower, upper).
+    """Return each component's predicted mean averaged over the fit's rows, with its error and
+    interval.
 
-    A binomial row's mean counts its successes, so its trials weigh in it already.
+    The result is components x (estimate, error, lower, upper). A binomial row's mean counts its
+    successes, so its trials weigh in it already.
     """
     design = predictor.spec.require_data("component_means")
-    k, vector, weights = predictor.n_components, predictor.vector, design.weights
+    k = predictor.n_components
+    vector = predictor.vector
+    weights = design.weights
     trials = averages.mean(design.response.trials, weights)
 
     def with_links(moved: Array) -> Array:
-        """The means, and below them those of one trial on their links' scales."""
+        """Return 2 x components under the parameters `moved`: the average means, and those per
+        trial on the link's scale.
+        """
         values = _average(predictor.at(moved), design, partial(_own_means, k), k, weights)
         pairs = zip(links, values / trials, strict=True)
         return np.array([values, [link.forward(value) if link else 0.0 for link, value in pairs]])

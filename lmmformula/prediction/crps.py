@@ -28,9 +28,16 @@ Falling = Callable[[Array, Array], Array]  # of distances and their rows
 
 
 def _panels(side: Falling, scale: Array) -> tuple[Array, Array, Array, Array]:
-    """The rows, starts and steps of panels that reach through the tail; and the endless rows."""
-    rows, found = np.arange(len(scale)), [np.array([np.arange(len(scale)), 0 * scale, scale / 4])]
-    end, least = scale, np.zeros(len(scale))
+    """Cut each row's half line into panels of doubling width, until the integrand `side` is
+    negligible.
+
+    The first panel has the width `scale`. Return each panel's row, start and quarter width, and
+    then the rows whose tail never became negligible.
+    """
+    rows = np.arange(len(scale))
+    found = [np.array([np.arange(len(scale)), 0 * scale, scale / 4])]
+    end = scale
+    least = np.zeros(len(scale))
     for _ in range(_MOST_DOUBLINGS):
         area = side(end, rows) * end
         least[rows] = np.fmax(least[rows], area)
@@ -44,8 +51,13 @@ def _panels(side: Falling, scale: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def _areas(values: Array, step: Array, whole: bool) -> tuple[Array, Array]:
-    """Of panels with five values each, and their errors. A sum leaves out the last value."""
-    area, error = step * (_BOOLE @ values), step * np.abs(_FOURTH_DIFFERENCE @ values)
+    """Return each panel's integral from its five equally spaced `values` (Boole's rule), and its
+    error.
+
+    If `whole`, it is instead the sum over the panel's whole numbers, without the last.
+    """
+    area = step * (_BOOLE @ values)
+    error = step * np.abs(_FOURTH_DIFFERENCE @ values)
     if not whole:
         return area, error
     slopes = np.diff(values, axis=0) / step
@@ -55,9 +67,15 @@ def _areas(values: Array, step: Array, whole: bool) -> tuple[Array, Array]:
 
 
 def _integral(side: Falling, scale: Array, whole: bool) -> Array:
+    """Return each row's integral of `side` from 0 to infinity, by adaptive halving of panels.
+
+    `scale` is each row's typical distance. If `whole`, it is the sum over the whole numbers. It is
+    infinite for a tail that is too heavy.
+    """
     rows, start, step, endless = _panels(side, scale)
     values = np.array([side(start + j * step, rows) for j in _STEPS])
-    total, expected = np.zeros(len(scale)), 4 * step * (values[0] - values[4])
+    total = np.zeros(len(scale))
+    expected = 4 * step * (values[0] - values[4])
     for left in reversed(range(_MOST_HALVINGS)):
         area, error = _areas(values, step, whole)
         about = total + np.bincount(rows, area, len(scale))
@@ -67,18 +85,25 @@ def _integral(side: Falling, scale: Array, whole: bool) -> Array:
         total += np.bincount(rows[~is_rough], area[~is_rough], len(scale))
         if not is_rough.any():
             break
-        rows, start, step = rows[is_rough], start[is_rough], step[is_rough] / 2
+        rows = rows[is_rough]
+        start = start[is_rough]
+        step = step[is_rough] / 2
         nine = np.empty((9, len(rows)))
         nine[::2] = values[:, is_rough]
         nine[1::2] = [side(start + j * step, rows) for j in (1, 3, 5, 7)]
-        values, start = np.hstack([nine[:5], nine[4:]]), np.append(start, start + 4 * step)
+        values = np.hstack([nine[:5], nine[4:]])
+        start = np.append(start, start + 4 * step)
         rows, step, expected = (np.tile(each, 2) for each in (rows, step, error[is_rough] / 32))
     total[endless] = np.inf
     return total
 
 
 def _of_part(predictive: Predictive) -> Array:
-    y, whole = predictive.response.y, predictive.discrete
+    """Return the continuous ranked probability score of each row, for rows that fit in memory
+    together.
+    """
+    y = predictive.response.y
+    whole = predictive.discrete
     if isinstance(family := predictive.batches[-1].distribution.base, Ordered):
         levels = np.sort(family.levels)[:, None]
         return np.diff(levels[:, 0]) @ (predictive.cdf(levels[:-1]) - (y <= levels[:-1])) ** 2
@@ -88,9 +113,19 @@ def _of_part(predictive: Predictive) -> Array:
         scale = 2 ** np.maximum(np.ceil(np.log2(scale)), 2)
 
     def side(tail: Callable[[Predictive, Array], Array], origin: Array, sign: int) -> Falling:
+        """Return the integrand on one side of the response: `tail` squared, as a function of the
+        distance.
+
+        The distance runs from each row's `origin`, upward if `sign` is 1 and downward if it is -1.
+        """
+
         def squared(distance: Array, rows: Array) -> Array:
+            """Return the squared tail probability of each of these rows at its distance from the
+            origin.
+            """
             checkpoint()
-            at, span = origin[rows] + sign * distance, NUMBERS_AT_ONCE // len(predictive.pi) + 1
+            at = origin[rows] + sign * distance
+            span = NUMBERS_AT_ONCE // len(predictive.pi) + 1
             parts = (slice(first, first + span) for first in range(0, len(rows), span))
             return np.concatenate([tail(predictive.take(rows[p]), at[p]) for p in parts]) ** 2
 
@@ -102,6 +137,9 @@ def _of_part(predictive: Predictive) -> Array:
 
 
 def crps(predictive: Predictive) -> Array:
+    """Return the continuous ranked probability score of each row's distribution at its own
+    response.
+    """
     rows = np.arange(len(predictive.response))
     parts = np.split(rows, rows[_ROWS_AT_ONCE::_ROWS_AT_ONCE])
     return np.concatenate([_of_part(predictive.take(part)) for part in parts])

@@ -21,11 +21,18 @@ _BINS = 10
 
 
 def _average(predictor: ParametricPredictor, rows: Rows, mass: Array) -> Array:
+    """Return each component's predicted mean per trial, averaged over the rows.
+
+    `mass` is rows x components, and gives the rows their weights in each component's average.
+    """
     means = means_by_row(predictor, rows) / rows.response.trials[:, None]
     return (means * mass).sum(axis=0) / np.maximum(mass.sum(axis=0), 1e-300)
 
 
 def _moved(predictor: ParametricPredictor, rows: Rows, mass: Array, vector: Array) -> Array:
+    """Return each component's mean per trial under the parameters `vector`, averaged with the
+    weights `mass`.
+    """
     return _average(predictor.at(vector), rows, mass)
 
 
@@ -36,15 +43,16 @@ def curves(
     mass: Array,
     band: tuple[Covariance, float] | None,
 ) -> Array:
-    """(Mean, lower, upper) x values of x x components. `mass` weighs the rows, by component.
+    """Return each component's average mean as the variable `x` is set to each value of `grid`.
 
-    The ends are NaN without a `band`: the covariance, and alpha.
+    The result is (mean, lower, upper) x values x components. `mass` is rows x components, and
+    weighs the rows. The ends of the interval are NaN without a `band`, which is the covariance and
+    alpha.
     """
-    spec, k = predictor.spec, mass.shape[1]
-    rows, out = (
-        marginal_rows(spec.require_data("plot_components")),
-        np.full((3, len(grid), k), np.nan),
-    )
+    spec = predictor.spec
+    k = mass.shape[1]
+    rows = marginal_rows(spec.require_data("plot_components"))
+    out = np.full((3, len(grid), k), np.nan)
     # Each component's share of these rows is the same, however small it is.
     steps = (np.arange(_ROWS // k + 1) + 0.5) / (_ROWS // k + 1)
     few = np.array([np.searchsorted(np.cumsum(own), steps * own.sum()) for own in mass.T])
@@ -66,12 +74,16 @@ def curves(
 
 
 def observed_means(x: Array, y: Array, mass: Array, is_discrete: bool) -> Array:
-    """(x, y) x bins x components: weighted means at each value of x, or in its tenths.
+    """Return each component's weighted means of `x` and `y` within bins of `x`: (x, y) x bins x
+    components.
 
-    They are NaN where a component has less than half a typical row.
+    The bins are the values of a discrete `x`, or else its tenths. `mass` is rows x components. A
+    mean is NaN where a component has less than half a typical row.
     """
     known = ~np.isnan(x + y)
-    x, y, mass = x[known], y[known], mass[known]
+    x = x[known]
+    y = y[known]
+    mass = mass[known]
     edges = np.unique(x if is_discrete else np.quantile(x, np.arange(_BINS) / _BINS))
     bins = np.searchsorted(edges, x, "right") - 1
     held, *sums = (np.array([np.bincount(bins, v * own) for own in mass.T]).T for v in (1, x, y))

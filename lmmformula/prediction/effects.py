@@ -39,6 +39,7 @@ class Margin:
     variables: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
+        """Refuse an unknown `at` or `method`, and a quantile that is not strictly between 0 and 1."""
         check_choice("at", self.at, get_args(At))
         check_choice("method", self.method, get_args(EffectMethod))
         q = self.quantile
@@ -50,14 +51,17 @@ class Margin:
 
     @property
     def log_y(self) -> bool:
+        """Return whether the effect is on the log of the prediction."""
         return self.method.startswith("ey")
 
     @property
     def log_x(self) -> bool:
+        """Return whether the effect is that of the log of the variable."""
         return self.method.endswith("ex")
 
     @property
     def subject(self) -> str:
+        """Return the words for what the effect is on, such as "mean" or "0.9 quantile"."""
         if self.level is not None:
             return f"probability of level {some([self.level])}"
         subject = "mean" if self.quantile is None else f"{self.quantile:g} quantile"
@@ -65,6 +69,8 @@ class Margin:
 
 
 class Effect(NamedTuple):
+    """One marginal effect, with its standard error."""
+
     value: float
     se: float
     # Its interval for a given z, where value +- z se would cover too seldom.
@@ -72,17 +78,25 @@ class Effect(NamedTuple):
 
 
 def marginal_rows(design: Design) -> Rows:
-    """The fit's rows in the marginal model, each with a trial or more to divide its mean by."""
+    """Return the fit's rows as the marginal model sees them, with their groups unknown.
+
+    Each has at least one trial, so that its mean can be divided by its trials.
+    """
     rows = Rows.of_fit(design).marginal()
     trials = np.maximum(design.response.trials, 1.0)
     return replace(rows, response=replace(rows.response, trials=trials))
 
 
 def _means(predictor: ParametricPredictor, rows: Rows) -> OfParameters:
+    """Return the function from the parameter vector to each row's predicted mean per trial."""
     return lambda vector: predictor.at(vector).column(rows, Predictive.mean_per_trial)
 
 
 def levels_of(recipe: Recipe, purpose: str) -> list[object]:
+    """Return the levels of an ordered response.
+
+    For any other, raise an error that names `purpose`.
+    """
     if recipe.levels is None:
         raise ValueError(
             f"{purpose} is for family='ologit' or 'oprobit'. For the probability of a count, use "
@@ -92,6 +106,9 @@ def levels_of(recipe: Recipe, purpose: str) -> list[object]:
 
 
 def _probabilities(predictor: ParametricPredictor, rows: Rows, level: object) -> OfParameters:
+    """Return the function from the parameter vector to each row's probability of this ordered
+    level.
+    """
     recipe = predictor.spec.recipe
     if level not in (levels := levels_of(recipe, "level=")):
         raise ValueError(f"level must be one of {some(levels, 20)}, not {level!r}.")
@@ -100,24 +117,27 @@ def _probabilities(predictor: ParametricPredictor, rows: Rows, level: object) ->
 
 
 def _quantiles(predictor: ParametricPredictor, rows: Rows, q: float) -> OfParameters:
-    """Each row's quantile: exact at the estimates, and right to first order about them.
+    """Return the function from the parameter vector to each row's quantile at `q`.
 
-    The root is found once, and then follows dQ = -dF / f. A new root for each vector would be
-    slow, and a standard error, being a second difference, would magnify its tolerance.
+    It is exact at the estimates, and right to first order about them. The root is found once, and
+    then follows dQ = -dF / f. A new root for each vector would be slow, and a standard error, being
+    a second difference, would magnify its tolerance.
     """
     root = predictor.column(rows, partial(Predictive.quantile, q=q))
     at_root = replace(rows, response=rows.response.at(root))
 
     def cdf(vector: Array) -> Array:
+        """Return each row's cdf under the parameters `vector`, at the row's estimated quantile."""
         return predictor.at(vector).column(at_root, lambda p: p.cdf(p.response.y))
 
     @cache
     def tangent() -> tuple[Array, Array]:
-        """The cdf and the density at the root."""
+        """Return each row's cdf and density at its quantile, under the estimates."""
         logpdf = predictor.column(at_root, lambda p: p.logpdf(p.response.y))
         return cdf(predictor.vector), np.exp(logpdf)
 
     def quantiles(vector: Array) -> Array:
+        """Return each row's quantile under `vector`, by one Newton step from that at the estimates."""
         if vector is predictor.vector:
             return root
         reached, density = tangent()
@@ -128,6 +148,10 @@ def _quantiles(predictor: ParametricPredictor, rows: Rows, q: float) -> OfParame
 
 
 def _outcome(predictor: ParametricPredictor, margin: Margin, rows: Rows) -> OfParameters:
+    """Return the function from the parameter vector to what `margin` asks about in each row.
+
+    That is a level's probability, a quantile, or by default the mean.
+    """
     if margin.level is not None:
         return _probabilities(predictor, rows, margin.level)
     return (
@@ -140,20 +164,28 @@ def _outcome(predictor: ParametricPredictor, margin: Margin, rows: Rows) -> OfPa
 def _gradients(
     predictor: ParametricPredictor, chain: Chain, margin: Margin, weights: Array | None
 ) -> Callable[[Change], Array]:
-    """Each change's. A factor's levels all start from the same rows, whose slopes are kept."""
+    """Return a function that gives the gradient, in the parameters, of a change's average effect.
+
+    `weights` weigh the rows. A factor's levels all start from the same rows, whose derivatives are
+    kept.
+    """
     kept: list[tuple[Rows, list[Array]]] = []
 
-    def slopes_at(rows: Rows) -> list[Array]:
+    def derivatives_at(rows: Rows) -> list[Array]:
+        """Return the derivatives of each row's outcome, or of its log if that is asked for, in each
+        probe.
+        """
         outcome = _outcome(predictor, margin, rows)
         level = outcome(predictor.vector) if margin.log_y else 1.0
-        return [slope / level for slope in chain.by_row(outcome)]
+        return [derivative / level for derivative in chain.by_row(outcome)]
 
     def gradient(change: Change) -> Array:
+        """Return the gradient in the parameters of the average of (after - before) / distance."""
         if not kept or kept[0][0] is not change.before:
-            kept[:] = [(change.before, slopes_at(change.before))]
+            kept[:] = [(change.before, derivatives_at(change.before))]
         shares = np.ones(len(change.after)) if weights is None else weights
         shares = shares / shares.sum() / change.distance
-        after = chain.gradient(slopes_at(change.after), change.after, shares)
+        after = chain.gradient(derivatives_at(change.after), change.after, shares)
         return after - chain.gradient(kept[0][1], change.before, shares)
 
     return gradient
@@ -166,7 +198,12 @@ def _effect(
     change: Change,
     vector: Array,
 ) -> OfParameters:
-    """The effect as a function of the parameters, near `vector`."""
+    """Return the function from the parameters to the average effect of `change`, valid near
+    `vector`.
+
+    The effect is the weighted mean over the rows of the outcome after, less before, over the
+    distance.
+    """
     is_estimate = vector is predictor.vector
     if not is_estimate:
         if (predictor.spec.layout(predictor.n_components).unpack(vector).shape < 0).any():
@@ -181,6 +218,7 @@ def _effect(
         )
 
     def effect(vector: Array) -> Array:
+        """Return the weighted mean of the rows' difference quotients under the parameters `vector`."""
         low, high = before(vector), after(vector)
         rise = np.log(high / low) if margin.log_y else high - low
         return averages.mean(rise / change.distance, weights)
@@ -189,6 +227,9 @@ def _effect(
 
 
 def _chosen(variables: Sequence[str] | None, known: list[str]) -> list[str]:
+    """Return the user's `variables` as a list, or all the `known` ones; refuse any that is not
+    known.
+    """
     if variables is None:
         return known
     wanted = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
@@ -204,9 +245,14 @@ def _chosen(variables: Sequence[str] | None, known: list[str]) -> list[str]:
 def marginal_effects(
     predictor: ParametricPredictor, covariance: Covariance, margin: Margin
 ) -> tuple[dict[str, Effect], list[str]]:
-    """Each variable's effect in the marginal model with its standard error, and notes."""
+    """Return each variable's marginal effect with its standard error, by name; and notes for the
+    user.
+
+    The effects are on the marginal model, as `margin` asks for them.
+    """
     spec = predictor.spec
-    design, recipe = spec.require_data("get_margeff"), spec.recipe
+    design = spec.require_data("get_margeff")
+    recipe = spec.recipe
     if margin.quantile is not None and spec.family.discrete:
         raise ValueError(
             f"quantile= needs a continuous response: the quantiles of family={spec.family.name!r} "
@@ -216,7 +262,8 @@ def marginal_effects(
     if margin.quantile is not None and margin.level is not None:
         raise ValueError("Give quantile= or level=, not both.")
     rows = marginal_rows(design).observed(spec, margin.observed)
-    effects, vector = {}, predictor.vector
+    effects = {}
+    vector = predictor.vector
     # A mixture's quantile passes quickly from one component to the next as the weights change.
     is_mixed = predictor.component is None and predictor.n_components > 1
     is_curved = is_mixed and margin.quantile is not None
@@ -224,10 +271,8 @@ def marginal_effects(
     guides = covariance.delta_method(shares, vector).root if is_curved else np.empty(0)
     scenarios = Scenarios(spec, rows, at=margin.at, atexog=margin.atexog)
     blocks = [block for block in TERMS if block != "mixing" or predictor.component is None]
-    chain, weights = (
-        Chain(spec=spec, vector=vector, covariance=covariance),
-        averages.row_weights(design),
-    )
+    chain = Chain(spec=spec, vector=vector, covariance=covariance)
+    weights = averages.row_weights(design)
     gradient_of = _gradients(predictor, chain, margin, weights)
     names = _chosen(margin.variables, recipe.columns_of(*blocks))
     for change in scenarios.changes(blocks, names, dummy=margin.dummy, log_x=margin.log_x):

@@ -26,7 +26,10 @@ _WITHIN_ATOM = roots_hermitenorm(5)  # each is narrow, so a few points stand for
 
 
 class _Nodes(NamedTuple):
-    """What the effects may add to the linear predictors: components x nodes x rows."""
+    """The values, with their probabilities, that the effects may add to the linear predictors.
+
+    Each array is components x nodes x rows, or broadcasts to that.
+    """
 
     mass: Array
     mean: Array
@@ -35,9 +38,11 @@ class _Nodes(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class OverEffects:
-    """A known group's rows take the posterior of its effects and weights; others the prior.
+    """Turns the random effects into a finite set of nodes for each row, to average its mixture
+    over.
 
-    A known group's effects stay as they were fitted, whatever the parameters.
+    A known group's rows take the posterior of its effects and weights, and other rows the prior. A
+    known group's effects stay as they were fitted, whatever the parameters.
     """
 
     posterior: EffectsPosterior
@@ -53,6 +58,7 @@ class OverEffects:
     response: Response
 
     def _take(self, rows: Array) -> "OverEffects":
+        """Return a copy for the rows at these positions, which serves to make their nodes."""
         return replace(
             self,
             z=self.z[:, rows],
@@ -66,19 +72,28 @@ class OverEffects:
 
     @cached_property
     def _are_normal(self) -> bool:
-        """Whether a normal shift only widens each component."""
-        none, each = self.response[:0], [kind.distribution for kind in self.kinds]
+        """Return whether every regression is normal, so that a normal effect only adds to its
+        variance.
+        """
+        none = self.response[:0]
+        each = [kind.distribution for kind in self.kinds]
         regressions = [kind.alone() for kind in each if not isinstance(kind, PointMass)]
         return all(kind.normal_response(none) is not None for kind in regressions)
 
     @cached_property
     def _subsets(self) -> list[tuple[Array, "OverEffects"]]:
-        """The rows of known groups, and the others. The methods below take one sort at a time."""
+        """Split the rows into those of known groups and the others; return each part's positions
+        and a copy for it.
+
+        The methods that make nodes take one sort at a time.
+        """
         sorts = map(np.flatnonzero, (self.codes >= 0, self.codes < 0))
         return [(rows, self._take(rows)) for rows in sorts if len(rows)]
 
     def n_nodes(self) -> Array:
-        """How many values of the effects each row needs."""
+        """Return the number of nodes, or values of the random effects, that each row's average
+        needs.
+        """
         out = np.ones(len(self.codes), int)
         for rows, part in self._subsets:
             if part.codes[0] >= 0 and isinstance(known := self.posterior, Atoms):
@@ -89,7 +104,8 @@ class OverEffects:
         return out
 
     def weights_and_shifts(self) -> tuple[Array, Shifts]:
-        """The probability of each component and node, (components x nodes) x rows; and the shifts.
+        """Return the probability of each component and node, (components x nodes) x rows, and the
+        nodes' shifts.
 
         Rows with fewer nodes than the most repeat their last, with no probability.
         """
@@ -103,7 +119,12 @@ class OverEffects:
         return pi.reshape(-1, pi.shape[-1]), Shifts(mean=shift, variance=variance)
 
     def nodes(self) -> _Nodes:
-        is_known, zero = self.codes[0] >= 0, np.zeros(())
+        """Return the nodes for rows that are all of known groups, or all of new ones.
+
+        They come from the group's posterior, or else from the prior.
+        """
+        is_known = self.codes[0] >= 0
+        zero = np.zeros(())
         if is_known and isinstance(self.posterior, Atoms):
             return self._of_atoms(self.posterior)
         if self._are_normal and not is_known:
@@ -114,10 +135,17 @@ class OverEffects:
         return _Nodes(mass * self.pi[:, None], self.spread[:, None] * b, zero)
 
     def _of_atoms(self, known: Atoms) -> _Nodes:
-        counts, scale = np.diff(known.bounds)[self.codes], known.scale[:, None, None]
+        """Return the nodes for rows of known groups whose posterior is a mixture of normals.
+
+        Each normal is one node if the components are normal, and otherwise five Gauss-Hermite
+        points.
+        """
+        counts = np.diff(known.bounds)[self.codes]
+        scale = known.scale[:, None, None]
         place = np.arange(counts.max())[:, None]
         at = known.bounds[self.codes] + np.minimum(place, counts - 1)
-        mass, z = known.mass[:, at] * (place < counts), self.z[:, None]
+        mass = known.mass[:, at] * (place < counts)
+        z = self.z[:, None]
         mean = scale * (known.b[..., at] * z).sum(axis=1)
         by_column = [(known.variance[:, a][..., at] * z).sum(axis=1) for a in range(len(z))]
         variance = scale**2 * np.maximum((np.array(by_column) * z[:, None]).sum(axis=0), 0.0)
@@ -132,12 +160,16 @@ class OverEffects:
 
     @cached_property
     def places(self) -> Array:
-        """Each row's group in the `lattice`."""
+        """Return the position of each row's group in `lattice`, which is 0 for a new group."""
         return np.maximum(self.codes, 0)
 
     @cached_property
     def lattice(self) -> OnLattice:
-        """The posterior; or for new groups one group whose b is standard normal."""
+        """Return the distribution of the effect b on a grid: the known groups' posteriors, or a
+        standard normal.
+
+        The standard normal serves rows of new groups, and counts as one group.
+        """
         if self.codes[0] >= 0:
             assert isinstance(self.posterior, OnLattice)
             return self.posterior
@@ -146,18 +178,26 @@ class OverEffects:
         steps = round(reach / _PRIOR_SPACING)
         b = _PRIOR_SPACING * np.arange(-steps, steps + 1)
         mass = np.exp(-(b[None] ** 2) / 2)
-        bounds, spacing = np.array([0, len(b)]), np.array([_PRIOR_SPACING])
+        bounds = np.array([0, len(b)])
+        spacing = np.array([_PRIOR_SPACING])
         return OnLattice(
             scale=np.ones(1), bounds=bounds, spacing=spacing, b=b, mass=mass / mass.sum()
         )
 
     @cached_property
     def pieces(self) -> Array:
-        """Into how many each row cuts a node, since it may say more of b than the others did."""
-        known, at = self.lattice, self.places
+        """Return, for each row, the number of equal pieces into which each cell of its group's grid
+        is cut.
+
+        A row whose density is sharp in the effect needs a finer grid than the fit did.
+        """
+        known = self.lattice
+        at = self.places
         scales = known.scale[:, None] if self.codes[0] >= 0 else self.fitted_spread
-        mean, sd = known.mean[0, at], np.sqrt(known.variance[at])
-        sharpness, first = np.zeros(len(at)), 0
+        mean = known.mean[0, at]
+        sd = np.sqrt(known.variance[at])
+        sharpness = np.zeros(len(at))
+        first = 0
         for kind in self.fitted:
             scale = scales[first : (first := first + len(kind.eta))]
             low, centre, high = (kind.eta + scale * (mean + z * sd) for z in _PROBES)
@@ -171,19 +211,28 @@ class OverEffects:
         )
 
     def _lattice_nodes(self) -> tuple[Array, Array]:
-        """b as nodes x rows, and the mass as components x nodes x rows."""
-        known, pieces = self.lattice, self.pieces
-        spacing, counts = known.spacing[self.places], np.diff(known.bounds)[self.places]
+        """Return each row's refined grid of the effect b, nodes x rows, and its probabilities.
+
+        The probabilities are components x nodes x rows, and sum to 1 for each row.
+        """
+        known = self.lattice
+        pieces = self.pieces
+        spacing = known.spacing[self.places]
+        counts = np.diff(known.bounds)[self.places]
         node, piece = np.divmod(np.arange((counts * pieces).max())[:, None], pieces)
 
         def at(node: Array) -> tuple[Array, Array]:
+            """Return the value b and the probabilities at these nodes of each row's group's grid,
+            clipped to its ends.
+            """
             place = known.bounds[self.places] + np.clip(node, 0, counts - 1)
             return known.b[place], known.mass[:, place]
 
         b, mass = at(node)
         if (pieces > 1).any():
             # A parabola through the logs of three nodes, which is exact for a normal peak.
-            (low, below), (high, above) = at(node - 1), at(node + 1)
+            (low, below) = at(node - 1)
+            (high, above) = at(node + 1)
             inside = np.abs(high - low - 2 * spacing) < spacing / 2
             u = np.where(inside, (piece + 0.5) / pieces - 0.5, 0.0)
             below, here, above = (np.log(part + _LEAST_MASS) for part in (below, mass, above))
@@ -194,7 +243,11 @@ class OverEffects:
 
 
 def _information(kind: Batch, response: Response, eta: Array) -> Array:
-    """What a typical response would say about eta, and no less than a link's bend calls for."""
+    """Return the information about the linear predictor `eta` in a response that equals its mean.
+
+    Under a link that bends, it is at least the floor that keeps the nodes close enough to follow
+    the bend.
+    """
     distribution, _, shape = kind
     y = distribution.untruncated_mean(response, eta, shape)
     typical = Response(y=np.round(y) if distribution.family.discrete else y, trials=response.trials)

@@ -33,15 +33,17 @@ class Predictive:
 
     @property
     def discrete(self) -> bool:
+        """Return whether every component is discrete."""
         return all(batch.distribution.family.discrete for batch in self.batches)
 
     @property
     def _mass(self) -> float | None:
-        """The value of a point mass, if there is one."""
+        """Return the value at which the mixture has a point mass, or None if it has none."""
         first = self.batches[0].distribution
         return first.value if isinstance(first, PointMass) else None
 
     def take(self, rows: Array) -> "Predictive":
+        """Return the distributions of the rows at these positions."""
         return replace(
             self,
             pi=self.pi[:, rows],
@@ -50,7 +52,7 @@ class Predictive:
         )
 
     def shifted(self, shift: Array) -> "Predictive":
-        """With this added to the linear predictors: components x rows."""
+        """Return the mixture with `shift`, components x rows, added to the linear predictors."""
         parts = np.split(
             shift, np.cumsum([len(batch.eta) for batch in self.batches[:-1]], dtype=int)
         )
@@ -58,7 +60,10 @@ class Predictive:
         return replace(self, batches=tuple(one._replace(eta=one.eta + by) for one, by in pairs))
 
     def labelled(self, labels: Array) -> Iterator[tuple[Array | slice, Response, Batch]]:
-        """By kind: the rows with a label of that kind, their responses, and their components."""
+        """Group the rows by the kind of the component that `labels` assigns each to.
+
+        For each kind, yield those rows' positions, their responses, and each one's own component.
+        """
         if len(self.batches) == 1:
             yield slice(None), self.response, self.batches[0].take(labels, np.arange(len(labels)))
             return
@@ -70,7 +75,9 @@ class Predictive:
             labels = labels - len(batch.eta)
 
     def alone(self, component: int) -> "Predictive":
-        """The distribution of rows that come from this component, numbered from 0."""
+        """Return the distribution of each row given that it comes from this component, numbered
+        from 0.
+        """
         first = component * self.n_nodes
         pi = self.pi[first : first + self.n_nodes] + 1e-300
         for batch in self.batches:
@@ -82,14 +89,19 @@ class Predictive:
         return replace(self, pi=pi / pi.sum(axis=0), batches=(own,))
 
     def _by_component(self, values: Array) -> Array:
+        """Sum (components x nodes) x rows over the nodes of the random effects, to give components
+        x rows.
+        """
         return values.reshape(-1, self.n_nodes, values.shape[-1]).sum(axis=1)
 
     def shares(self) -> Array:
-        """Each component's weight: components x rows."""
+        """Return each row's mixing weight on each component: components x rows."""
         return self._by_component(self.pi)
 
     def responsibilities(self) -> Array:
-        """P(a row came from each component | its own response): components x rows."""
+        """Return the probability that each row came from each component, given its response:
+        components x rows.
+        """
         logh = self.log_densities()
         joint = np.log(self.pi) + logh
         return self._by_component(np.exp(joint - log_mixture_density(self.pi, logh)))
@@ -97,7 +109,12 @@ class Predictive:
     def _each(
         self, method: Callable[[Distribution], Callable[..., Array]], y: Array | None = None
     ) -> Array:
-        """That method of each component's distribution: (values x) components x rows."""
+        """Evaluate one method of every component's distribution at each row: (values x) components
+        x rows.
+
+        `method` picks it from a distribution. It is evaluated at `y`, or else at the rows' own
+        responses.
+        """
         response = self.response if y is None else self.response.at(y[..., None, :])
         parts = [
             np.broadcast_arrays(method(distribution)(response, eta, shape), eta)[0]
@@ -106,9 +123,13 @@ class Predictive:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-2)
 
     def _mix(self, values: Array) -> Array:
+        """Return the average of `values` over the components, which are its last axis but one, with
+        the weights pi.
+        """
         return np.where(self.pi == 0, 0.0, self.pi * values).sum(axis=-2)
 
     def mean(self) -> Array:
+        """Return the mean of each row's mixture."""
         method = attrgetter("observed_mean" if self.response.observed else "mean")
         mean = self._mix(self._each(method))
         if not self.response.bounds:
@@ -117,7 +138,7 @@ class Predictive:
         return np.where(np.isclose(mean, inside, rtol=1e-9, atol=0.0), inside, mean)
 
     def ends(self) -> Array:
-        """The least and the greatest value that each row can take: 2 x rows."""
+        """Return the least and the greatest value that each row can take: 2 x rows."""
         each = np.array([scales.ends(batch.distribution, self.response) for batch in self.batches])
         greatest = each[:, 1].max(axis=0)
         if self.batches[-1].distribution.takes_trials:  # which a point mass cannot pass either
@@ -125,19 +146,21 @@ class Predictive:
         return np.array([each[:, 0].min(axis=0), greatest])
 
     def spans_family(self) -> Array:
-        """Whether no bound or point mass gives a row other `ends` than the family's own."""
+        """Return, for each row, whether its range is the family's own, unchanged by any bound or
+        point mass.
+        """
         own = scales.family_ends(self.batches[-1].distribution, self.response)
         return (self.ends() == own).all(axis=0)
 
     def mean_per_trial(self) -> Array:
-        """A binomial response's mean over its trials, and any other's mean."""
+        """Return each row's mean, which for a binomial response is divided by its trials."""
         if self.response.observed or self.response.truncated_lower is not None or self._mass:
             return self.mean() / self.response.trials  # bounds and masses do not scale with it
         one_trial = replace(self.response, trials=np.ones(self.pi.shape[1]))
         return replace(self, response=one_trial).mean()
 
     def linked_mean(self, scale: scales.Scale) -> Array:
-        """The mean of one trial, on `scale`."""
+        """Return each row's mean per trial, transformed to `scale`, such as the log or the logit."""
         mean = self.mean_per_trial()
         # Where the linear predictor is that value, it has the digits that a mean near 1 has lost.
         eta = self.batches[0].eta[0]
@@ -145,23 +168,32 @@ class Predictive:
         return np.where(is_eta, eta, scale.forward(mean))
 
     def _censor(self, y: Array, values: Array, *, below: float, above: float) -> Array:
-        """For the observed variable: `below` under its lower bound, `above` from its upper on."""
+        """Return `values`, with `below` where `y` is under the lower censoring bound and `above`
+        from the upper on.
+
+        They are unchanged unless the variable is wanted as it is observed.
+        """
         if not self.response.observed:
             return values
         values = np.where(y < self.response.lower, below, values)
         return np.where(y >= self.response.upper, above, values)
 
     def cdf(self, y: Array) -> Array:
+        """Return each row's P(Y <= y)."""
         level = np.clip(self._mix(self._each(attrgetter("cdf"), y)), 0.0, 1.0)
         return self._censor(y, level, below=0.0, above=1.0)
 
     def survival(self, y: Array) -> Array:
-        """1 - `cdf`, with all its digits in the upper tail."""
+        """Return each row's P(Y > y), with all its digits in the upper tail."""
         level = np.clip(self._mix(self._each(attrgetter("survival"), y)), 0.0, 1.0)
         return self._censor(y, level, below=1.0, above=0.0)
 
     def logpdf(self, y: Array) -> Array:
-        """At a bound of the observed variable, the log of its probability there."""
+        """Return each row's log density, or log probability, at `y`.
+
+        At a bound of the observed variable, it is the log of the probability of being censored
+        there.
+        """
         value = log_mixture_density(self.pi, self._each(attrgetter("logpdf"), y))
         if not self.response.observed:
             return value
@@ -171,19 +203,25 @@ class Predictive:
         return np.where(y == self.response.upper, highest, value)
 
     def log_likelihood(self) -> Array:
-        """Of each row's own response: its density, or the probability of its censored range."""
+        """Return each row's log density at its own response, or the log probability of its censored
+        range.
+        """
         return log_mixture_density(self.pi, self.log_densities())
 
     def log_densities(self) -> Array:
-        """The same under each component."""
+        """Return the log-likelihood of each row's own response under each component: components x
+        rows.
+        """
         return self._each(attrgetter("logpdf"))
 
     def density(self, y: Array) -> Array:
-        """Of the underlying variable."""
+        """Return each row's density at `y`, for the underlying variable before any censoring."""
         return self._mix(np.exp(self._each(attrgetter("logpdf"), y)))
 
     def own_quantiles(self, q: float | Array) -> Array:
-        """Each component's: (levels x) components x rows."""
+        """Return each component's own quantile at the probability `q`: (levels x) components x
+        rows.
+        """
         return self._each(lambda distribution: partial(distribution.quantile, q))
 
     def cdf_and_jump(self) -> Array:
@@ -204,7 +242,10 @@ class Predictive:
         return np.array([level, np.where(has_mass, np.exp(self.log_likelihood()), 0.0)])
 
     def quantile(self, q: float) -> Array:
-        """The mixture's quantile lies between its components'; narrow that bracket."""
+        """Return each row's quantile at the probability `q`.
+
+        It lies between the components' own quantiles, and is found by narrowing that bracket.
+        """
         if self.response.observed:
             underlying = replace(self, response=replace(self.response, observed=False))
             return self.response.clipped(underlying.quantile(q))
@@ -235,12 +276,21 @@ class Predictive:
         first_share: Array,
         tolerance: float,
     ) -> Array:
-        """Of any mixtures of these components, given their first component's share."""
+        """Return the least y between `low` and `high` at which `cdf` reaches `q`, for each of
+        several mixtures.
+
+        They are mixtures of these components, such as single rows or pooled groups. `cdf` and
+        `density` take values and the mixtures' positions. `start` is a first guess, and
+        `first_share` is the weight of the first component, which matters if that is a point mass.
+        """
         # A sum of masses may round to just below q.
         level = q - min(1e-14 * q, 1e-3 * (1 - q)) if self.discrete else q
         every = np.arange(len(low))
 
         def miss(y: Array, which: Array) -> Array:
+            """Return the cdf at `y` less the probability wanted, for the mixtures at the positions
+            `which`.
+            """
             return cdf(y, which) - level
 
         if isinstance(family := self.batches[-1].distribution.base, Ordered):
@@ -256,8 +306,12 @@ class Predictive:
         return first_root(miss, low, high, slope=density, start=start, tolerance=tolerance)
 
     def draw(self, rng: np.random.Generator, within: bool = False) -> Array:
-        """If `within`, a censored row's value is drawn from inside its own range."""
-        pi, y = self.pi, np.empty(self.pi.shape[1])
+        """Draw one response for each row.
+
+        If `within`, a censored row's is drawn from inside its own range.
+        """
+        pi = self.pi
+        y = np.empty(pi.shape[1])
         if within and len(censored := np.flatnonzero(self.response.is_censored)):
             pi = pi.copy()
             pi[:, censored] = self.take(censored).responsibilities()

@@ -33,31 +33,43 @@ _SAME_LOG_ALPHA = 1e-3  # a smaller change comes from rounding a covariate, and 
 
 @dataclass(frozen=True, kw_only=True)
 class Predictor(ABC):
+    """Gives any rows their predictive distributions under a fit, and summarises those in parts."""
+
     spec: Specification
     component: int | None = None  # from 0: predict from this one alone
 
     @property
     @abstractmethod
-    def n_components(self) -> int: ...
+    def n_components(self) -> int:
+        """Return the number of components, a point mass included."""
 
     @abstractmethod
-    def _mixture(self, rows: Rows) -> Predictive: ...
+    def _mixture(self, rows: Rows) -> Predictive:
+        """Return each row's predictive distribution over all the components."""
 
     def __call__(self, rows: Rows) -> Predictive:
-        """For many rows use `map`, which bounds the memory."""
+        """Return each row's predictive distribution: the mixture, or the one `component` if that is
+        set.
+
+        For many rows use `map`, which bounds the memory.
+        """
         mixture = self._mixture(rows)
         return mixture if self.component is None else mixture.alone(self.component)
 
     @property
     def link_scale(self) -> Scale | None:
-        """That on which the interval of a mean is symmetric, where it has the family's range."""
+        """Return the link on whose scale the interval for a mean is symmetric; None if the
+        components share none.
+        """
         kinds = self.spec.components
         if self.component is not None:
             kinds = (kinds[kind_of_each(len(kinds), self.n_components)[self.component]],)
         return link_scale([kind.distribution for kind in kinds])
 
     def of(self, component: ComponentLabel | None) -> Self:
-        """For the component that the user names; None is the whole mixture."""
+        """Return a predictor for the one component that the user names, or this one if `component`
+        is None.
+        """
         if component is None:
             return self
         return replace(self, component=component_position(component, self.n_components))
@@ -69,7 +81,7 @@ class Predictor(ABC):
         given: Mapping[str, Given],
         response: bool = False,
     ) -> tuple[Rows, pd.Index]:
-        """The rows to predict for and their index, from a prediction's arguments.
+        """Return the rows to predict for and their index, from a prediction's arguments.
 
         Their responses are read too if `response` is True.
         """
@@ -85,30 +97,47 @@ class Predictor(ABC):
         """
 
     def map(self, rows: Rows, function: Callable[[Rows], Array], width: int) -> Array:
-        """rows x `width` values of a function that predicts for its part of the rows."""
+        """Apply `function` to the rows in parts that fit in memory, and return rows x `width`
+        values.
+
+        `function` returns values x rows. A row with a missing value gets NaN.
+        """
         return rows.map(function, width, self.n_components)
 
     def table(self, rows: Rows, summarise: Summarise, width: int) -> Array:
-        """rows x `width` values, computed in parts; NaN where a row has a missing value."""
+        """Return `width` summaries of each row's predictive distribution, as rows x `width`.
+
+        They are computed in parts. A row with a missing value gets NaN.
+        """
         return self.map(rows, lambda part: summarise(self(part)), width)
 
     def column(self, rows: Rows, summarise: Summarise) -> Array:
-        """One value for each row, computed in parts; NaN where a row has a missing value."""
+        """Return one summary of each row's predictive distribution; NaN for a row with a missing
+        value.
+        """
         return self.table(rows, summarise, 1)[:, 0]
 
     def uniform_residuals(self, rows: Rows, uniforms: Array) -> Array:
-        """Each row's cdf at its own response, less `uniforms` times any jump of the cdf there."""
+        """Return each row's cdf at its own response, less `uniforms` times any jump of the cdf
+        there.
+
+        This is the randomised probability integral transform.
+        """
         level, jump = self.table(rows, Predictive.cdf_and_jump, 2).T
         return np.clip(level - uniforms * jump, 0.0, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ParametricPredictor(Predictor):
+    """A predictor with one parameter vector, which can be moved for the delta method."""
+
     vector: Array
     fitted: Array | None = None  # the estimates, if `vector` has been moved from them
 
     def at(self, vector: Array) -> Self:
-        """With other parameters, and the same posteriors of the known groups."""
+        """Return a predictor under the parameters `vector`, with the known groups' posteriors as
+        they were fitted.
+        """
         return replace(
             self, vector=vector, fitted=self.vector if self.fitted is None else self.fitted
         )
@@ -116,7 +145,10 @@ class ParametricPredictor(Predictor):
 
 @dataclass(frozen=True, kw_only=True)
 class MixturePredictor(ParametricPredictor):
-    """For the K of `spec`. A `RandomIntercept` is the case of one component."""
+    """Predicts from a mixture at the K of `spec`.
+
+    A `RandomIntercept` is the case of one component.
+    """
 
     posterior_pi: Array | None = None  # components x groups
     effects: EffectsPosterior | None = None
@@ -124,7 +156,7 @@ class MixturePredictor(ParametricPredictor):
 
     @classmethod
     def of_fit(cls, spec: Specification, fit: Candidate) -> Self:
-        """The predictor at a fit's estimates, with what it learnt about each group."""
+        """Return the predictor at a fit's estimates, with what it learnt about each group."""
         return cls(
             spec=spec,
             vector=fit.vector,
@@ -134,6 +166,7 @@ class MixturePredictor(ParametricPredictor):
         )
 
     def warn_of_changed_covariates(self, rows: Rows) -> None:
+        """Warn if rows give a known group other covariates of its weights than it had in the fit."""
         spec = self.spec
         names = spec.recipe.columns_of("mixing")
         if not names or self.log_alpha is None or self.n_components == 1:
@@ -154,26 +187,37 @@ class MixturePredictor(ParametricPredictor):
 
     @property
     def n_components(self) -> int:
+        """Return the number of components, a point mass included."""
         return self.spec.candidates[0]
 
     @cached_property
     def params(self) -> Params:
+        """Return the parameter vector, unpacked into its named arrays."""
         return self.spec.layout(self.n_components).unpack(self.vector)
 
     def _prior_pi(self, rows: Rows) -> Array:
+        """Return the mixing weights that each row's covariates alone predict: components x rows."""
         return prior_pi(log_alpha_of(self.params.gamma, np.nan_to_num(rows.w).T))
 
     @cached_property
     def _fitted_params(self) -> Params:
+        """Return the estimates as named arrays, even if `vector` has been moved from them."""
         return self.spec.layout(self.n_components).unpack(
             self.vector if self.fitted is None else self.fitted
         )
 
     def _over_effects(self, rows: Rows, posterior: EffectsPosterior) -> OverEffects:
+        """Return the object that averages these rows' mixtures over the random effects.
+
+        `posterior` is that of the known groups' effects.
+        """
         effects = self.spec.effects
         z = rows.z.T if effects.has_factor else np.ones((1, len(rows)))
 
         def spread(params: Params) -> Array:
+            """Return the prior standard deviation of what the effects add to each linear predictor:
+            components x rows.
+            """
             variance = (effects.matrix(params.group) @ z * z).sum(axis=0)
             return np.outer(effects.multipliers(params.group), np.sqrt(np.maximum(variance, 0.0)))
 
@@ -190,7 +234,11 @@ class MixturePredictor(ParametricPredictor):
         )
 
     def _mixture(self, rows: Rows) -> Predictive:
-        """The paper's equation (4) for rows of known groups, and its equation (3) for the rest."""
+        """Return each row's predictive mixture, averaged over any random effects.
+
+        Rows of known groups have the posterior weights of the paper's equation (4), and the rest
+        the prior weights of its equation (3).
+        """
         if self.effects is not None:
             over_effects = self._over_effects(rows, self.effects)
             pi, shifts = over_effects.weights_and_shifts()
@@ -202,7 +250,8 @@ class MixturePredictor(ParametricPredictor):
         return predictive_mixture(components, pi, rows.response)
 
     def _out_of_reach(self, rows: Rows) -> Array:
-        """The rows whose group's intercept is not known for the one component. It warns of any.
+        """Return a mask of the rows whose group's intercept is not known under the one `component`;
+        warn of any.
 
         That is where the component cannot have made the group's rows, or in an older file.
         """
@@ -220,7 +269,11 @@ class MixturePredictor(ParametricPredictor):
         return missed
 
     def map(self, rows: Rows, function: Callable[[Rows], Array], width: int) -> Array:
-        """Rows that need about as many values of the effects are taken together."""
+        """Apply `function` to the rows in parts that fit in memory, and return rows x `width`
+        values.
+
+        Rows that need about as many nodes of the random effects are taken together.
+        """
         if (effects := self.effects) is None:
             return super().map(rows, function, width)
         needs = super().map(rows, lambda part: self._over_effects(part, effects).n_nodes(), 1)
@@ -237,13 +290,17 @@ class MixturePredictor(ParametricPredictor):
 
 @dataclass(frozen=True, kw_only=True)
 class LocalPredictor(Predictor):
+    """Predicts from each cluster's own mixture, and from the fallback for a new cluster."""
+
     estimates: LocalEstimates
 
     @property
     def n_components(self) -> int:
+        """Return the largest number of components in any cluster's mixture."""
         return self._padded[1].shape[1]
 
     def of(self, component: ComponentLabel | None) -> Self:
+        """Return this predictor, and refuse any `component`, since clusters share none."""
         if component is not None:
             raise ValueError(
                 "component= has no meaning for LocalMixture, where every cluster has components "
@@ -253,7 +310,7 @@ class LocalPredictor(Predictor):
 
     @cached_property
     def _padded(self) -> tuple[Regressions, Array]:
-        """Every cluster's regressions, and its weights as clusters x components.
+        """Return every cluster's regressions, and its mixing weights as clusters x components.
 
         The fallback comes last. A cluster with fewer components than the most repeats its last,
         with no weight.
@@ -266,7 +323,10 @@ class LocalPredictor(Predictor):
         return Regressions(coef=coef, shape=shape, common=np.zeros(0)), pi
 
     def _mixture(self, rows: Rows) -> Predictive:
-        """Each row's own cluster's mixture. A new group's code of -1 picks the fallback."""
+        """Return for each row the mixture of its own cluster.
+
+        A new group's code of -1 picks the fallback.
+        """
         regressions, pi = self._padded
         components = components_at(self.spec.components, regressions, rows, own_set=rows.codes)
         return predictive_mixture(components, pi[rows.codes].T, rows.response)

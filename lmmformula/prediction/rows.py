@@ -22,7 +22,10 @@ NUMBERS_AT_ONCE = 400_000  # in each working array of a prediction, which bounds
 
 
 def _is_clipped(spec: Specification, observed: object) -> bool:
-    """Whether `observed` asks for a variable that is censored at fixed bounds."""
+    """Return whether the user's `observed` asks for the response as censored at fixed bounds.
+
+    Raise an error if this model cannot predict what it asks for.
+    """
     if observed is None:
         return False
     if not isinstance(observed, bool | np.bool_):
@@ -45,6 +48,8 @@ def _is_clipped(spec: Specification, observed: object) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Rows:
+    """Rows to predict for: their regressors, offsets, groups and responses."""
+
     x: Array
     z: Array  # the terms with random slopes
     offset: Array
@@ -53,19 +58,26 @@ class Rows:
     response: Response  # its values are NaN unless they were asked for
 
     def __getitem__(self, which: Array | slice) -> "Rows":
+        """Return the rows that this index or mask selects."""
         return Rows(**{name: part[which] for name, part in vars(self).items()})
 
     def __len__(self) -> int:
+        """Return the number of rows."""
         return len(self.x)
 
     @property
     def usable(self) -> Array:
+        """Return a mask of the rows that have every value that a prediction needs."""
         has_pi = (self.codes >= 0) | ((self.codes == NEW) & ~np.isnan(self.w).any(axis=1))
         needed = self.x.sum(axis=1) + self.z.sum(axis=1) + self.offset + self.response.trials
         return has_pi & ~np.isnan([needed, *self.response.bounds.values()]).any(axis=0)
 
     def observed(self, spec: Specification, observed: object = True) -> "Rows":
-        """For predictions of the variable as it is recorded, if `observed`; None is the default."""
+        """Return these rows, marked for predictions of the censored variable as it is recorded if
+        `observed`.
+
+        With False or None, predictions are of the underlying variable.
+        """
         return replace(self, response=replace(self.response, observed=_is_clipped(spec, observed)))
 
     def uniforms(self, index: pd.Index, seed: int) -> Array:
@@ -78,10 +90,12 @@ class Rows:
         return (row_hashes(index, values, seed) >> np.uint64(11)) / 2.0**53
 
     def marginal(self) -> "Rows":
+        """Return the same rows as rows of new groups, which the marginal model predicts."""
         return replace(self, codes=np.full(len(self), NEW))
 
     @classmethod
     def of_fit(cls, design: Design) -> "Rows":
+        """Return the rows that the fit used, with their groups and responses."""
         n = len(design.response)
         codes = design.codes
         return cls(
@@ -94,7 +108,8 @@ class Rows:
         )
 
     def map(self, function: Callable[["Rows"], Array], width: int, cost: int) -> Array:
-        """rows x `width` values, computed in parts; NaN where a row has a missing value.
+        """Apply `function` to the usable rows in parts, and return rows x `width` values; NaN for
+        the others.
 
         `function` returns values x rows, and holds `cost` numbers for each while it works.
         """
@@ -116,7 +131,11 @@ def read_rows(
     response: bool = False,
     component: int | None = None,
 ) -> tuple[Rows, pd.Index]:
-    """For predictions from one `component`, numbered from 0, only its own columns are read."""
+    """Return the rows to predict for, from `newdata` or else the fit, and their index.
+
+    `given` has the prediction's further keywords. The responses are read if `response` is True. For
+    predictions from one `component`, numbered from 0, only its own columns are read.
+    """
     if not isinstance(marginal, bool | np.bool_):
         raise TypeError(f"marginal must be True or False, not {type(marginal).__name__}.")
     given = dict(given)
@@ -151,12 +170,17 @@ def rows_of(
     component: int | None = None,
     by_group: bool = False,
 ) -> Rows:
-    """The groups are read only if they matter to a prediction, or if `by_group` asks for them."""
+    """Convert a user's table to the arrays that a prediction needs; the options are as in
+    `read_rows`.
+
+    The groups are read only if they matter to a prediction, or if `by_group` asks for them.
+    """
     n = len(new.index)
     kind = None
     if component is not None:  # K repeats the last kind, and a point mass can read the first's
         kind = min(max(component - spec.n_masses, 0), len(spec.families) - 1)
-    x, offset = new.regressors(kind), new.offset()
+    x = new.regressors(kind)
+    offset = new.offset()
     has_weights = spec.kind == "LocalMixture" or (component is None and spec.candidates != (1,))
     labels = spec.labels if has_weights or spec.effects or by_group else None
     codes = np.full(n, NEW) if marginal or labels is None else new.codes(labels)
@@ -194,6 +218,12 @@ def _stated_covariates(spec: Specification, new: NewData, is_known: Array) -> Ar
 
 
 def _mixing_covariates(spec: Specification, new: NewData, wanted: Array) -> Array:
+    """Return the covariates of the mixing weights, rows x terms, which the rows marked `wanted`
+    need.
+
+    They are read from `new` or, if it lacks them and the groups are known, taken from the fit.
+    Other rows may be NaN.
+    """
     w = np.full((len(wanted), len(spec.recipe.names["mixing"])), np.nan)
     if not wanted.any():
         return w

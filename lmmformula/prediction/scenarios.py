@@ -37,7 +37,10 @@ _NUDGE = 1e-4  # of a factor's spread: small for any link, yet far above roundin
 
 
 class Change(NamedTuple):
-    """A row's effect on any quantity is that quantity after, less before, over the distance."""
+    """The rows before and after one variable is moved, and the distance that it moved.
+
+    A row's effect on any quantity is that quantity after, less before, over the distance.
+    """
 
     name: str
     before: Rows
@@ -46,7 +49,9 @@ class Change(NamedTuple):
 
 
 def _shifted(value: Any, by: Array) -> Any:
-    """A numerical factor plus rows x columns, in a form that is coded as `value` is."""
+    """Return a numerical factor's `value` plus `by`, rows x columns, in the same container as
+    `value`.
+    """
     if not isinstance(unwrap(value), dict):
         return (as_matrix(value) + by).reshape(np.shape(value))
     moved = copy.copy(value)
@@ -56,7 +61,7 @@ def _shifted(value: Any, by: Array) -> Any:
 
 
 class Scenarios:
-    """Variations on `rows`, which are the fit's.
+    """Makes copies of the fit's `rows` in which variables are held at chosen values, or changed.
 
     Once `changes` has been gone through, `notes` says what it left out, and why.
     """
@@ -70,7 +75,13 @@ class Scenarios:
         atexog: Mapping[str, object] | None = None,
         argument: str = "atexog",
     ) -> None:
-        recipe, design = spec.recipe, spec.require_data(argument)
+        """Evaluate the model's terms with the variables of `atexog` at its values, and the others
+        at `at`.
+
+        `argument` is the user's name for `atexog`, for messages.
+        """
+        recipe = spec.recipe
+        design = spec.require_data(argument)
         self._recipe = recipe
         self._rows = rows
         self._is_count = spec.family.discrete
@@ -103,7 +114,9 @@ class Scenarios:
             ) from None
 
     def _centre(self, name: str) -> float:
-        """The variable's mean or median over the rows of the fit."""
+        """Return the variable's weighted mean, or its median, over the rows of the fit, as `at`
+        asks.
+        """
         values = columns.as_numbers(self._table[name], name)[self._keep]
         known = ~np.isnan(values)  # a row is kept without it if only its lag is used
         weights = None if self._weights is None else self._weights[known]
@@ -111,7 +124,11 @@ class Scenarios:
         return float(average(values[known], weights))
 
     def _table_for(self, factor: Factor) -> pd.DataFrame:
-        """The table that this factor is to see; the fit's own if it sees nothing changed."""
+        """Return the fit's table with this factor's variables set to the values at which they are
+        held.
+
+        It is the fit's own table if none of them is held.
+        """
         changed: dict[str, Any] = {}
         for name in self._reads[factor.name]:
             if name in self._held:
@@ -121,6 +138,9 @@ class Scenarios:
         return self._table.assign(**changed) if changed else self._table
 
     def _is_continuous(self, factor: Factor, name: str) -> bool:
+        """Return whether the factor changes smoothly with the variable `name`, so that it has a
+        slope in it.
+        """
         try:
             is_discrete = self._is_discrete(name, [factor], dummy=False)
             return not is_discrete and bool(self._fitted_slope(factor, name).any())
@@ -128,13 +148,18 @@ class Scenarios:
             return False
 
     def _held_offset(self) -> Array:
+        """Return each row's offset, with the log exposure, when the variables are at their held
+        values.
+        """
         names = self._recipe.columns_of("offset", "exposure")
         centres = {} if self._at == "overall" else {name: self._centre(name) for name in names}
         offset = self._recipe.offset(self._table.assign(**centres | self._held), self._keep)
         return np.zeros(self._n_rows) if offset is None else offset
 
     def _placed_columns(self) -> dict[str, Any]:
-        """Where the columns of the bounds and trials are held, if they are."""
+        """Return the held values by column: the user's, and the centres of regressors that set
+        bounds or trials.
+        """
         names = [*self._bounds.values(), *trial_columns(self._recipe)]
         placed: dict[str, Any] = {}
         for name in names if self._at != "overall" else []:
@@ -145,9 +170,13 @@ class Scenarios:
         return placed | self._held
 
     def _response_at(self, changed: Mapping[str, Any]) -> Response:
-        """The bounds and trials where the variables are held, but for the columns in `changed`."""
+        """Return the rows' response with its bounds and trials recomputed from the held columns.
+
+        The columns in `changed` take the values given there instead.
+        """
         moved = {**self._placed, **changed}
-        table, parts = self._table.assign(**moved), dict[str, Any]()
+        table = self._table.assign(**moved)
+        parts = dict[str, Any]()
         for bound, name in self._bounds.items():
             if name in moved:
                 values = columns.as_numbers(table[name], name)[self._keep]
@@ -169,7 +198,9 @@ class Scenarios:
         return response
 
     def _evaluate(self, factors: Iterable[Factor], changed: dict[str, pd.Series]) -> dict[str, Any]:
-        """The factors where the variables are held, but for the columns in `changed`."""
+        """Return each factor's values by name, at the held variables and with the columns in
+        `changed` replaced.
+        """
         values: dict[str, Any] = {}
         for factor in factors:
             table = self._tables[factor.name]
@@ -182,6 +213,9 @@ class Scenarios:
         return values
 
     def _median_of(self, factor: Factor, value: Any) -> Any:
+        """Return the factor's `value` with every row set to its median, or to its most frequent
+        level.
+        """
         if isinstance(value, Coded):
             level = averages.mode(value.values.cat.codes.to_numpy(), self._weights)
             return value.of(np.full(self._n_rows, level), value.values.cat.categories)
@@ -193,7 +227,11 @@ class Scenarios:
     def rows(
         self, changed: dict[str, Any] | None = None, moved: Mapping[str, Any] | None = None
     ) -> Rows:
-        """Where the variables are held, but for the `changed` factors and the `moved` columns."""
+        """Return the fit's rows with the variables at their held values, ready for prediction.
+
+        `changed` replaces the values of some factors, and `moved` those of columns that set bounds
+        or trials.
+        """
         values = self._values | (changed or {})
         x, w, z = (self._recipe.encode(values, self._n_rows, *b).values for b in MATRICES)
         if self._at != "overall":
@@ -204,7 +242,12 @@ class Scenarios:
     def changes(
         self, blocks: Sequence[str], names: Sequence[str], *, dummy: bool, log_x: bool
     ) -> Iterator[Change]:
-        """A change for each named variable in these blocks of terms, or for each of its levels."""
+        """Yield a `Change` for each named variable in these blocks of terms, or one for each of its
+        levels.
+
+        With `dummy`, a column of 0 and 1 counts as a factor. With `log_x`, a variable moves in
+        proportion.
+        """
         factors = self._recipe.factors_of(*blocks)
         steps: dict[str, None] = {}
         for factor in factors:
@@ -233,11 +276,16 @@ class Scenarios:
             yield from self._by_own_level(name)
 
     def _omit(self, name: str, reason: str) -> None:
+        """Note, and warn, that the effect of this variable is left out for this reason."""
         self.notes.append(f"The effect of {name!r} is left out. {reason}")
         warn(self.notes[-1], DataWarning)
 
     def _variables(self, factor: Factor) -> list[str]:
-        """The factor's columns, less those like g in x.groupby(g), whose labels can be swapped."""
+        """Return the columns on whose values the factor depends.
+
+        A column that only groups the rows, as g does in x.groupby(g), is left out: its labels can
+        be swapped.
+        """
         names = list(dict.fromkeys(factor.columns.values()))
         if not (factor.lagged or factor.pooled):
             return names
@@ -258,10 +306,15 @@ class Scenarios:
         return found if found or is_text else names[:1]
 
     def is_factor(self, name: str) -> bool:
-        """Whether the variable has only its levels, and no values between them."""
+        """Return whether the variable is categorical, with no values between its levels."""
         return self._is_discrete(name, self._factors, dummy=False)
 
     def _is_discrete(self, name: str, users: list[Factor], dummy: bool) -> bool:
+        """Return whether the variable is categorical: text, a bool, or wrapped in C() by one of the
+        factors `users`.
+
+        With `dummy`, a column of 0 and 1 is too. Raise an error if the variable is constant.
+        """
         column = self._table[name][self._keep].dropna()
         if (column == column.iloc[0]).all() if len(column) else True:
             raise ValueError("It has only one value in the rows used.")
@@ -277,12 +330,16 @@ class Scenarios:
     def _from_first(
         self, name: str, levels: Sequence[Any], rows: Iterator[Rows]
     ) -> Iterator[Change]:
+        """Yield the change from the first level to each of the others.
+
+        `rows` gives the rows at each level.
+        """
         first = next(rows)
         for level, after in zip(levels[1:], rows, strict=True):
             yield Change(name=f"{name}[T.{level}]", before=first, after=after, distance=1.0)
 
     def _order(self, term: str) -> list[int]:
-        """The positions of a categorical factor's levels, with its reference level first.
+        """Return the positions of a categorical factor's levels, with its reference level first.
 
         That is the level without a column. A coding such as Sum has none, and keeps its order.
         """
@@ -296,10 +353,15 @@ class Scenarios:
         return order.tolist()
 
     def _by_level(self, name: str, users: list[Factor]) -> Iterator[Change]:
+        """Yield the change of a categorical variable from its reference level to each other level.
+
+        `users` are the factors that read it.
+        """
         column = self._table[name]
         levels = list(columns.levels_of(column[self._keep]))
 
         def moved(level: Any) -> dict[str, pd.Series]:
+            """Return the variable's column with this level in every row, under the variable's name."""
             return {name: pd.Series(level, column.index, column.dtype)}
 
         # Of several codings, the first main effect's counts. A factor may recode its column, so
@@ -308,7 +370,8 @@ class Scenarios:
         coded = [f for f in users if f.levels is not None and self._reads[f.name] == [name]]
         coded.sort(key=lambda factor: (factor.name,) not in main)
         if coded and not coded[0].is_bare:
-            term, order = coded[0].name, self._order(coded[0].name)
+            term = coded[0].name
+            order = self._order(coded[0].name)
             codes = (self._evaluate(coded[:1], moved(v))[term].values.cat.codes for v in levels)
             places = [order.index(code.iloc[0]) for code in codes]
             levels = [levels[at] for at in np.argsort(places, kind="stable")]
@@ -316,7 +379,11 @@ class Scenarios:
         return self._from_first(name, levels, rows)
 
     def _fitted_slope(self, factor: Factor, name: str) -> Array:
-        """At the fit's own values; all zero, or empty, if the factor moves only in jumps."""
+        """Return the derivative of the factor's columns in the variable `name` at the fit's own
+        values.
+
+        It is rows x columns; all zero, or empty, if the factor moves only in jumps.
+        """
         numeric = columns.kind_of(self._table[name]) == "numbers"
         if not numeric or factor.levels is not None or factor.boolean:
             return np.zeros(0)
@@ -328,7 +395,12 @@ class Scenarios:
     def _by_slope(
         self, name: str, users: list[Factor], steps: dict[str, None], log_x: bool
     ) -> Iterator[Change]:
-        """Each factor moves along its tangent, so that none meets a jump or leaves its domain."""
+        """Yield the change for a small step down and up in a continuous variable, which gives its
+        derivative.
+
+        Each of the factors `users` moves along its tangent, so that none meets a jump or leaves its
+        domain. Factors that move only in jumps are added to `steps`, to get effects of their own.
+        """
         slopes = {}
         scope = self._recipe.scope
         for factor in users:
@@ -386,6 +458,9 @@ class Scenarios:
             yield Change(name=name, before=sides[0], after=sides[1], distance=2 * step)
 
     def _own_levels(self, term: str) -> pd.Index | None:
+        """Return the distinct values of a factor that has only a few, or its categories; otherwise
+        None.
+        """
         value = self._fitted[term]
         if isinstance(value, Coded):
             return value.values.cat.categories
@@ -395,7 +470,9 @@ class Scenarios:
         return levels if len(levels) <= _MOST_STEPS else None
 
     def _by_own_level(self, term: str) -> Iterator[Change]:
-        """A factor with no slope, such as I(x > 0), is set to each of its few values."""
+        """Yield the change of a factor with no slope, such as I(x > 0), from its first value to
+        each other one.
+        """
         value = self._values[term]
         levels = self._own_levels(term)
         ones = np.ones(self._n_rows, int)

@@ -24,11 +24,16 @@ _UNEVEN = 1437 / 1024  # few bits, so that a step is added exactly, yet on no us
 
 @dataclass
 class _Lenient(Factor):
-    """Gives NaN in the rows that a step takes past the ends of a spline, rather than an error."""
+    """A factor that gives NaN, and no error, in the rows that a step takes past the ends of a
+    spline.
+    """
 
     ranges: dict[int, tuple[float, float]] = field(default_factory=dict)
 
     def stateful(self, at: int, function: Any, *args: Any, **kwargs: Any) -> Any:
+        """Apply the stateful transform numbered `at`, giving NaN in the rows that lie outside its
+        range.
+        """
         if at not in self.ranges and args:
             self.ranges[at] = np.min(args[0]), np.max(args[0])
         try:
@@ -49,10 +54,12 @@ def slope(
     fitted: pd.DataFrame | None = None,
     log_x: bool = False,
 ) -> Array:
-    """rows x columns, as the variable moves in all rows at once; NaN where there is no slope.
+    """Return the numerical derivative of the factor's columns in the variable `name`: rows x
+    columns.
 
-    If `table` holds variables at chosen values, `fitted` is the fit's own, and gives the scales.
-    With `log_x` the slope is in the variable's log: all rows move in proportion, lags too.
+    The variable moves in all rows at once, and the result is NaN where there is no derivative. If
+    `table` holds variables at chosen values, `fitted` is the fit's own, and gives the scales. With
+    `log_x` the derivative is in the variable's log: all rows move in proportion, lags too.
     """
     point = columns.as_numbers(table[name], name)
     if factor.is_bare:
@@ -66,6 +73,9 @@ def slope(
     direction = point / unit if log_x else 1.0
 
     def moved(step: float, rows: Array) -> Array:
+        """Return the factor's columns in these of the kept rows, once the variable has moved by
+        `step`.
+        """
         wanted = keep if factor.pooled else np.bincount(kept[rows], minlength=len(keep)) > 0
         changed = table.assign(**{name: point + step * direction})
         value = as_matrix(lenient.evaluate(changed, wanted, scope))
@@ -90,12 +100,17 @@ def slope(
 def _refine(
     moved: Callable[[float, Array], Array], step: float, last: Array, typical: float
 ) -> Array:
-    """Shrink the step until each row's slopes from below and from above settle, and agree.
+    """Return each row's derivative, from difference quotients whose step shrinks until they settle.
 
-    The side on which a row has a jump never settles, and is left out. At a kink both sides count.
+    `moved` gives the values of some rows after a step, which runs from `step` down to at least
+    `last`. `typical` is the size of a derivative. The quotients from below and above are averaged.
+    The side on which a row has a jump never settles, and is left out.
     """
 
     def chord_to(step: float) -> Array:
+        """Return the unsettled rows' one-sided difference quotients over this step; NaN if not
+        defined there.
+        """
         try:
             return (moved(step, rows) - here[rows]) / step
         except ValueError:
@@ -109,13 +124,17 @@ def _refine(
     while len(rows):
         shorter = np.stack([chord_to(-step), chord_to(step)])
         closer = shorter + (shorter - chord) / (_RATIO - 1)  # Richardson's extrapolation
-        scale, rounding = np.abs(closer) + typical, np.spacing(np.abs(here[rows])) / step
+        scale = np.abs(closer) + typical
+        rounding = np.spacing(np.abs(here[rows])) / step
         doubt = ((np.abs(closer - limit) + rounding) / scale).max(axis=2)
         side, at = np.nonzero(doubt < np.maximum(error[:, rows], _SETTLED))
         best[side, rows[at]], error[side, rows[at]] = closer[side, at], doubt[side, at]
         alike = (np.abs(best[0, rows] - best[1, rows]) <= _USABLE * scale[0]).all(axis=1)
         going = ~(alike & (error[:, rows] <= _SETTLED).all(axis=0)) & (step > last[rows])
-        rows, chord, limit, step = rows[going], shorter[:, going], closer[:, going], step / _RATIO
+        rows = rows[going]
+        chord = shorter[:, going]
+        limit = closer[:, going]
+        step = step / _RATIO
     usable = (error <= np.minimum(_USABLE, 100 * np.maximum(error.min(axis=0), _SETTLED)))[
         ..., None
     ]

@@ -37,7 +37,10 @@ _SHARED = 100_000_000  # numbers that may be held for the groups with rows in se
 
 @dataclass(frozen=True, kw_only=True)
 class Block:
-    """Some units, each with one row of `weights`. A spare place has no weight."""
+    """The rows of some units that are described together, laid out as units x places.
+
+    Units with fewer rows than the largest have spare places, with no weight.
+    """
 
     units: Array
     weights: Array
@@ -52,7 +55,7 @@ class Block:
 
     @property
     def unit_of_row(self) -> Array:
-        """For each of `rows`, the position of its unit among `units`."""
+        """Return, for each of `rows`, the position of its unit among `units`."""
         if self.fixed is None:
             return np.repeat(np.arange(len(self.units)), self.weights.shape[1])
         return np.nonzero(np.isnan(self.fixed))[0]
@@ -72,7 +75,7 @@ class _Streams(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Joint:
-    """A fit, and draws of its parameters."""
+    """A fit with draws of its parameters, from which groups and their rows are drawn jointly."""
 
     predictor: MixturePredictor
     draws: Draws
@@ -81,11 +84,15 @@ class Joint:
 
     @cached_property
     def estimates(self) -> Draws:
+        """Return the estimates themselves in the form of a single draw."""
         return Draws.of(self.predictor.spec, self.predictor.params[None])
 
     @cached_property
     def _posterior(self) -> EffectsPosterior:
-        """Without random effects, each group is one atom."""
+        """Return the known groups' posterior at the estimates, from which their chains start.
+
+        Without random effects, each group is one atom that holds its posterior weights.
+        """
         if self.predictor.effects is not None:
             return self.predictor.effects
         pi = self.predictor.posterior_pi
@@ -95,19 +102,31 @@ class Joint:
 
     @cached_property
     def _fit_rows(self) -> tuple[Rows, Array, Array]:
-        """The fit's rows; their positions in order of group; and where each group's begin."""
+        """Return the fit's rows, their positions sorted by group, and where each group begins in
+        that order.
+
+        A row with a frequency appears so many times among the positions.
+        """
         spec = self.predictor.spec
         design = spec.require_data("A known group")
-        rows, repeats = Rows.of_fit(design), weights.by_kind(spec.recipe, design.weights)[0]
+        rows = Rows.of_fit(design)
+        repeats = weights.by_kind(spec.recipe, design.weights)[0]
         order = np.argsort(rows.codes, kind="stable")
         order = order if repeats is None else np.repeat(order, repeats[order])
         return rows, order, np.append(0, np.cumsum(np.bincount(rows.codes[order])))
 
     def groups(self, ids: Array, rows: Rows) -> tuple[Groups, Rows]:
-        """The groups that `Listed` gives some rows; and the rows, coded by their place in those."""
+        """Return the distinct groups of these rows, ready to be drawn, and the rows coded by their
+        place in those.
+
+        `ids` has a known group's position in the fit, or else a negative number that a new group's
+        rows share.
+        """
         found, first, place = np.unique(-ids, return_index=True, return_inverse=True)
-        known, w = -found[found <= 0], np.nan_to_num(rows.w[first])
-        sizes, own = known, rows[:0]
+        known = -found[found <= 0]
+        w = np.nan_to_num(rows.w[first])
+        sizes = known
+        own = rows[:0]
         if len(known):
             every, order, bounds = self._fit_rows
             sizes = np.diff(bounds)[known]
@@ -242,6 +261,10 @@ class _SharedGroups:
     def __init__(
         self, joint: Joint, population: Population, plan: list[Array], runner: Runner
     ) -> None:
+        """Find the groups that have rows in several of the blocks whose units `plan` lists.
+
+        None is drawn yet.
+        """
         self._joint = joint
         self._group = population.group
         self._runner = runner
@@ -250,7 +273,9 @@ class _SharedGroups:
         self._last_block = self._last_blocks(population, plan)
 
     def _last_blocks(self, population: Population, plan: list[Array]) -> Array:
-        """For each group's number, the last block with its rows if it is shared, and else -1."""
+        """Return for each group's number the last block with its rows if it is shared, and
+        otherwise -1.
+        """
         if self._group is None or len(plan) < 2:
             return np.full(1, -1)
         block_of_unit = np.full(len(population.labels) + 1, -1)
@@ -301,7 +326,7 @@ class _SharedGroups:
         return numbers
 
     def states(self, numbers: Array) -> States:
-        """The draws of the held groups with these numbers, in that order."""
+        """Return the draws of the held groups with these numbers, in that order."""
         draws = self._joint.draws
         none = States(
             pi=np.empty((len(draws), draws.n_components, 0)),

@@ -43,6 +43,10 @@ class Cautions:
     """Looks at each block's rows and draws, and at the end gives one warning for each cause."""
 
     def __init__(self, joint: Joint, labels: pd.Index) -> None:
+        """Record the range of each of the fit's columns.
+
+        `labels` name the units in the warnings.
+        """
         self._spec = joint.predictor.spec
         self._covariance = joint.covariance
         self._labels = labels
@@ -104,7 +108,9 @@ class Cautions:
                 self._dominated.setdefault(indicator.name, []).extend(block.units[found])
 
     def _units(self, which: Array) -> str:
-        """The first few of these units' labels."""
+        """Return the labels of the first few of the units at these positions, as text for a
+        message.
+        """
         return some(self._labels[np.sort(which)[:5]])
 
     def warn(self) -> None:

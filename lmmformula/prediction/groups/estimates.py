@@ -64,7 +64,11 @@ class _Indicators:
     def __call__(
         self, block: Block, draws: Draws, states: States, rng: np.random.Generator
     ) -> Array:
-        """(Indicators + 1) x draws x units. The last is the share where the transform is NaN."""
+        """Return each indicator of each of the block's units in each draw: (indicators + 1) x draws
+        x units.
+
+        The extra, last value is the share of the unit for which the transform is NaN.
+        """
         cost = draws.n_components
         if block.fixed is None and not all(each.exact for each in self.indicators):
             cost *= points_each(draws.n_components, block.weights.shape[1], self.discrete)
@@ -82,6 +86,9 @@ class _Indicators:
             ordinal = Points(np.where(weights > 0, self.transform.within_domain(y), 0.0), weights)
 
         def value(indicator: Indicator) -> Array:
+            """Return this indicator of each distribution; NaN where the distribution has undefined
+            values.
+            """
             if indicator.own and not are_rows:
                 return indicator.own.of_distributions(points, self.discrete)
             used = ordinal if indicator.is_ordinal else points
@@ -92,7 +99,12 @@ class _Indicators:
     def _of_drawn_rows(
         self, block: Block, rng: np.random.Generator, predictive: Predictive, count: int
     ) -> Array:
-        """The values for a population whose responses are drawn, in each of `count` draws."""
+        """Draw the rows' responses, and return each unit's indicators: (indicators + 1) x (draws x
+        units).
+
+        `predictive` holds the rows under `count` draws. The last value is the share for which the
+        transform is NaN.
+        """
         assert block.fixed is not None
         weights = np.tile(block.weights, (count, 1))
         y = np.tile(block.fixed, (count, 1))
@@ -106,7 +118,11 @@ class _Indicators:
     def _of_distributions(
         self, block: Block, rng: np.random.Generator, predictive: Predictive, count: int
     ) -> Array:
-        """The values for the distribution of a row picked at random, in each of `count` draws."""
+        """Return the indicators of each unit's pooled distribution, with no response drawn.
+
+        `predictive` holds the rows under `count` draws. The result is (indicators + 1) x (draws x
+        units), whose last value is the probability that the transform is NaN.
+        """
         pooled = Pooled(predictive, np.tile(block.weights, (count, 1)))
         if not all(each.exact for each in self.indicators):
             of_points = self._of_points(*pooled.points(rng), False)
@@ -119,9 +135,15 @@ class _Indicators:
 
 
 def _summarise(values: Array, alpha: float) -> Array:
-    """The `COLUMNS` on the last axis, in place of the draws."""
-    out, is_finite = np.full((*values.shape[:-1], len(COLUMNS)), np.nan), np.isfinite(values)
-    whole, enough = is_finite.all(axis=-1), is_finite.mean(axis=-1) >= 1 - _FEW
+    """Replace the last axis of draws by their mean, standard deviation, and interval at the level 1
+    - `alpha`.
+
+    These are NaN where over 1% of the draws are not finite.
+    """
+    out = np.full((*values.shape[:-1], len(COLUMNS)), np.nan)
+    is_finite = np.isfinite(values)
+    whole = is_finite.all(axis=-1)
+    enough = is_finite.mean(axis=-1) >= 1 - _FEW
     for which, (mean, sd, quantile) in ((whole, _PLAIN), (enough & ~whole, _IGNORING_NAN)):
         if which.any():
             own = np.where(is_finite[which], values[which], np.nan)
@@ -154,7 +176,8 @@ def table(
     cautions = Cautions(joint, population.labels)
     is_ordinal = np.array([each.is_ordinal for each in indicators])
     for block, found in joint.run(population, describe, runner):
-        values, undefined = found[:-1], found[-1]
+        values = found[:-1]
+        undefined = found[-1]
         values[np.ix_(is_ordinal, undefined.mean(axis=1) > _NEGLIGIBLE)] = np.nan
         is_explained[block.units] = False
         if len(block.rows) and any(any(each.moments) for each in indicators):
@@ -163,7 +186,8 @@ def table(
             is_open = slice(None) if block.fixed is None else np.isnan(block.fixed).any(axis=1)
             for at, each in enumerate(indicators):
                 if why := why_absent(each, least, powers):
-                    reasons[each.name], values[at, is_open] = why, np.nan
+                    reasons[each.name] = why
+                    values[at, is_open] = np.nan
                     is_explained[block.units[is_open], at] = True
         out[block.units] = _summarise(values, alpha).swapaxes(0, 1)
         cautions.check_rows(block)
@@ -249,6 +273,9 @@ def _densities(
     """The density of each unit's pooled rows at each point: points x draws x units."""
 
     def of_some_draws(predictive: Predictive, count: int) -> Array:
+        """Return each unit's mean density at each point of the grid in `count` draws: points x
+        (draws x units).
+        """
         pooled = Pooled(predictive, np.tile(block.weights, (count, 1)))
         return pooled.average(np.exp(predictive.logpdf(grid[:, None])))
 
@@ -265,11 +292,18 @@ def band(
 
 
 def simulated(joint: Joint, listed: Listed) -> Array:
-    """A response for each row, from the first draw; NaN for a row with a missing value."""
-    rng, draws, rows = stream(joint.seed, "simulate"), joint.draws[:1], listed.rows
+    """Draw a response for each row, under the first draw of the parameters and one draw of its
+    group.
+
+    A row with a missing value gets NaN.
+    """
+    rng = stream(joint.seed, "simulate")
+    draws = joint.draws[:1]
+    rows = listed.rows
     used = np.flatnonzero(rows.usable)
     groups, rows = joint.groups(listed.groups[used], rows[used])
-    states, out = groups.draw(draws, rng), np.full(len(listed.rows), np.nan)
+    states = groups.draw(draws, rng)
+    out = np.full(len(listed.rows), np.nan)
     out[used] = rows.map(
         lambda part: draws.predictive(part, states).draw(rng), 1, draws.n_components
     )[:, 0]

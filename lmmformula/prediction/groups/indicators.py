@@ -25,6 +25,8 @@ _PERCENTILE = re.compile(r"q(\d+(\.\d+)?)")
 
 
 class Indicator(NamedTuple):
+    """A function of a distribution, such as its median, with what it needs in order to exist."""
+
     name: str
     of_points: Callable[[Points], Array]
     exact: Callable[[Pooled], Array] | None = None  # where the points are only an approximation
@@ -75,14 +77,23 @@ class OwnFunction:
 
 
 def _quantile(transform: Transform, q: float, pooled: Pooled) -> Array:
+    """Return the quantile at `q` of the transformed response in each pooled distribution, for a
+    rising transform.
+    """
     return transform(pooled.quantile(q))
 
 
 def _at_least(y: float, pooled: Pooled) -> Array:
+    """Return P(Y >= y) in each pooled distribution."""
     return 1 - pooled.below(y)
 
 
 def _with_threshold(label: str, name: str, threshold: object, transform: Transform) -> Indicator:
+    """Return the indicator `name`, such as the share below or the poverty gap, at this checked
+    threshold.
+
+    It is reported as `label`.
+    """
     if not isinstance(threshold, numbers.Real) or not np.isfinite(line := float(threshold)):
         raise ValueError(
             f"{name!r} needs threshold=, one finite number such as the poverty line, not "
@@ -105,6 +116,9 @@ def _with_threshold(label: str, name: str, threshold: object, transform: Transfo
 
 
 def _named(label: str, name: str, threshold: object, transform: Transform) -> Indicator:
+    """Return the built-in indicator that `name` stands for, to be reported as `label`; refuse an
+    unknown name.
+    """
     if name in _NEED_THRESHOLD:
         return _with_threshold(label, name, threshold, transform)
     if name == "mean":
@@ -151,7 +165,11 @@ def read(indicators: Indicators, threshold: object, transform: Transform) -> lis
 
 
 def why_absent(indicator: Indicator, least: float, powers: Array) -> str | None:
-    """`powers` are those below which the moments of the lower and of the upper tail exist."""
+    """Return the reason that this indicator does not exist under the model, or None if it does.
+
+    `least` is the least value that the response can take. `powers` are those below which the
+    moments of the lower and of the upper tail exist.
+    """
     if indicator.needs_sign and least < 0:
         return (
             "the model lets the response be negative. Fit a family for positive values, such as "

@@ -27,7 +27,7 @@ from lmmformula.records.specification import Specification
 
 
 class States(NamedTuple):
-    """What makes each group differ from the others."""
+    """Draws of what makes each group differ from the others: its mixing weights and random effects."""
 
     pi: Array  # draws x components x groups
     u: Array  # draws x columns x groups: the effects, in units in which they are standard normal
@@ -44,7 +44,7 @@ class States(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Draws:
-    """Of the parameters, on the user's scale. Each array's first axis runs over them."""
+    """Draws of the parameters, on the user's scale. Each array's first axis runs over the draws."""
 
     kinds: tuple[ComponentSpec, ...]
     mixing: Mixing
@@ -54,39 +54,55 @@ class Draws:
 
     @classmethod
     def of(cls, spec: Specification, params: Params) -> "Draws":
-        effects, (count, k) = spec.effects, params.coef.shape[:2]
-        root, scale = np.zeros((count, 0, 0)), np.zeros((count, k))
+        """Return these draws of the parameters, with each one's root and multipliers of the random
+        effects.
+        """
+        effects = spec.effects
+        (count, k) = params.coef.shape[:2]
+        root = np.zeros((count, 0, 0))
+        scale = np.zeros((count, k))
         if effects:
             root = np.array([effects.root(group) for group in params.group])
             scale = np.array([effects.multipliers(group) for group in params.group])
         return cls(kinds=spec.components, mixing=spec.mixing, params=params, root=root, scale=scale)
 
     def __len__(self) -> int:
+        """Return the number of draws."""
         return len(self.root)
 
     def __getitem__(self, draws: slice | Array) -> "Draws":
+        """Return the draws that this slice or index selects."""
         return replace(
             self, params=self.params[draws], root=self.root[draws], scale=self.scale[draws]
         )
 
     @property
     def n_components(self) -> int:
+        """Return the number of components, a point mass included."""
         return self.scale.shape[1]
 
     @property
     def n_effects(self) -> int:
+        """Return the number of random terms that each group has; 0 without random effects."""
         return self.root.shape[1]
 
     def log_alpha(self, w: Array) -> Array:
-        """Components x (draws x groups), where `w` is groups x terms."""
+        """Return each group's log Dirichlet parameters in each draw: components x (draws x groups).
+
+        `w` has the groups' covariates, as groups x terms.
+        """
         return side_by_side(self.params.gamma @ w.T)
 
     def loading(self, rows: Rows) -> Array:
-        """Draws x columns x rows: what each entry of u adds to a row, before its multiplier."""
+        """Return what one unit of each standard normal effect adds to each row's linear predictor.
+
+        The result is draws x effects x rows, before any component's multiplier.
+        """
         z = rows.z.T if rows.z.shape[1] else np.ones((self.n_effects, len(rows)))
         return self.root.swapaxes(1, 2) @ z
 
     def response(self, rows: Rows) -> Response:
+        """Return the rows' responses, repeated once for each draw."""
         return rows.response[np.tile(np.arange(len(rows)), len(self))]
 
     def batches(self, rows: Rows) -> tuple[Batch, ...]:

@@ -13,27 +13,35 @@ _TIE = 1e-12  # shares of the weight this close are equal but for rounding
 
 @dataclass(frozen=True)
 class Points:
-    """Both are distributions x points, and each indicator gives one value for a distribution."""
+    """Several discrete distributions, as values and weights that are both distributions x points.
+
+    Each indicator gives one number for each distribution.
+    """
 
     y: Array  # finite where there is no weight
     weights: Array
 
     @cached_property
     def _total(self) -> Array:
+        """Return each distribution's total weight."""
         return self.weights.sum(axis=1)
 
     def _average(self, values: Array) -> Array:
+        """Return the weighted mean of `values`, distributions x points, within each distribution."""
         return np.einsum("ij,ij->i", values, self.weights) / self._total
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array, Array]:
-        """The values, their shares, and the share at or below each."""
+        """Return each distribution's values in rising order, their shares of the weight, and the
+        cumulative shares.
+        """
         order = np.argsort(self.y, axis=1) + self.y.shape[1] * np.arange(len(self.y))[:, None]
         shares = self.weights.take(order) / self._total[:, None]
         return self.y.take(order), shares, shares.cumsum(axis=1)
 
     @cached_property
     def is_defined(self) -> Array:
+        """Return, for each distribution, whether it has some weight and no value that is NaN."""
         return ~np.isnan(self.y).any(axis=1) & (self._total > 0)
 
     def equally_weighted(self, at: int, count: int, discrete: bool) -> Array:
@@ -46,6 +54,7 @@ class Points:
         edges = np.arange(count + 1) / count
 
         def value_at(levels: Array) -> Array:
+            """Return the distribution's quantiles at these probabilities."""
             return y[np.minimum(np.searchsorted(reached, levels), len(y) - 1)]
 
         if discrete:  # the place in the slices varies between draws, so that its error averages out
@@ -56,29 +65,42 @@ class Points:
         )
 
     def mean(self) -> Array:
+        """Return each distribution's weighted mean."""
         return self._average(self.y)
 
     def sd(self) -> Array:
+        """Return each distribution's weighted standard deviation."""
         return np.sqrt(self._average((self.y - self.mean()[:, None]) ** 2))
 
     def below(self, threshold: float) -> Array:
+        """Return the share of each distribution's weight that is strictly below the threshold."""
         return self._average(self.y < threshold)
 
     def above(self, threshold: float) -> Array:
+        """Return the share of each distribution's weight that is strictly above the threshold."""
         return self._average(self.y > threshold)
 
     def poverty_gap(self, threshold: float) -> Array:
+        """Return each distribution's mean of max(1 - y / threshold, 0)."""
         return self._average(np.maximum(1 - self.y / threshold, 0.0))
 
     def quantile(self, q: float) -> Array:
-        """Where a share of exactly q lies below a gap, its middle."""
+        """Return each distribution's quantile at `q`.
+
+        Where a share of exactly q lies below a gap, it is the gap's middle.
+        """
         y, _, reached = self._sorted
         sides = np.array([(reached < q + side * _TIE).sum(axis=1) for side in (-1, 1)])
         low, high = y[np.arange(len(y)), np.minimum(sides, y.shape[1] - 1)]
         return np.where(low == high, low, (low + high) / 2)
 
     def gini(self) -> Array:
-        """The mean absolute difference of two draws, over twice the mean; 0 if all values are."""
+        """Return each distribution's Gini coefficient: the mean absolute difference of two draws,
+        over twice the mean.
+
+        It is 0 if all values are 0, and NaN if any is negative.
+        """
         y, shares, reached = self._sorted
-        half, mean = np.einsum("ij,ij->i", y * shares, 2 * reached - shares - 1), self.mean()
+        half = np.einsum("ij,ij->i", y * shares, 2 * reached - shares - 1)
+        mean = self.mean()
         return np.where(y[:, 0] < 0, np.nan, np.where(mean == 0, 0.0, np.maximum(half / mean, 0.0)))

@@ -23,11 +23,18 @@ _TOLERANCE = 1e-6  # relative, of a quantile's level: far below the spread of th
 
 
 def points_each(n_components: int, width: int, discrete: bool) -> int:
+    """Return how many points stand for one component of one row, in a pooled distribution of
+    `width` rows.
+    """
     return max(-(-_ENOUGH // (n_components * width)), _FEWEST_COUNTS if discrete else _FEWEST)
 
 
 def _span(batch: Batch, response: Response) -> Array:
-    """Whole numbers that hold each count between them. Its quantiles would cost far more."""
+    """Return a lower and an upper whole number between which each count has nearly all its
+    probability.
+
+    The result is 2 x components x rows. The counts' quantiles would cost far more.
+    """
     distribution, eta, shape = batch
     least, most = scales.ends(distribution, response)
     centre = np.clip(np.floor(distribution.untruncated_mean(response, eta, shape)), least, most)
@@ -45,9 +52,10 @@ def _span(batch: Batch, response: Response) -> Array:
 
 
 def _counts(batch: Batch, response: Response, n: int) -> tuple[Array, Array]:
-    """Values and their probabilities, each points x components x rows.
+    """Return up to `n` values for each discrete component, and their probabilities: each points x
+    components x rows.
 
-    A count with over n values has ever wider bins, each with its probability at one value.
+    A count with over `n` values has ever wider bins, each with its probability at one value.
     """
     distribution, eta, shape = batch
     if isinstance(distribution.base, Ordered):
@@ -55,25 +63,30 @@ def _counts(batch: Batch, response: Response, n: int) -> tuple[Array, Array]:
     else:
         low, high = _span(batch, response)
         n = int(min(np.nanmax(high - low, initial=1) + 1, n))
-        step, spare = np.arange(n + 1)[:, None, None], np.maximum(high - low + 1 - n, 0)
+        step = np.arange(n + 1)[:, None, None]
+        spare = np.maximum(high - low + 1 - n, 0)
         edges = np.minimum(low - 1 + step + np.floor(spare * (step / n) ** 2), high)
-        y, edges = np.round((edges[:-1] + 1 + edges[1:]) / 2).clip(low, high), edges[1:]
+        y = np.round((edges[:-1] + 1 + edges[1:]) / 2).clip(low, high)
+        edges = edges[1:]
     reached = distribution.cdf(response.at(edges[:-1]), eta, shape)
     return y, np.maximum(np.diff(reached, axis=0, prepend=0.0, append=1.0), 0.0)
 
 
 @dataclass(frozen=True)
 class Pooled:
-    """Each distribution pools so many adjacent rows of a `Predictive`."""
+    """Several distributions, each a weighted mixture of so many adjacent rows of a `Predictive`."""
 
     predictive: Predictive
     weights: Array  # distributions x rows; each one's sum to 1
 
     def average(self, values: Array) -> Array:
-        """Of values for each row, which are the last axis."""
+        """Return the weighted mean, within each distribution, of `values` whose last axis runs over
+        the rows.
+        """
         return (values.reshape(*values.shape[:-1], *self.weights.shape) * self.weights).sum(axis=-1)
 
     def _take(self, which: Array) -> "Pooled":
+        """Return the distributions at these positions, which are in rising order."""
         if len(which) == len(self.weights):
             return self
         width = self.weights.shape[1]
@@ -81,21 +94,27 @@ class Pooled:
         return Pooled(self.predictive.take(rows), self.weights[which])
 
     def _spread(self, y: Array | float) -> Array:
+        """Repeat one value, or one for each distribution, so that each of its rows has it."""
         return np.repeat(np.broadcast_to(y, len(self.weights)), self.weights.shape[1])
 
     def mean(self) -> Array:
+        """Return each distribution's mean."""
         return self.average(self.predictive.mean())
 
     def cdf(self, y: Array | float) -> Array:
+        """Return each distribution's P(Y <= y)."""
         return self.average(self.predictive.cdf(self._spread(y)))
 
     def below(self, y: float) -> Array:
+        """Return each distribution's P(Y < y)."""
         if np.isinf(y):
             return np.full(len(self.weights), float(y > 0))
         return self.cdf(np.nextafter(y, -np.inf))
 
     def quantile(self, q: float) -> Array:
-        predictive, by_row = self.predictive, self.weights.shape
+        """Return each distribution's quantile at the probability `q`."""
+        predictive = self.predictive
+        by_row = self.weights.shape
         if predictive.discrete:
             own = np.hstack([_span(batch, predictive.response) for batch in predictive.batches])
         else:
@@ -112,13 +131,15 @@ class Pooled:
         )
 
     def _density(self, y: Array) -> Array:
+        """Return each distribution's density at its own value of `y`."""
         return self.average(self.predictive.density(self._spread(y)))
 
     def _quantiles(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Each component's, at evenly spaced normal scores; and their probabilities.
+        """Return `n` quantiles of each component of each row, at evenly spaced normal scores, and
+        their probabilities.
 
-        The scores are moved by a random part of the spacing, which differs between a
-        distribution's rows, so that their errors cancel.
+        The scores are moved by a random part of the spacing, which differs between a distribution's
+        rows, so that their errors cancel.
         """
         count, width = self.weights.shape
         shift = (rng.random() + GOLDEN * np.arange(width)) % 1
@@ -127,14 +148,19 @@ class Pooled:
         return self.predictive.own_quantiles(levels), mass
 
     def points(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Values and probabilities, distributions x points, that stand for the distributions."""
-        predictive, (count, width) = self.predictive, self.weights.shape
-        n, shares = points_each(len(predictive.pi), width, predictive.discrete), predictive.pi
+        """Approximate each distribution by weighted points; return their values and probabilities,
+        distributions x points.
+        """
+        predictive = self.predictive
+        (count, width) = self.weights.shape
+        n = points_each(len(predictive.pi), width, predictive.discrete)
+        shares = predictive.pi
         if predictive.discrete:
             found = [_counts(batch, predictive.response, n) for batch in predictive.batches]
         else:
             found = [self._quantiles(n, rng)]
-        values, masses = [], []
+        values = []
+        masses = []
         for y, mass in found:
             own, shares = np.split(shares, [y.shape[1]])
             values.append(y.reshape(-1, count, width))

@@ -25,7 +25,7 @@ _AT_ONCE = 250_000  # labels, which bounds the memory
 
 
 class Listed(NamedTuple):
-    """Some rows of a population."""
+    """Some rows of a population, with their groups and weights."""
 
     rows: Rows
     groups: Array  # a known group's position, or else minus a number that its rows share
@@ -33,12 +33,17 @@ class Listed(NamedTuple):
     kept: Array | None = None  # whether each keeps its own response; None if none is drawn
 
     def take(self, which: Array) -> "Listed":
+        """Return the rows at these positions."""
         kept = None if self.kept is None else self.kept[which]
         return Listed(self.rows[which], self.groups[which], self.weights[which], kept)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Population:
+    """The rows to describe, and the unit, such as a group or a region, under which each is
+    reported.
+    """
+
     labels: pd.Index  # of the units
     unit: Array  # each row's, or -1 if it has none
     read: Callable[[Array], Listed]  # the rows at these positions
@@ -50,28 +55,39 @@ class Population:
 
 
 def chunks(count: int) -> Iterator[slice]:
+    """Yield slices that cut so many rows into parts of a bounded size."""
     return (slice(first, first + _AT_ONCE) for first in range(0, count, _AT_ONCE))
 
 
 def _with_new_groups(codes: Array) -> Array:
-    """Each row of a new group is a group of its own."""
+    """Return the rows' group codes, with each row of a new group given a negative code of its own."""
     return np.where(codes >= 0, codes, -1 - np.arange(len(codes)))
 
 
 def listed(rows: Rows, weights: Array | None = None) -> Listed:
+    """Return these rows with their weights, by default 1.
+
+    Each row of a new group is a group of its own.
+    """
     weights = np.ones(len(rows)) if weights is None else weights
     return Listed(rows=rows, groups=_with_new_groups(rows.codes), weights=weights)
 
 
 def of_rows(rows: Rows, unit: Array, labels: pd.Index, weights: Array | None = None) -> Population:
-    """Rows whose distributions are described, with no response drawn."""
+    """Return the population in which these rows' distributions are described, with no response
+    drawn.
+
+    `unit` has each row's position in `labels`. Rows with a missing value are left out.
+    """
     unit = np.where(rows.usable, unit, -1)
     group = np.maximum(rows.codes, -1)
     return Population(labels=labels, unit=unit, read=listed(rows, weights).take, group=group)
 
 
 def _checked_trials(spec: Specification, trials: object) -> float:
-    """The user's number of trials for every row."""
+    """Return the user's number of trials for every row, once it is known to be a whole number for a
+    binomial.
+    """
     if not spec.distribution.takes_trials:
         raise TypeError(f"trials is for family='binomial', not {spec.family.name!r}. Leave it out.")
     if not isinstance(trials, Real) or float(trials) % 1 != 0 or float(trials) < 1:
@@ -159,7 +175,11 @@ def of_fit(spec: Specification, at: Mapping[str, object] | None, trials: object)
 
 
 def _encode(read: Callable[[slice], pd.DataFrame], count: int) -> tuple[Array, pd.Index]:
-    """Each row's unit, in the smallest type that holds them; and the units' labels."""
+    """Return each of `count` rows' position among the distinct labels, or -1 if it has none; and
+    those labels.
+
+    `read` gives the label columns for a slice of the rows, so that they are never all in memory.
+    """
     distinct = pd.concat([read(part).dropna().drop_duplicates() for part in chunks(count)])
     if distinct.empty:
         raise ValueError(f"data has no row with a value of {some(distinct.columns)}.")
@@ -173,7 +193,7 @@ def _encode(read: Callable[[slice], pd.DataFrame], count: int) -> tuple[Array, p
 
 @dataclass(frozen=True, kw_only=True)
 class Table:
-    """A user's data, of which only the rows that are asked for are converted."""
+    """A user's table of a population, of which only the rows that are asked for are converted."""
 
     spec: Specification
     new: NewData
@@ -182,6 +202,9 @@ class Table:
     anew: bool = False  # every group counts as one that the fit never saw
 
     def _weights(self, new: NewData) -> Array:
+        """Return the checked weights of these rows from the column `weights`, or ones if there is
+        none.
+        """
         if self.weights is None:
             return np.ones(len(new.index))
         values = columns.as_numbers(new.column(self.weights), self.weights)
@@ -193,6 +216,7 @@ class Table:
         return values
 
     def _kept(self, new: NewData) -> Array:
+        """Return a mask of the rows that the column `observed` marks as keeping their own response."""
         if self.observed is None:
             return np.zeros(len(new.index), bool)
         column = new.column(self.observed)
@@ -204,10 +228,17 @@ class Table:
         return column.to_numpy(bool)
 
     def _groups(self, new: NewData, rows: Rows) -> Array:
-        found, is_new = _with_new_groups(rows.codes), rows.codes == groups.NEW
+        """Return each row's group: a known one's position, or a negative number that a new group's
+        rows share.
+
+        It also checks that a new group's covariates are constant.
+        """
+        found = _with_new_groups(rows.codes)
+        is_new = rows.codes == groups.NEW
         if self.spec.labels is None or not (is_new := is_new & rows.usable).any():
             return found
-        table, recipe = new.take(np.flatnonzero(is_new)).table("groups"), self.spec.recipe
+        table = new.take(np.flatnonzero(is_new)).table("groups")
+        recipe = self.spec.recipe
         codes, labels = groups.encode([table[name] for name in table], list(table))
         names = recipe.names["mixing"]
         groups.cluster_level(rows.w[is_new], names, codes, labels, recipe.mixing_argument)
@@ -215,9 +246,14 @@ class Table:
         return found
 
     def read(self, positions: Array) -> Listed:
-        spec, new = self.spec, self.new.take(positions)
+        """Convert the table's rows at these positions to arrays, with their groups, weights and
+        kept responses.
+        """
+        spec = self.spec
+        new = self.new.take(positions)
         is_anew = self.anew and spec.kind != "LocalMixture"
-        rows, kept = rows_of(spec, new, marginal=is_anew, by_group=True), self._kept(new)
+        rows = rows_of(spec, new, marginal=is_anew, by_group=True)
+        kept = self._kept(new)
         if is_anew and spec.labels is not None:
             unlabelled = new.group_table().isna().any(axis=1)
             rows = replace(rows, codes=np.where(unlabelled, groups.MISSING, rows.codes))
@@ -245,9 +281,12 @@ class Table:
             )
 
     def by(self, names: Sequence[str] | None) -> Population:
-        """To be reported by these columns, or else by the model's groups."""
+        """Return the population whose units are the values of these columns, or the model's groups
+        if `names` is None.
+        """
 
         def read(names: Sequence[str] | None, part: slice) -> pd.DataFrame:
+            """Return these columns, or the groups' if `names` is None, for this slice of the rows."""
             new = self.new.take(part)
             if names is None:
                 return new.group_table()

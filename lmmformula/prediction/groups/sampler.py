@@ -32,7 +32,7 @@ _CELLS = 200_000  # components x rows, over the chains that run side by side
 
 @dataclass(frozen=True, kw_only=True)
 class Groups:
-    """Some groups, the known ones first."""
+    """Some groups whose weights and random effects are to be drawn, the known ones first."""
 
     w: Array  # groups x terms of the mixing weights
     sizes: Array  # of the known ones
@@ -41,7 +41,14 @@ class Groups:
     posterior: EffectsPosterior  # of the known ones, at the estimates
 
     def draw(self, draws: Draws, rng: np.random.Generator) -> States:
-        count, k, n_known = len(draws), draws.n_components, len(self.sizes)
+        """Draw each group's mixing weights and random effects once for each draw of the parameters.
+
+        Known groups are drawn from their posterior given their rows of the fit, and new ones from
+        the prior.
+        """
+        count = len(draws)
+        k = draws.n_components
+        n_known = len(self.sizes)
         counts = np.zeros((count, k, len(self.w)))
         u = rng.standard_normal((count, draws.n_effects, len(self.w)))
         if not len(self.w):
@@ -55,7 +62,11 @@ class Groups:
         return States(pi=pi.reshape(k, count, -1).swapaxes(0, 1), u=u)
 
     def _run(self, draws: Draws, rng: np.random.Generator, counts: Array, u: Array) -> None:
-        """Fill in the counts of the labels and the effects."""
+        """Run the Markov chains of the known groups, one step for each draw of the parameters.
+
+        It writes the counts of each group's labels into `counts`, and its standardised effects into
+        `u`.
+        """
         copies = -(-len(draws) // LENGTH)
         chains = _Chains(groups=self, copies=copies, rng=rng)
         labels = chains.start()
@@ -80,29 +91,43 @@ class _At(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class _Chains:
+    """Independent Markov chains over the known groups' labels and effects, each on a copy of their
+    rows.
+    """
+
     groups: Groups
     copies: int
     rng: np.random.Generator
 
     @cached_property
     def clusters(self) -> Clusters:
+        """Return the grouping of all the copies' rows, in which each copy of each group is one
+        cluster.
+        """
         sizes = np.tile(self.groups.sizes, self.copies)
         return Clusters.of_sizes(sizes, np.arange(len(sizes)))
 
     @cached_property
     def _estimates(self) -> Draws:
+        """Return the estimates, repeated as one draw for each chain."""
         return self.groups.estimates[np.zeros(self.copies, int)]
 
     @cached_property
     def _response(self) -> Response:
+        """Return the rows' responses, repeated once for each chain."""
         return self._estimates.response(self.groups.rows)
 
     @cached_property
     def _working(self) -> Array:
+        """Return each row's response on the scale of the linear predictor, repeated for each chain."""
         return self._estimates.kinds[-1].distribution.working(self._response)
 
     def _at(self, draws: Draws) -> _At:
-        rows, n_known = self.groups.rows, len(self.groups.sizes)
+        """Evaluate these draws, one for each chain, on the chains' rows: components, loadings and
+        log alpha.
+        """
+        rows = self.groups.rows
+        n_known = len(self.groups.sizes)
         return _At(
             components=Predictive(
                 pi=np.ones((1, 1)), batches=draws.batches(rows), response=self._response
@@ -113,6 +138,9 @@ class _Chains:
         )
 
     def _logh(self, at: _At, u: Array) -> Array:
+        """Return the log density of each row's response under each component, given the effects
+        `u`: components x rows.
+        """
         predictive = at.components
         if len(u):
             shift = (at.loading * np.repeat(u, self.clusters.sizes, axis=1)).sum(axis=0)
@@ -120,12 +148,17 @@ class _Chains:
         return np.fmax(predictive.log_densities(), NEVER)
 
     def counts(self, labels: Array) -> Array:
-        m, k = len(self.clusters.sizes), self._estimates.n_components
+        """Return how many of each cluster's rows have each label: components x clusters."""
+        m = len(self.clusters.sizes)
+        k = self._estimates.n_components
         cells = labels.astype(int) * m + self.clusters.of_row
         return np.bincount(cells, minlength=k * m).reshape(k, m).astype(float)
 
     def start(self) -> Array:
-        posterior, rng, k = self.groups.posterior, self.rng, self._estimates.n_components
+        """Return a starting label for each row, drawn from about its posterior at the estimates."""
+        posterior = self.groups.posterior
+        rng = self.rng
+        k = self._estimates.n_components
         reached = np.append(0.0, np.nan_to_num(posterior.mass.T).cumsum())
         first, last = np.tile([k * posterior.bounds[:-1], k * posterior.bounds[1:]], self.copies)
         level = reached[first] + rng.random(len(first)) * (reached[last] - reached[first])
@@ -142,32 +175,42 @@ class _Chains:
         return self._estimates.mixing.relabel(labels, logh, at.log_alpha, self.clusters, rng)
 
     def _any_row(self) -> Array:
+        """Return the position of one row picked at random from each cluster."""
         return self.clusters.bounds[:-1] + self.rng.integers(self.clusters.sizes)
 
     def _one_side(self, at: _At) -> Array:
-        """Each cluster's rows above or below a random line, which no label has a say in."""
-        clusters, batch = self.clusters, at.components.batches[-1]
+        """Return a mask of each cluster's rows that lie on one side of a random line.
+
+        The choice ignores the labels, so a proposal that moves these rows is symmetric.
+        """
+        clusters = self.clusters
+        batch = at.components.batches[-1]
         tilt = self.rng.standard_normal((len(at.loading), len(clusters.sizes)))[:, clusters.of_row]
         gap = self._working - batch.eta.mean(axis=0) - at.scale[-1] * (at.loading * tilt).sum(0)
         gap *= self.rng.choice([-1.0, 1.0], len(clusters.sizes))[clusters.of_row]
         return gap <= gap[self._any_row()][clusters.of_row]
 
     def _exchanged(self, labels: Array) -> Array:
-        """Each cluster's labels with two components exchanged, or all moved up or down by one.
+        """Propose new labels: in each cluster, two components are exchanged, or all move up or down
+        by one.
 
         The effects can then take the cluster to another mode. The way back is as likely, also if
         only `_one_side` moves, which splits a cluster between components or joins it in one.
         """
-        clusters, rng, k = self.clusters, self.rng, self._estimates.n_components
+        clusters = self.clusters
+        rng = self.rng
+        k = self._estimates.n_components
         first = int(self._estimates.kinds[0].is_mass)
         one = labels[self._any_row()].astype(int)
-        other, turn = (one + rng.integers(1, k, len(one))) % k, rng.integers(-1, 5, len(one))
+        other = (one + rng.integers(1, k, len(one))) % k
+        turn = rng.integers(-1, 5, len(one))
         old = np.arange(k)[:, None]
         swapped = np.where(old == one, other, np.where(old == other, one, old))
         moved = np.where(old < first, old, first + (old - first + turn) % (k - first))
         return np.where(np.abs(turn) == 1, moved, swapped)[labels, clusters.of_row]
 
     def _given(self, at: _At, labels: Array) -> GivenLabels:
+        """Return the posterior of each cluster's random effects given these labels of its rows."""
         mixing = self._estimates.mixing
         return GivenLabels(
             parts=list(at.components.labelled(labels)),
@@ -177,8 +220,12 @@ class _Chains:
         )
 
     def step(self, draws: Draws, labels: Array) -> tuple[Array, Array]:
-        """New labels and effects, under these parameters."""
-        at, clusters, rng = self._at(draws), self.clusters, self.rng
+        """Make one Markov transition from these labels under these parameters; return the new
+        labels and effects.
+        """
+        at = self._at(draws)
+        clusters = self.clusters
+        rng = self.rng
         if not draws.n_effects:
             u = np.empty((0, len(clusters.sizes)))
             return draws.mixing.relabel(labels, self._logh(at, u), at.log_alpha, clusters, rng), u

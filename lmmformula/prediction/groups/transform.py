@@ -23,6 +23,8 @@ _GONE = -1e4  # a log density out there that no power of the response can make u
 
 @dataclass(frozen=True, kw_only=True)
 class Transform:
+    """The user's transform of the response, such as np.exp, with what is known of its shape."""
+
     function: Callable[[Array], Array] | None
     probes: Array  # rising values of the response, over all that the families can give
     lines: tuple[float, ...] = ()  # the thresholds with which its values will be compared
@@ -78,6 +80,10 @@ class Transform:
             return -np.inf, np.inf
 
         def end(sign: int, inside: int) -> float:
+            """Return the lower end of the domain if `sign` is -1, and else the upper, by bisection.
+
+            `inside` is the position of the outermost probe at which the transform is defined.
+            """
             if not 0 <= inside + sign < len(self.probes):
                 return sign * np.inf
             outer, inner = -sign * self.probes[[[inside + sign], [inside]]]
@@ -104,7 +110,9 @@ class Transform:
         return bool((values[1:] >= values[:-1]).all())
 
     def first_at(self, value: float) -> float:
-        """The least response that a rising transform takes to this value or beyond."""
+        """Return the least response that a rising transform takes to `value` or beyond; infinite if
+        there is no least.
+        """
         if self.function is None:
             return value
         low, high = self.within_domain(self.probes[[0, -1]])
@@ -115,9 +123,10 @@ class Transform:
         return float(found[0])
 
     def reach(self, draws: Draws, rows: Rows) -> tuple[float, Array]:
-        """The least value that these rows can take; and 2 x draws powers, as `why_absent` has them.
+        """Return the least transformed value that these rows can take, and how heavy its tails are.
 
-        The moment of power r exists if |value|^r |y| f(y) falls, far out in y.
+        The second is 2 x draws: the powers below which the moments of the lower and of the upper
+        tail exist. The moment of power r exists if |value|^r |y| f(y) falls, far out in y.
         """
         each = [scales.ends(kind.distribution, rows.response) for kind in draws.kinds]
         low, high = np.min(each, axis=0)[0], np.max(each, axis=0)[1]
@@ -128,7 +137,8 @@ class Transform:
             if len(last := np.flatnonzero(np.isfinite(sizes) & (sizes != 0))[-2:]) < 2:
                 continue
             row = rows[np.flatnonzero(np.isinf(ends))[:1]]
-            batches, response = draws.batches(row), draws.response(row)
+            batches = draws.batches(row)
+            response = draws.response(row)
             tails = Predictive(pi=np.ones((1, 1)), batches=batches, response=response)
             near, far = tails.logpdf(sign * _FAR[last, None]) + np.log(_FAR[last, None])
             if (growth := np.diff(np.log(np.abs(sizes[last])))[0]) > 0:
