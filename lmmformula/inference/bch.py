@@ -71,7 +71,7 @@ class Correction:
 
     @cached_property
     def table(self) -> Array:
-        """Return the classification table D[a, s] = P(assigned to s | truly in a) at the estimates."""
+        """Return the table D[a, s] = P(assigned to s | truly in a) at the estimates."""
         return self._table(self.posterior)
 
     @property
@@ -110,7 +110,7 @@ class Correction:
 
     @cached_property
     def _first_scores(self) -> Array:
-        """Return how far each cluster moves the fit's parameters along each axis: axes x clusters."""
+        """Return how far each cluster moves the estimates along each axis: axes x clusters."""
         _, here, axes, _ = self.first_step
         return axes.T @ self.problem.cluster_scores(here.params, here.posterior)
 

@@ -103,7 +103,7 @@ def read_constraints(r_matrix: Constraints, names: list[str]) -> tuple[Array, Ar
 
 
 def root_of(matrix: Array, cov_p: Array) -> Array:
-    """Return a square root of R V R', where R is `matrix` and V is the user's covariance `cov_p`."""
+    """Return a square root of R V R', where R is `matrix` and V is the covariance `cov_p`."""
     used = matrix.any(axis=0)
     inner = matrix[:, used] @ cov_p[np.ix_(used, used)] @ matrix[:, used].T
     if np.isnan(inner).any():

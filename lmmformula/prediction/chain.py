@@ -20,7 +20,7 @@ from lmmformula.records.specification import Specification
 _LOG_STEP = 1e-4  # in log alpha
 
 
-class _Probe(NamedTuple):
+class _Difference(NamedTuple):
     """One finite difference, in a linear predictor, a log alpha, or a parameter such as sigma."""
 
     move: Array  # of the layout's plain vector, which changes one quantity by `size`
@@ -47,7 +47,7 @@ class Chain:
         return self.spec.layout(self.spec.candidates[0])
 
     @cached_property
-    def _probes(self) -> list[_Probe]:
+    def _probes(self) -> list[_Difference]:
         """Return one finite difference for each linear predictor, log alpha and other parameter.
 
         A predictor is moved through its intercept, so the list is empty unless each has one, or
@@ -84,15 +84,15 @@ class Chain:
             positions = np.r_[own, at.common]
             size = STEP * np.linalg.norm(x.mean(axis=0)[every] @ spread[positions]) or _LOG_STEP
             probes.append(
-                _Probe(moved(own, size * constant[: len(own)]), size, positions, "x", every)
+                _Difference(moved(own, size * constant[: len(own)]), size, positions, "x", every)
             )
         for own in at.gamma[(at.gamma >= 0).all(axis=1)] if k > 1 else ():
             if (level := scaled.w_basis.constant) is None:
                 return []
-            probes.append(_Probe(moved(own, _LOG_STEP * level), _LOG_STEP, own, "w"))
+            probes.append(_Difference(moved(own, _LOG_STEP * level), _LOG_STEP, own, "w"))
         for j, parameter in enumerate(plain.parameters):
             if not parameter.is_coefficient and (size := STEP * np.linalg.norm(spread[j])):
-                probes.append(_Probe(moved(np.array(j), size), size, np.array([j])))
+                probes.append(_Difference(moved(np.array(j), size), size, np.array([j])))
         return probes
 
     @property

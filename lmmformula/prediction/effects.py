@@ -17,7 +17,7 @@ from lmmformula.prediction.chain import Chain
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import ParametricPredictor
 from lmmformula.prediction.rows import Rows
-from lmmformula.prediction.scenarios import At, Change, Scenarios
+from lmmformula.prediction.scenarios import At, Perturbation, Scenarios
 from lmmformula.records.covariance import Covariance, OfParameters, undefined
 
 EffectMethod: TypeAlias = Literal["dydx", "eyex", "dyex", "eydx"]
@@ -39,7 +39,7 @@ class Margin:
     variables: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        """Refuse an unknown `at` or `method`, and a quantile that is not strictly between 0 and 1."""
+        """Refuse an unknown `at` or `method`, and a quantile not strictly between 0 and 1."""
         check_choice("at", self.at, get_args(At))
         check_choice("method", self.method, get_args(EffectMethod))
         q = self.quantile
@@ -137,7 +137,7 @@ def _quantiles(predictor: ParametricPredictor, rows: Rows, q: float) -> OfParame
         return cdf(predictor.vector), np.exp(logpdf)
 
     def quantiles(vector: Array) -> Array:
-        """Return each row's quantile under `vector`, by one Newton step from that at the estimates."""
+        """Return each row's quantile under `vector`, by one Newton step from the estimated one."""
         if vector is predictor.vector:
             return root
         reached, density = tangent()
@@ -163,7 +163,7 @@ def _outcome(predictor: ParametricPredictor, margin: Margin, rows: Rows) -> OfPa
 
 def _gradients(
     predictor: ParametricPredictor, chain: Chain, margin: Margin, weights: Array | None
-) -> Callable[[Change], Array]:
+) -> Callable[[Perturbation], Array]:
     """Return a function that gives the gradient, in the parameters, of a change's average effect.
 
     `weights` weigh the rows. A factor's levels all start from the same rows, whose derivatives are
@@ -179,7 +179,7 @@ def _gradients(
         level = outcome(predictor.vector) if margin.log_y else 1.0
         return [derivative / level for derivative in chain.by_row(outcome)]
 
-    def gradient(change: Change) -> Array:
+    def gradient(change: Perturbation) -> Array:
         """Return the gradient in the parameters of the average of (after - before) / distance."""
         if not kept or kept[0][0] is not change.before:
             kept[:] = [(change.before, derivatives_at(change.before))]
@@ -195,7 +195,7 @@ def _effect(
     predictor: ParametricPredictor,
     margin: Margin,
     weights: Array | None,
-    change: Change,
+    change: Perturbation,
     vector: Array,
 ) -> OfParameters:
     """Return the function from the parameters to the average effect of `change`, valid near
@@ -218,7 +218,7 @@ def _effect(
         )
 
     def effect(vector: Array) -> Array:
-        """Return the weighted mean of the rows' difference quotients under the parameters `vector`."""
+        """Return the weighted mean of the rows' difference quotients at the parameters given."""
         low, high = before(vector), after(vector)
         rise = np.log(high / low) if margin.log_y else high - low
         return averages.mean(rise / change.distance, weights)

@@ -160,7 +160,7 @@ class Predictive:
         return replace(self, response=one_trial).mean()
 
     def linked_mean(self, scale: scales.Scale) -> Array:
-        """Return each row's mean per trial, transformed to `scale`, such as the log or the logit."""
+        """Return each row's mean per trial, transformed to `scale`, such as the log or logit."""
         mean = self.mean_per_trial()
         # Where the linear predictor is that value, it has the digits that a mean near 1 has lost.
         eta = self.batches[0].eta[0]

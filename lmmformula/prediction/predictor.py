@@ -166,7 +166,7 @@ class MixturePredictor(ParametricPredictor):
         )
 
     def warn_of_changed_covariates(self, rows: Rows) -> None:
-        """Warn if rows give a known group other covariates of its weights than it had in the fit."""
+        """Warn if rows give a known group other covariates of its weights than the fit did."""
         spec = self.spec
         names = spec.recipe.columns_of("mixing")
         if not names or self.log_alpha is None or self.n_components == 1:

@@ -36,7 +36,7 @@ _MOST_STEPS = 20  # values of a term without a slope that are still listed one b
 _NUDGE = 1e-4  # of a factor's spread: small for any link, yet far above rounding
 
 
-class Change(NamedTuple):
+class Perturbation(NamedTuple):
     """The rows before and after one variable is moved, and the distance that it moved.
 
     A row's effect on any quantity is that quantity after, less before, over the distance.
@@ -241,8 +241,8 @@ class Scenarios:
 
     def changes(
         self, blocks: Sequence[str], names: Sequence[str], *, dummy: bool, log_x: bool
-    ) -> Iterator[Change]:
-        """Yield a `Change` for each named variable in these blocks of terms, or one for each of its
+    ) -> Iterator[Perturbation]:
+        """Yield a `Perturbation` for each named variable in these blocks of terms, or one for each of its
         levels.
 
         With `dummy`, a column of 0 and 1 counts as a factor. With `log_x`, a variable moves in
@@ -329,14 +329,14 @@ class Scenarios:
 
     def _from_first(
         self, name: str, levels: Sequence[Any], rows: Iterator[Rows]
-    ) -> Iterator[Change]:
+    ) -> Iterator[Perturbation]:
         """Yield the change from the first level to each of the others.
 
         `rows` gives the rows at each level.
         """
         first = next(rows)
         for level, after in zip(levels[1:], rows, strict=True):
-            yield Change(name=f"{name}[T.{level}]", before=first, after=after, distance=1.0)
+            yield Perturbation(name=f"{name}[T.{level}]", before=first, after=after, distance=1.0)
 
     def _order(self, term: str) -> list[int]:
         """Return the positions of a categorical factor's levels, with its reference level first.
@@ -352,7 +352,7 @@ class Scenarios:
             order = np.argsort(coding.values[:, 1:].any(axis=1), kind="stable")
         return order.tolist()
 
-    def _by_level(self, name: str, users: list[Factor]) -> Iterator[Change]:
+    def _by_level(self, name: str, users: list[Factor]) -> Iterator[Perturbation]:
         """Yield the change of a categorical variable from its reference level to each other level.
 
         `users` are the factors that read it.
@@ -361,7 +361,7 @@ class Scenarios:
         levels = list(columns.levels_of(column[self._keep]))
 
         def moved(level: Any) -> dict[str, pd.Series]:
-            """Return the variable's column with this level in every row, under the variable's name."""
+            """Return the variable's column with this level in every row, keyed by its name."""
             return {name: pd.Series(level, column.index, column.dtype)}
 
         # Of several codings, the first main effect's counts. A factor may recode its column, so
@@ -394,7 +394,7 @@ class Scenarios:
 
     def _by_slope(
         self, name: str, users: list[Factor], steps: dict[str, None], log_x: bool
-    ) -> Iterator[Change]:
+    ) -> Iterator[Perturbation]:
         """Yield the change for a small step down and up in a continuous variable, which gives its
         derivative.
 
@@ -455,7 +455,7 @@ class Scenarios:
                     moved[name] = point.copy()
                     moved[name][self._keep] += by * pace
                 sides.append(self.rows(changed, moved))
-            yield Change(name=name, before=sides[0], after=sides[1], distance=2 * step)
+            yield Perturbation(name=name, before=sides[0], after=sides[1], distance=2 * step)
 
     def _own_levels(self, term: str) -> pd.Index | None:
         """Return the distinct values of a factor that has only a few, or its categories; otherwise
@@ -469,7 +469,7 @@ class Scenarios:
         levels = columns.levels_of(pd.Series(as_matrix(value)[:, 0]))
         return levels if len(levels) <= _MOST_STEPS else None
 
-    def _by_own_level(self, term: str) -> Iterator[Change]:
+    def _by_own_level(self, term: str) -> Iterator[Perturbation]:
         """Yield the change of a factor with no slope, such as I(x > 0), from its first value to
         each other one.
         """

@@ -262,7 +262,7 @@ class ByGroup(Estimated):
             return population.of_fit(spec, at, given.get("trials"))
         if at is not None:
             raise ValueError("Pass at for one standard row, or data for a population, not both.")
-        table = population.Table(
+        table = population.PopulationTable(
             spec=spec,
             new=NewData(spec.recipe, data, given, "data", _OPTIONS),
             observed=None if observed is None else _names("observed", observed)[0],

@@ -94,7 +94,9 @@ class Simulation(Predictions):
         else:
             new = NewData(spec.recipe, newdata, given)
             has_bounds = observed and censoring.has(spec.recipe, *censoring.CENSORING)
-            table = population.Table(spec=spec, new=new, anew=groups == "prior" and not conditional)
+            table = population.PopulationTable(
+                spec=spec, new=new, anew=groups == "prior" and not conditional
+            )
             listed, index = table.read(np.arange(len(new.index))), new.index
             rows = listed.rows
             if has_bounds:

@@ -36,7 +36,7 @@ _SHARED = 100_000_000  # numbers that may be held for the groups with rows in se
 
 
 @dataclass(frozen=True, kw_only=True)
-class Block:
+class UnitBlock:
     """The rows of some units that are described together, laid out as units x places.
 
     Units with fewer rows than the largest have spare places, with no weight.
@@ -62,7 +62,7 @@ class Block:
 
 
 # From a block, some draws of the parameters and its groups in them, to values x draws x units.
-Describe = Callable[[Block, Draws, States, np.random.Generator], Array]
+Describe = Callable[[UnitBlock, Draws, States, np.random.Generator], Array]
 
 
 class _Streams(NamedTuple):
@@ -152,7 +152,7 @@ class Joint:
 
     def _block(
         self, population: Population, units: Array, sizes: Array, listed: Listed, shared: Array
-    ) -> tuple[Block, Array]:
+    ) -> tuple[UnitBlock, Array]:
         """The block of these units, and the numbers of the shared groups that it needs.
 
         `listed` has the rows of one unit after another, and `sizes` counts them. `shared` has
@@ -177,7 +177,7 @@ class Joint:
         codes = np.empty(len(used), int)
         codes[is_own] = own_rows.codes
         codes[~is_own] = len(groups.w) + places
-        block = Block(
+        block = UnitBlock(
             units=units,
             weights=held,
             fixed=fixed,
@@ -191,7 +191,7 @@ class Joint:
 
     def _read(
         self, population: Population, wave: list[Array], sizes: Array, shared: "_SharedGroups"
-    ) -> list[tuple[Block, States]]:
+    ) -> list[tuple[UnitBlock, States]]:
         """Read the rows of several blocks, and give each with the draws of its shared groups.
 
         `wave` has each block's units, and `sizes` counts the rows of all the population's units.
@@ -218,7 +218,7 @@ class Joint:
 
     def run(
         self, population: Population, describe: Describe, runner: Runner, at_once: bool = False
-    ) -> Iterator[tuple[Block, Array]]:
+    ) -> Iterator[tuple[UnitBlock, Array]]:
         """Yield each block with what `describe` makes of it, as values x units x draws.
 
         If `at_once`, `describe` gets all the draws in one call. They are the same either way.
@@ -357,7 +357,7 @@ def _plan(sizes: Array, n_draws: int) -> list[Array]:
 
 
 def _task(
-    describe: Describe, block: Block, draws: Draws, shared: States, streams: _Streams
+    describe: Describe, block: UnitBlock, draws: Draws, shared: States, streams: _Streams
 ) -> Array:
     """Draw the block's own groups under `draws`, and return what `describe` makes of the block.
 

@@ -10,7 +10,7 @@ from lmmformula._arrays import Array
 from lmmformula._messages import some, warn
 from lmmformula.exceptions import BoundaryWarning, DataWarning
 from lmmformula.likelihood.components.spec import kind_of_each
-from lmmformula.prediction.groups.blocks import Block, Joint
+from lmmformula.prediction.groups.blocks import UnitBlock, Joint
 from lmmformula.prediction.groups.indicators import Indicator
 
 _FAR = 1.0  # a value is far outside the sample if it is further from it than so many of its ranges
@@ -60,7 +60,7 @@ class Cautions:
         self._is_unidentified = np.zeros(len(labels), bool)
         self._dominated: dict[str, list[int]] = {}  # by indicator: the units
 
-    def check_rows(self, block: Block) -> None:
+    def check_rows(self, block: UnitBlock) -> None:
         """Note the units with rows far outside the sample, or whose predictor is not identified."""
         rows = block.rows
         units = block.units[block.unit_of_row]
@@ -101,7 +101,7 @@ class Cautions:
             found |= np.isnan(self._covariance.linear(own + shared).errors)
         return found
 
-    def check_draws(self, block: Block, indicators: Sequence[Indicator], values: Array) -> None:
+    def check_draws(self, block: UnitBlock, indicators: Sequence[Indicator], values: Array) -> None:
         """Note the estimates that a few draws dominate. `values` is indicators x units x draws."""
         for indicator, own in zip(indicators, values, strict=True):
             if not indicator.is_bounded and (found := _is_dominated(own)).any():

@@ -12,7 +12,7 @@ from lmmformula._messages import some, warn
 from lmmformula._random import stream
 from lmmformula._runner import Runner, checkpoint
 from lmmformula.exceptions import DataWarning
-from lmmformula.prediction.groups.blocks import Block, Joint
+from lmmformula.prediction.groups.blocks import UnitBlock, Joint
 from lmmformula.prediction.groups.cautions import Cautions
 from lmmformula.prediction.groups.indicators import Indicator, why_absent
 from lmmformula.prediction.groups.joint import Draws, States
@@ -34,7 +34,7 @@ _PLAIN, _IGNORING_NAN = (np.mean, np.std, np.quantile), (np.nanmean, np.nanstd, 
 def _draw_by_draw(
     function: Callable[[Predictive, int], Array],
     cost: int,
-    block: Block,
+    block: UnitBlock,
     draws: Draws,
     states: States,
 ) -> Array:
@@ -62,7 +62,7 @@ class _Indicators:
     discrete: bool
 
     def __call__(
-        self, block: Block, draws: Draws, states: States, rng: np.random.Generator
+        self, block: UnitBlock, draws: Draws, states: States, rng: np.random.Generator
     ) -> Array:
         """Return each indicator of each of the block's units in each draw: (indicators + 1) x draws
         x units.
@@ -97,7 +97,7 @@ class _Indicators:
         return value
 
     def _of_drawn_rows(
-        self, block: Block, rng: np.random.Generator, predictive: Predictive, count: int
+        self, block: UnitBlock, rng: np.random.Generator, predictive: Predictive, count: int
     ) -> Array:
         """Draw the rows' responses, and return each unit's indicators: (indicators + 1) x (draws x
         units).
@@ -116,7 +116,7 @@ class _Indicators:
         return np.array([*map(self._of_points(y, weights, True), self.indicators), undefined])
 
     def _of_distributions(
-        self, block: Block, rng: np.random.Generator, predictive: Predictive, count: int
+        self, block: UnitBlock, rng: np.random.Generator, predictive: Predictive, count: int
     ) -> Array:
         """Return the indicators of each unit's pooled distribution, with no response drawn.
 
@@ -237,7 +237,11 @@ def of_each_mean(joint: Joint, rows: Rows, index: pd.Index, alpha: float, runner
 
 
 def _quantiles_over_draws(
-    levels: Sequence[float], block: Block, draws: Draws, states: States, rng: np.random.Generator
+    levels: Sequence[float],
+    block: UnitBlock,
+    draws: Draws,
+    states: States,
+    rng: np.random.Generator,
 ) -> Array:
     """Quantiles of each row's distribution, averaged over all the draws: levels x 1 x rows."""
     span = max(NUMBERS_AT_ONCE // (len(draws) * draws.n_components), 1)
@@ -268,7 +272,7 @@ def of_each_observation(joint: Joint, rows: Rows, levels: Sequence[float], runne
 
 
 def _densities(
-    grid: Array, block: Block, draws: Draws, states: States, rng: np.random.Generator
+    grid: Array, block: UnitBlock, draws: Draws, states: States, rng: np.random.Generator
 ) -> Array:
     """The density of each unit's pooled rows at each point: points x draws x units."""
 

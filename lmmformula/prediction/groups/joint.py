@@ -27,7 +27,7 @@ from lmmformula.records.specification import Specification
 
 
 class States(NamedTuple):
-    """Draws of what makes each group differ from the others: its mixing weights and random effects."""
+    """Draws of what makes each group differ: its mixing weights and random effects."""
 
     pi: Array  # draws x components x groups
     u: Array  # draws x columns x groups: the effects, in units in which they are standard normal

@@ -27,7 +27,7 @@ class Points:
         return self.weights.sum(axis=1)
 
     def _average(self, values: Array) -> Array:
-        """Return the weighted mean of `values`, distributions x points, within each distribution."""
+        """Return the weighted mean of `values`, distributions x points, in each distribution."""
         return np.einsum("ij,ij->i", values, self.weights) / self._total
 
     @cached_property

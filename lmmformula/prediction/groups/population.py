@@ -60,7 +60,7 @@ def chunks(count: int) -> Iterator[slice]:
 
 
 def _with_new_groups(codes: Array) -> Array:
-    """Return the rows' group codes, with each row of a new group given a negative code of its own."""
+    """Return the rows' group codes, giving each row of a new group its own negative code."""
     return np.where(codes >= 0, codes, -1 - np.arange(len(codes)))
 
 
@@ -192,7 +192,7 @@ def _encode(read: Callable[[slice], pd.DataFrame], count: int) -> tuple[Array, p
 
 
 @dataclass(frozen=True, kw_only=True)
-class Table:
+class PopulationTable:
     """A user's table of a population, of which only the rows that are asked for are converted."""
 
     spec: Specification
@@ -216,7 +216,7 @@ class Table:
         return values
 
     def _kept(self, new: NewData) -> Array:
-        """Return a mask of the rows that the column `observed` marks as keeping their own response."""
+        """Return a mask of the rows that the column `observed` marks as keeping their response."""
         if self.observed is None:
             return np.zeros(len(new.index), bool)
         column = new.column(self.observed)
@@ -286,7 +286,7 @@ class Table:
         """
 
         def read(names: Sequence[str] | None, part: slice) -> pd.DataFrame:
-            """Return these columns, or the groups' if `names` is None, for this slice of the rows."""
+            """Return these columns, or the groups' if `names` is None, for a slice of rows."""
             new = self.new.take(part)
             if names is None:
                 return new.group_table()

@@ -119,7 +119,7 @@ class _Chains:
 
     @cached_property
     def _working(self) -> Array:
-        """Return each row's response on the scale of the linear predictor, repeated for each chain."""
+        """Return each row's response on the scale of the linear predictor, for each chain."""
         return self._estimates.kinds[-1].distribution.working(self._response)
 
     def _at(self, draws: Draws) -> _At:
