@@ -242,7 +242,7 @@ class Scenarios:
     def changes(
         self, blocks: Sequence[str], names: Sequence[str], *, dummy: bool, log_x: bool
     ) -> Iterator[Perturbation]:
-        """Yield a `Perturbation` for each named variable in these blocks of terms, or one for each of its
+        """Yield a perturbation for each named variable in these blocks of terms, or for each of its
         levels.
 
         With `dummy`, a column of 0 and 1 counts as a factor. With `log_x`, a variable moves in

@@ -10,7 +10,7 @@ from lmmformula._arrays import Array
 from lmmformula._messages import some, warn
 from lmmformula.exceptions import BoundaryWarning, DataWarning
 from lmmformula.likelihood.components.spec import kind_of_each
-from lmmformula.prediction.groups.blocks import UnitBlock, Joint
+from lmmformula.prediction.groups.blocks import Joint, UnitBlock
 from lmmformula.prediction.groups.indicators import Indicator
 
 _FAR = 1.0  # a value is far outside the sample if it is further from it than so many of its ranges

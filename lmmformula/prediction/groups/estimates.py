@@ -12,7 +12,7 @@ from lmmformula._messages import some, warn
 from lmmformula._random import stream
 from lmmformula._runner import Runner, checkpoint
 from lmmformula.exceptions import DataWarning
-from lmmformula.prediction.groups.blocks import UnitBlock, Joint
+from lmmformula.prediction.groups.blocks import Joint, UnitBlock
 from lmmformula.prediction.groups.cautions import Cautions
 from lmmformula.prediction.groups.indicators import Indicator, why_absent
 from lmmformula.prediction.groups.joint import Draws, States
