@@ -86,20 +86,19 @@ def by_row(
             keep=codes >= 0,
             group_labels=levels.rename("groups"),
             group_codes=codes[codes >= 0],
+            needs_all=True,
             has_all_groups=is_fit,
         )
         try:
             found = matching.match(matching.Labelled(values.index), target, argument)
         except ValueError:
-            found = None
-        if found and found.rows is not None:
-            return values
-        if not found or len(found.given) < len(levels):
             raise ValueError(
                 f"{argument} must be indexed as the other rows are or, with a row a cluster, by "
                 "the group labels, and not in a way that could be either. Give it such an index, "
                 "or pass its .to_numpy() to match by position."
-            )
+            ) from None
+        if found.rows is not None:
+            return values
         positions = np.append(found.given[np.argsort(found.groups)], -1)[codes]
         return values.reset_index(drop=True).reindex(positions).set_axis(index)
     if len(values) == len(index) or len(values) != len(levels):

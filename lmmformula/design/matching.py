@@ -44,6 +44,7 @@ class Target:
     group_labels: pd.Index | None = None
     group_codes: Array | None = None  # of each row that is used
     by_group: bool = False  # one value is wanted for each group, and not for each row
+    needs_all: bool = False  # a reading that leaves some row without a value does not fit
     has_all_groups: bool = True  # False for new rows, whose groups are only some of the fit's
     responses: Sequence[str] = ()
 
@@ -142,12 +143,15 @@ class _Matcher:
         by_rows = self._by_row_labels()
         by_groups = self._by_group_labels()
         fitting = [each for each in (by_rows, by_groups) if each and not self._contradiction(each)]
+        if self.target.needs_all:
+            return self._only_whole([each for each in fitting if self._coverage(each) == 1])
         if by_rows and any(each is by_rows for each in fitting) and self._is_borne_out(by_rows):
             return by_rows
         if not fitting and (reading := by_rows or by_groups):
             self._refuse(self._contradiction(reading))
-        # Where a variable varies within groups under one reading only, that reading is wrong.
-        fitting = [each for each in fitting if not self._varies(each)] or fitting
+        # A table of groups, if it is read as rows, makes its variables vary within groups.
+        if by_groups and len(by_groups.given) >= _MOST * len(self.table.labels):
+            fitting = [each for each in fitting if not self._varies(each)] or fitting
         found = self._only([each for each in fitting if self._finds_its_labels(each)] or fitting)
         self._check_renamed_columns(found)
         return found
@@ -327,6 +331,16 @@ class _Matcher:
             self._refuse("its index could hold the labels of rows, or those of groups")
         return first
 
+    def _only_whole(self, fitting: list[Match]) -> Match:
+        """The one reading, among some that each give every row a value, that the index allows."""
+        is_named_otherwise = self.table.labels.name not in (None, self.target.rows.labels.name)
+        trusted = [each for each in fitting if not self._rests_on_row_numbers(each)]
+        if len(trusted) > 1 and is_named_otherwise:
+            return trusted[-1]
+        if len(trusted) != 1:
+            self._refuse("its index must hold either the labels of all rows or those of all groups")
+        return trusted[0]
+
     def _rests_on_row_numbers(self, reading: Match) -> bool:
         """Whether this reading takes for labels what may only be the numbers of other rows."""
         labels, target = self.table.labels, self.target
@@ -341,5 +355,5 @@ class _Matcher:
             return False
         assert target.group_labels is not None
         if are_row_numbers(labels):
-            return self._coverage(reading) < 1 or 0 not in target.group_labels
+            return not len(labels) == len(reading.given) == n_groups
         return not are_row_numbers(target.group_labels.rename(None))

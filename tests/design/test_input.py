@@ -172,6 +172,7 @@ def test_forms_of_frame(form, model):
     assert_allclose(found.predict(data), expected.predict(gappy), atol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The dirichlet covariates")  # the rows are given other groups
 def test_several_columns_as_groups_and_subsets():
     data = CLEAN.assign(a=CLEAN.g // 5, b=(CLEAN.g % 5).astype(str))
     found, expected = fit(data, groups=["a", "b"]), fit(CLEAN)

@@ -25,8 +25,9 @@ def test_both_spellings_have_one_fit_and_one_held_out_score(effects, family):
 
 def test_the_bootstrap_agrees_with_the_information():
     data = with_slopes(m=80, sizes=(4, 9), gap=0.0, sd=(0.6, 0.0))
-    fit = RandomIntercept.from_formula("y ~ x + (1 | g)", data).fit()
-    for kind in ("cluster", "parametric"):
+    model = RandomIntercept.from_formula("y ~ x + (1 | g)", data)
+    for kind, cov_type in (("cluster", "robust"), ("parametric", "nonrobust")):
+        fit = model.fit(cov_type=cov_type)
         refits = fit.bootstrap(60, kind, n_jobs=1)
         assert refits.n_failed == 0 and list(refits.params) == list(fit.params.index)
         assert_allclose(refits.bse, fit.bse, rtol=0.35)

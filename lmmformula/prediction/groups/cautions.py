@@ -64,7 +64,9 @@ class Cautions:
         """Note the units with rows far outside the sample, or whose predictor is not identified."""
         rows = block.rows
         units = block.units[block.unit_of_row]
-        w = np.where(block.is_new[:, None], rows.w, np.nan)  # a known group keeps its own
+        # A known group keeps its own weights, and one component has none.
+        has_weights = block.is_new & (self._spec.candidates[0] > 1)
+        w = np.where(has_weights[:, None], rows.w, np.nan)
         values = np.hstack([rows.x, rows.z, w])
         beyond = np.fmax(values - self._most, self._least - values)
         is_far = beyond > _FAR * (self._most - self._least) + 1e-9 * np.abs(self._most)

@@ -140,7 +140,7 @@ def _just_inside(y: Array, bound: Array, gap: Array) -> int:
 def on_unreachable_mass(recipe: Recipe, response: Response) -> tuple[str, ...]:
     """A remark if some rows of a binomial response have too few trials for its point mass."""
     is_beyond = response.trials < (recipe.inflate or 0)
-    if not (recipe.support.up_to_trials and is_beyond.any()):
+    if len(recipe.response) < 2 or recipe.interval or not is_beyond.any():
         return ()
     return (
         f"{is_beyond.sum()} rows have fewer trials than inflate={recipe.inflate:g}, so they cannot "

@@ -131,7 +131,7 @@ def test_n_counts_the_observed_rows_of_each_unit(census, logs):
 
 
 def test_the_trials_of_a_standard_row_are_stated_and_can_be_set():
-    data = binomial(1 + np.arange(240) % 39)
+    data = binomial(1 + np.arange(240) % 15)
     fit = RandomIntercept.from_formula("s + f ~ x + (1 | g)", data, family="binomial").fit()
     chance = fit.group_estimates("mean", at={"x": 0}, trials=1, draws=40)["estimate"]
     with pytest.warns(DataWarning, match=f"has {data['n'].median():g} trials"):
