@@ -97,7 +97,7 @@ def by_row(
                 "the group labels, and not in a way that could be either. Give it such an index, "
                 "or pass its .to_numpy() to match by position."
             ) from None
-        if found.rows is not None:
+        if found.rows is not None or found.groups is None:
             return values
         positions = np.append(found.given[np.argsort(found.groups)], -1)[codes]
         return values.reset_index(drop=True).reindex(positions).set_axis(index)

@@ -32,7 +32,7 @@ class Labelled(NamedTuple):
 
     labels: pd.Index
     names: Sequence[str] = ()
-    column: Callable[[str], pd.Series] = {}.__getitem__  # indexed by position
+    column: Callable[[str], pd.Series] = dict[str, pd.Series]().__getitem__  # indexed by position
 
 
 @dataclass(frozen=True, kw_only=True)

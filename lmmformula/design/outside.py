@@ -56,7 +56,7 @@ class Outside:
         is matched to the fit on its own.
         """
         frame = _as_frame(data)
-        found = {}
+        found: dict[str, pd.Series] = {}
         for name, values in caller.items():
             is_vector = isinstance(values, list) or getattr(values, "ndim", 0) == 1
             if name in frame.names or not (is_vector and _is_named_in(formula, name)):

@@ -310,7 +310,9 @@ class _SharedGroups:
         wanted, firsts = np.unique(numbers, return_index=True)
         firsts = firsts[(wanted >= 0) & ~np.isin(wanted, list(self._held))]
         ids = listed.groups[firsts]
-        fitted = np.append(self._joint.predictor.spec.sizes, 0)[np.maximum(ids, -1)]
+        sizes = self._joint.predictor.spec.sizes
+        assert sizes is not None
+        fitted = np.where(ids >= 0, sizes[np.maximum(ids, 0)], 0)
         batch = np.cumsum(fitted + _PER_UNIT) // _ROWS
         tasks = []
         places = []

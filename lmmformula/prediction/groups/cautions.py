@@ -71,7 +71,7 @@ class Cautions:
         beyond = np.fmax(values - self._most, self._least - values)
         is_far = beyond > _FAR * (self._most - self._least) + 1e-9 * np.abs(self._most)
         self._is_far[units[is_far.any(axis=1)]] = True
-        for column in np.flatnonzero(is_far.any(axis=0)):
+        for column in np.flatnonzero(is_far.any(axis=0)).tolist():
             found = [
                 self._furthest.get(column, np.nan),
                 values[np.nanargmax(beyond[:, column]), column],

@@ -71,7 +71,7 @@ class OwnFunction:
         """
         out = np.full(len(points.y), np.nan)
         for at in np.flatnonzero(points.is_defined):
-            values = points.equally_weighted(at, _EQUAL_VALUES, discrete)
+            values = points.equally_weighted(int(at), _EQUAL_VALUES, discrete)
             out[at] = self._value(values, np.full(_EQUAL_VALUES, 1 / _EQUAL_VALUES))
         return out
 
