@@ -35,6 +35,7 @@ def fitted(request):
     return fit(request.param, clustered(m=15, n=20))
 
 
+@pytest.mark.filterwarnings("ignore:The dirichlet covariates")  # the new rows are other groups'
 def test_round_trips_and_a_new_process(fitted, tmp_path):
     new = clustered(3, m=20)
     expected = fitted.predict_density([0.0, 2.0], new)
@@ -114,6 +115,7 @@ WITH_FEATURES = [
 
 
 @pytest.mark.parametrize(("name", "version"), WITH_FEATURES)
+@pytest.mark.filterwarnings("ignore:The covariance of the random effects is singular")
 def test_the_added_keys_open_whole(name, version):
     (which,) = (which for which, (_, names) in SETS.items() if name in names)
     index = SAVED / f"expected-{version}-{which}.json"
