@@ -28,9 +28,10 @@ from lmmformula.models.random_intercept import RandomIntercept
 
 _FORMULAS = {"none": "y ~ x", "intercept": "y ~ x + (1 | g)", "slopes": "y ~ x + (1 + x | g)"}
 _ITERATIONS = 3  # of the finish, which calls the same kernels in every one
-# The E-step depends on a group's size and on K. Between them these reach every kind.
-_SIZES = [2, 3, 5, 8, 12, 20, 40, 60, 100, 150]
-_COMPONENTS = [2, 4, 8]
+# The Dirichlet's E-step depends on a group's size and on K. Between them these reach every kind.
+# Its kernels serve every model, so that the other rehearsals can be small.
+_EVERY_E_STEP = Rehearsal("gaussian", "none", [2, 4, 8], [2, 3, 5, 8, 12, 20, 40, 60, 100, 150])
+_SMALL_GROUPS = [3, 4, 5, 6, 7, 8, 12, 20]
 
 
 def _response(family: str, latent: Array, rng: np.random.Generator) -> Array:
@@ -113,6 +114,19 @@ def _rehearse_in_full(rehearsal: Rehearsal) -> None:
     _rehearse_simpler(rehearsal)
 
 
+def _plan(families: list[str], random_effects: bool) -> list[Rehearsal]:
+    """Return the rehearsals that between them reach the kernels of these families."""
+    if not families:
+        return []
+    kinds: list[Effects] = ["none", "intercept"] if random_effects else ["none"]
+    plan = [_EVERY_E_STEP]
+    for family in dict.fromkeys(families):
+        plan += [Rehearsal(family, effects, [2], _SMALL_GROUPS) for effects in kinds]
+    if random_effects:  # slopes are slow to fit in other families, which add no kernels to these
+        plan.append(Rehearsal("gaussian", "slopes", [2], _SMALL_GROUPS))
+    return plan
+
+
 def main(job: str, folder: Path) -> None:
     """In the second process, compile what follows the search, for each rehearsal in the JSON."""
     join(folder)
@@ -140,10 +154,10 @@ def precompile(
     Parameters
     ----------
     families : str or iterable of str
-        The families to compile for, by the names that ``family=`` takes. The first takes most of
-        the time, since they share most of the code.
+        The families to compile for, by the names that ``family=`` takes. Each adds only a second
+        or two, since they share most of the code.
     random_effects : bool
-        Whether to cover random intercepts and slopes, which more than double the time.
+        Whether to cover random intercepts and slopes, which about double the time.
     progress : "auto" or bool
         ``"auto"`` shows a bar in a terminal or notebook after about a second.
 
@@ -170,12 +184,7 @@ def precompile(
         check_choice("families", name, BY_NAME)
     if not isinstance(random_effects, bool | np.bool_):
         raise TypeError(f"random_effects must be True or False, not {random_effects!r}.")
-    kinds: list[Effects] = ["none", "intercept", "slopes"] if random_effects else ["none"]
-    rehearsals = [
-        Rehearsal(name, effects, _COMPONENTS, _SIZES)
-        for name in dict.fromkeys(names)
-        for effects in kinds
-    ]
+    rehearsals = _plan(names, bool(random_effects))
     with Runner(1, progress, "Compiling") as runner, rehearsing(rehearsals, n_jobs=-1), muted():
         runner.map(_rehearse_in_full, zip(rehearsals))
     if not is_keeping_kernels():

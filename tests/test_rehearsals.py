@@ -96,9 +96,9 @@ def test_a_rehearsal_is_small_and_of_the_models_kind(sacramento, asked):
     )
     ahead.compiling_ahead(model._spec, -1)
     rehearsal = ahead.Rehearsal(*json.loads(asked[0])[0])
-    assert rehearsal[:3] == ("poisson", "slopes", [2, 8])
+    assert rehearsal[:3] == ("poisson", "slopes", [2])
     assert min(rehearsal.sizes) == sacramento["type"].value_counts().min()
-    assert max(rehearsal.sizes) == 150 < sacramento["type"].value_counts().max()
+    assert max(rehearsal.sizes) == 40 < sacramento["type"].value_counts().max()
 
 
 def test_precompile_checks_its_arguments_and_says_if_nothing_is_kept(monkeypatch):

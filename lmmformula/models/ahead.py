@@ -16,6 +16,10 @@ Effects = Literal["none", "intercept", "slopes"]
 # A rehearsal must be brief, and larger groups or more of them need no further kernels.
 _MOST_GROUPS = 24
 _MOST_ROWS = 150
+_MOST_COMPONENTS = 8
+# With random effects, a large one would take longer to fit than its kernels take to compile.
+_MOST_ROWS_WITH_EFFECTS = 40
+_MOST_COMPONENTS_WITH_EFFECTS = 3
 
 
 class Rehearsal(NamedTuple):
@@ -35,13 +39,17 @@ def _rehearsal_of(spec: Specification) -> Rehearsal:
     effects: Effects = "none"
     if spec.effects:
         effects = "slopes" if len(spec.effects) > 1 else "intercept"
-    mixtures = [k for k in spec.candidates if 1 < k <= 8] or [min(spec.candidates[0], 8)]
+    mixtures = sorted(min(k, _MOST_COMPONENTS) for k in spec.candidates if k > 1) or [1]
+    most_rows = _MOST_ROWS
+    if spec.effects:
+        mixtures = [min(mixtures[0], _MOST_COMPONENTS_WITH_EFFECTS)]
+        most_rows = _MOST_ROWS_WITH_EFFECTS
     return Rehearsal(
         # A user's own family takes the general path, as the t does.
         family=spec.family.name if spec.family.name in BY_NAME else "t",
         effects=effects,
-        n_components=sorted({min(mixtures), max(mixtures)}),
-        sizes=np.minimum(ordered[places], _MOST_ROWS).tolist(),
+        n_components=sorted({mixtures[0], mixtures[-1]}),
+        sizes=np.minimum(ordered[places], most_rows).tolist(),
     )
 
 
