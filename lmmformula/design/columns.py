@@ -259,7 +259,12 @@ def loose(label: Any) -> str:
 def as_code(name: str) -> str:
     """A column's name, or a call such as np.log(x), as it is written inside another call."""
     is_name = name.isidentifier() and not keyword.iskeyword(name)
-    return name if is_name or re.fullmatch(r"[\w.]+\(.*\)", name) else f"Q({name!r})"
+    return name if is_name or re.fullmatch(r"[\w.]+\(.*\)", name) else quoted_name(name)
+
+
+def quoted_name(name: str) -> str:
+    """Q('name'), which both engines read. formulaic would take a backtick in it for a quote."""
+    return f"Q({name!r})".replace("`", r"\x60")
 
 
 def _as_stored(labels: pd.Index) -> pd.Index:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from lmmformula.design.columns import quoted_name
 from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Terms
 from lmmformula.design.limits import NO_FIXED_EFFECTS
 
@@ -90,10 +91,10 @@ def _with_braces(text: str) -> str:
 
 def spelt_in_call(name: str, engine: str) -> str:
     """A column's name as it is written inside a call such as C(), or after the bar of (1 | g)."""
-    if name.isidentifier() and not keyword.iskeyword(name):
-        return name
+    if name.isidentifier():
+        return quoted_name(name) if keyword.iskeyword(name) else name
     is_plain = engine == "formulaic" and re.fullmatch(r"[\w.]([\w .%/-]*[\w.%])?", name)
-    return f"`{name}`" if is_plain else f"Q({name!r})"
+    return f"`{name}`" if is_plain else quoted_name(name)
 
 
 def spelt_as_factor(name: str, is_column: bool, engine: str) -> str:
@@ -102,11 +103,12 @@ def spelt_as_factor(name: str, is_column: bool, engine: str) -> str:
     A factor's name has lost any backticks or braces with which it was written. It is a column's
     own name if `is_column`, and otherwise code.
     """
-    for text in (name, f"`{name}`" if is_column else f"{{{name}}}"):
+    spellings = [name, f"`{name}`" if is_column else f"{{{name}}}", name.replace("`", r"\x60")]
+    for text in spellings:
         with suppress(ValueError):
             if Reader(engine).one_sided(f"~ 0 + {text}", "") == [(name,)]:
                 return text
-    return f"Q({name!r})"
+    return quoted_name(name)
 
 
 class Reader:

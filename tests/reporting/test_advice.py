@@ -213,7 +213,7 @@ def test_advice_parses_for_any_name(name, engine):
     data = panel(m=20, n=6, level=1.0, slope=2.0, trend=1.0)
     given = {"formula": "y ~ x + (1 | g)", "engine": engine}
     assert "C(" in as_typed(RandomIntercept, data.rename(columns={"the year": name}), given)
-    given["formula"] = f"y ~ Q({name!r}) + (1 | g)"
+    given["formula"] = f"y ~ Q({name!r}) + (1 | g)".replace("`", r"\x60")
     assert " | g)" in as_typed(RandomIntercept, data.rename(columns={"x": name}), given)
 
 
