@@ -47,6 +47,7 @@ NComponents: TypeAlias = int | Iterable[int] | Literal["auto"]
 FamilyName: TypeAlias = Literal[
     "gaussian",
     "lognormal",
+    "boxcox",
     "t",
     "gamma",
     "poisson",

@@ -68,6 +68,35 @@ class Logistic(Family):
         return eta
 
 
+class BoxCoxNormal(stats.rv_continuous):
+    """y whose transform, at a power of 0.2, is normal. Next to nothing lies beyond its range."""
+
+    def _argcheck(self, eta, sigma):
+        return (sigma > 0) & np.isfinite(eta)
+
+    def _logpdf(self, y, eta, sigma):
+        return stats.norm.logpdf(special.boxcox(y, 0.2), eta, sigma) - 0.8 * np.log(y)
+
+    def _pdf(self, y, eta, sigma):
+        return np.exp(self._logpdf(y, eta, sigma))
+
+    def _cdf(self, y, eta, sigma):
+        return stats.norm.cdf(special.boxcox(y, 0.2), eta, sigma)
+
+    def _sf(self, y, eta, sigma):
+        return stats.norm.sf(special.boxcox(y, 0.2), eta, sigma)
+
+    def _ppf(self, q, eta, sigma):
+        return special.inv_boxcox(stats.norm.ppf(q, eta, sigma), 0.2)
+
+    def _isf(self, q, eta, sigma):
+        return special.inv_boxcox(stats.norm.isf(q, eta, sigma), 0.2)
+
+    def _stats(self, eta, sigma):
+        m, s = 1 + 0.2 * eta, 0.2 * sigma  # y is the fifth power of a normal variable
+        return m**5 + 10 * m**3 * s**2 + 15 * m * s**4, None, None, None
+
+
 def binomial(inverse):
     return lambda eta, n: stats.binom(n, inverse(eta))
 
@@ -77,6 +106,7 @@ CASES = {
     "gaussian": (families.Gaussian(), (0.4,), stats.norm),
     "gaussian-log": (families.Gaussian("log"), (0.4,), lambda e, s: stats.norm(np.exp(e), s)),
     "lognormal": (families.Lognormal(), (0.4,), lambda e, s: stats.lognorm(s, scale=np.exp(e))),
+    "boxcox": (families.BoxCox(0.2), (0.4,), BoxCoxNormal(a=0.0)),
     "t": (families.StudentT(), (0.4, 4.0), lambda e, s, df: stats.t(df, e, s)),
     "gamma": (families.Gamma(), (0.15,), lambda e, d: stats.gamma(1 / d, scale=d * np.exp(e))),
     "gamma-inverse": (
@@ -239,6 +269,14 @@ SLOPES = {  # in saved files from format 3
     "trends": (LatentMixture, "y ~ x + (x | g)", {"n_components": 2, "re_cov": "by_component"}),
     "growth": (GlobalMixture, "visits ~ x + (x || g)", {"n_components": 2, "family": "poisson"}),
     "mixed": (RandomIntercept, "y ~ x + (x | g)", {}),
+}
+
+POWERS = {  # in saved files from format 4
+    "incomes": (
+        RandomIntercept,
+        "income ~ x + (1 | g)",
+        {"family": Censored(families.BoxCox(shift=2), upper=40)},
+    ),
 }
 
 BY_COMPONENT = {"groups": "g", "n_components": 2, "random_intercept": "by_component"}

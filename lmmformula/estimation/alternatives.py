@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from lmmformula._runner import Runner
 from lmmformula.estimation.candidates import estimator_of
+from lmmformula.estimation.power import with_chosen_power
 from lmmformula.inference.misfit import Misfit
 from lmmformula.records import changes, criteria
 from lmmformula.records.changes import Change
@@ -88,6 +89,7 @@ def _refit(
         counts = sorted({*counts, spec.counted(spec.candidates[0])})
     if (changed := change.applied(spec, counts)) is None:
         return None
+    changed = with_chosen_power(changed)
     cost = spec.cost_of_parameter("bic")
     wanted = [k for k in changed.candidates if not changed.why_unfit(k)]
     estimator = estimator_of(changed, replace(options, n_starts=_SEARCHES), options.seed, runner)
@@ -95,7 +97,9 @@ def _refit(
         Tried(
             change=change,
             n_components=changed.counted(k),
-            bic=criteria.bic(found.llf / spec.design_effect, changed.layout(k).size, spec.nobs),
+            bic=criteria.bic(
+                found.llf / spec.design_effect, changed.layout(k).size + changed.n_powers, spec.nobs
+            ),
             converged=found.converged,
         )
         for k, found in estimator.run(wanted, cost).items()

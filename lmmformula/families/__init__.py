@@ -1,6 +1,7 @@
 """Component distributions, their censored and truncated forms, and the base class for your own."""
 
 from lmmformula.families.base import Family
+from lmmformula.families.boxcox import BoxCox
 from lmmformula.families.continuous import Gamma, Gaussian, InverseGaussian, Lognormal, StudentT
 from lmmformula.families.discrete import Binomial, NegativeBinomial, NegativeBinomial1, Poisson
 from lmmformula.families.durations import Exponential, Loglogistic, Weibull
@@ -11,6 +12,7 @@ from lmmformula.families.wrappers import Censored, Interval, Truncated
 __all__ = [
     "Beta",
     "Binomial",
+    "BoxCox",
     "Censored",
     "Exponential",
     "Family",

@@ -32,7 +32,8 @@ def _normal_rows(y: Array, mean: Array, sigma: Array, out: Array) -> None:
             out[k, j] = (y[j] - mean[k, j]) ** 2 * precision + level
 
 
-def _normal_kernel(y: Array, mean: Array, sigma: Array) -> Array:
+def normal_kernel(y: Array, mean: Array, sigma: Array) -> Array:
+    """The normal log density, less its constant."""
     # The kernel serves the shapes of a fit: a response a column, and a sigma a row.
     if (
         np.ndim(y) == 1 < np.ndim(mean)
@@ -48,7 +49,8 @@ def _normal_kernel(y: Array, mean: Array, sigma: Array) -> Array:
     return -0.5 * ((y - mean) / sigma) ** 2 - np.log(sigma)
 
 
-def _normal_score(residual: Array, sigma: Array) -> tuple[Array, Array]:
+def normal_score(residual: Array, sigma: Array) -> tuple[Array, Array]:
+    """The derivatives of the normal log density in its mean, and in log sigma."""
     slope = residual * sigma**-2.0
     spread = slope * residual
     spread -= 1.0
@@ -89,7 +91,7 @@ class Gaussian(BuiltIn):
         return y if self.location else np.log(np.maximum(y, 0.1 * np.abs(y).mean()))
 
     def _log_kernel(self, y: Array, eta: Array, *shape: Array) -> Array:
-        return _normal_kernel(y, self.mean(eta), shape[0])
+        return normal_kernel(y, self.mean(eta), shape[0])
 
     def _log_constant(self, y: Array, *trials: Array) -> Array:
         return np.full(np.shape(y), -LOG_ROOT_2PI)
@@ -99,7 +101,7 @@ class Gaussian(BuiltIn):
 
     def score(self, y: Array, eta: Array, *shape: Array) -> tuple[Array, ...]:
         mean = self.mean(eta)
-        slope, spread = _normal_score(y - mean, shape[0])
+        slope, spread = normal_score(y - mean, shape[0])
         return slope if self.location else slope * mean, spread
 
     def weight(self, y: Array, eta: Array, *shape: Array) -> Array:
@@ -153,7 +155,7 @@ class Lognormal(BuiltIn):
         return np.log(y)
 
     def _log_kernel(self, y: Array, eta: Array, *shape: Array) -> Array:
-        return _normal_kernel(np.log(y), eta, shape[0])
+        return normal_kernel(np.log(y), eta, shape[0])
 
     def _log_constant(self, y: Array, *trials: Array) -> Array:
         return -np.log(y) - LOG_ROOT_2PI
@@ -162,7 +164,7 @@ class Lognormal(BuiltIn):
         return np.log(y)
 
     def score(self, y: Array, eta: Array, *shape: Array) -> tuple[Array, ...]:
-        return _normal_score(np.log(y) - eta, shape[0])
+        return normal_score(np.log(y) - eta, shape[0])
 
     def weight(self, y: Array, eta: Array, *shape: Array) -> Array:
         return shape[0] ** -2.0

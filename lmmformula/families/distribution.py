@@ -12,6 +12,7 @@ from lmmformula._messages import some
 from lmmformula.design.reading import Reading
 from lmmformula.design.response import Response, Support, stand_in
 from lmmformula.families.base import Family, Shortcuts
+from lmmformula.families.boxcox import BoxCox
 from lmmformula.families.links import BuiltIn, is_built_in
 from lmmformula.families.ordered import Ordered
 from lmmformula.families.quantiles import quantile, support
@@ -133,6 +134,11 @@ class Distribution:
         outside = y[~(self._is_possible(response) | excused)]
         if len(outside):
             hint = "" if outside.any() else " If the zeros are a group of their own, use inflate=0."
+            if isinstance(self.base, BoxCox):
+                hint += (
+                    " To keep them in the regression, pass family=families.BoxCox(shift=...) with "
+                    f"a shift above {0.0 - outside.min():g}."
+                )
             raise ValueError(
                 f"The response {name!r} is outside the support of family={self.family.name!r} in "
                 f"{len(outside)} of {len(y)} rows ({some(np.unique(outside))}). That family "
@@ -162,6 +168,12 @@ class Distribution:
         """The transform of the response that follows a normal linear regression, if any."""
         is_plain = not response.parts and response.truncated_lower is None
         return self._shortcuts.normal_response(response.y) if is_plain else None
+
+    @property
+    def to_linear(self) -> Callable[[Array], Array] | None:
+        """The transform under which the response is eta plus a scaled error, if there is one."""
+        form = self._shortcuts.location_scale
+        return form.of_y if form else None
 
     @property
     def spread_power(self) -> int:

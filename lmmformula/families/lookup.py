@@ -8,6 +8,7 @@ from lmmformula._messages import check_choice, warn
 from lmmformula._typing import FamilyName, HasLink
 from lmmformula.exceptions import DataWarning
 from lmmformula.families.base import Family
+from lmmformula.families.boxcox import BoxCox
 from lmmformula.families.continuous import Gamma, Gaussian, InverseGaussian, Lognormal, StudentT
 from lmmformula.families.discrete import Binomial, NegativeBinomial, NegativeBinomial1, Poisson
 from lmmformula.families.durations import Exponential, Loglogistic, Weibull
@@ -19,6 +20,7 @@ BY_NAME: dict[str, Any] = {
     for family in (
         Gaussian,
         Lognormal,
+        BoxCox,
         StudentT,
         Gamma,
         Poisson,

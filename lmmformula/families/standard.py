@@ -1,4 +1,4 @@
-"""Families in which y, or log y, is eta plus a scale times a standard variable z."""
+"""Families in which y, or a transform of it, is eta plus a scale times a standard variable z."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -68,4 +68,4 @@ class LocationScale(NamedTuple):
     """What gives the probability of a range closed-form derivatives. The scale is `_unit`."""
 
     standard: Standard
-    of_y: OfZ  # y itself, or its log
+    of_y: OfZ  # y itself, its log, or its Box-Cox transform

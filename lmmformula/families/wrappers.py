@@ -1,7 +1,8 @@
 """Censoring, intervals and truncation, each of which wraps any family."""
 
 import numbers
-from typing import Any, ClassVar
+from copy import copy
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -67,6 +68,11 @@ class Wrapper(Family):
     def inputs(self) -> dict[str, Any]:
         """The same, under the names by which the data are read."""
         return self.options
+
+    @property
+    def power(self) -> float | str:
+        """The power of the `BoxCox` family within. No other family has one."""
+        return cast(Any, self.family).power
 
     def __repr__(self) -> str:
         shown = (
@@ -283,3 +289,12 @@ def layers(family: Family) -> tuple[list[Wrapper], Family]:
         wrappers.append(family)
         family = family.family
     return wrappers, family
+
+
+def with_base(family: Family, base: Family) -> Family:
+    """`base` within copies of the wrappers of `family`, in place of another of its class."""
+    for wrapper in reversed(layers(family)[0]):
+        outer = copy(wrapper)
+        outer.family = base
+        base = outer
+    return base

@@ -9,9 +9,11 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.design.rank import Basis
 from lmmformula.design.response import Response
-from lmmformula.families import Family
+from lmmformula.families import BoxCox, Family
+from lmmformula.families.boxcox import box_cox
 from lmmformula.families.links import LINKS, is_built_in
 from lmmformula.families.mass import PointMass, Restricted
+from lmmformula.families.wrappers import with_base
 from lmmformula.likelihood.components.regression import typical_size
 from lmmformula.likelihood.components.spec import ComponentSpec
 
@@ -21,8 +23,10 @@ _FIRST_SHAPE_POWER = {"gaussian": 1, "t": 1, "inverse_gaussian": -1}  # the othe
 class _Powers(NamedTuple):
     """The powers of the response's unit in which a family's parameters are measured."""
 
-    eta: float  # 0 for a log, to which the unit's log is added
+    eta: float  # 0 for a log
     first_shape: float
+    # A log, or any other Box-Cox transform, also has that transform of the unit added to it.
+    is_shifted: bool = False
 
 
 def _powers(family: Family) -> _Powers | None:
@@ -30,11 +34,17 @@ def _powers(family: Family) -> _Powers | None:
 
     It is None for counts and shares, which have no units, and for a family that is not built in.
     """
+    if isinstance(family, BoxCox) and is_built_in(family):
+        return _Powers(eta=float(family.power), first_shape=float(family.power), is_shifted=True)
     link = "log" if family.name == "lognormal" else getattr(family, "link", None)
     if family.discrete or not is_built_in(family) or link not in LINKS:
         return None
     power = LINKS[link].power
-    return _Powers(eta=power and 1 / power, first_shape=_FIRST_SHAPE_POWER.get(family.name, 0))
+    return _Powers(
+        eta=power and 1 / power,
+        first_shape=_FIRST_SHAPE_POWER.get(family.name, 0),
+        is_shifted=not power,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,20 +86,24 @@ class Units:
         known = [powers for powers in map(_powers, families) if powers]
         can_scale = (
             len(known) == len(families)
-            and (has_constant or all(powers.eta for powers in known))
+            and (has_constant or not any(powers.is_shifted for powers in known))
             and not (shares_eta and len({powers.eta for powers in known}) > 1)
             and not (specs[-1].common_shape and len({powers.first_shape for powers in known}) > 1)
         )
-        scale = typical_size(y - centre if np.ptp(y) else y) if can_scale else 1.0
+        shifts = [family.shift for family in families if isinstance(family, BoxCox)]
+        origin = -shifts[-1] if shifts else centre
+        scale = typical_size(y - origin if np.ptp(y) else y) if can_scale else 1.0
         known = known if can_scale else [_Powers(eta=1, first_shape=0)] * len(families)
         # A mass has no parameters, but holds a copy of those that are shared.
-        eta, first_shape = np.array(known[-1:] * (mass is not None) + known, float).T
+        known = known[-1:] * (mass is not None) + known
+        eta, first_shape, _ = np.array(known, float).T
+        added = [box_cox(scale, powers.eta) if powers.is_shifted else 0.0 for powers in known]
         return cls(
             centre=centre,
             scale=scale,
             mass=mass,
             factor=scale**eta,
-            shift=centre + np.log(scale) * (eta == 0),
+            shift=centre + np.array(added),
             log_shape=np.log(scale) * first_shape,
         )
 
@@ -103,14 +117,17 @@ class Units:
         return replace(response, y=self._standard(response.y), **bounds)
 
     def spec(self, spec: ComponentSpec) -> ComponentSpec:
-        """Return `spec` with the value of its point mass, or the one beside it, in these units."""
+        """Return `spec` with any point mass, in it or beside it, and any shift in these units."""
         given = spec.distribution
+        if isinstance(base := given.base, BoxCox):
+            scaled = with_base(given.family, base.replace(shift=base.shift / self.scale))
+            given = replace(given, family=scaled)
         if isinstance(given, PointMass):
             point = PointMass.at(self._standard(given.value), given.family.discrete)
             return replace(spec, distribution=point)
         if isinstance(given, Restricted) and given.mass is not None:
             return replace(spec, distribution=replace(given, mass=self._standard(given.mass)))
-        return spec
+        return replace(spec, distribution=given)
 
     def to_user(self, y: Array) -> Array:
         """Return standardised responses `y` in the user's units. A point mass stays exact."""

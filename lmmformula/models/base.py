@@ -20,6 +20,7 @@ from lmmformula._typing import (
 from lmmformula.design import arrays, formulas, periods
 from lmmformula.design.build import Design
 from lmmformula.design.recipe import Recipe
+from lmmformula.estimation.power import with_chosen_power, with_provisional_power
 from lmmformula.exceptions import DataWarning
 from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution
@@ -139,9 +140,9 @@ class Model(ABC, Generic[R]):
         effects = effects_of(
             recipe, asked.intercept or cls._kind == "RandomIntercept", asked.covariance
         )
-        spec = components.specification(cls._kind, recipe, design, effects)
+        spec = with_provisional_power(components.specification(cls._kind, recipe, design, effects))
         cls._check(spec)
-        return spec
+        return with_chosen_power(spec)
 
     @classmethod
     def _check_inputs(cls, options: ComponentOptions, inputs: Mapping[str, object]) -> None:

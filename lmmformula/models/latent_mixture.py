@@ -139,7 +139,7 @@ class LatentMixture(Mixture[LatentMixtureResults]):
             failed twice to improve.
         family : str, statsmodels family or Family
             ``"gaussian"``, ``"lognormal"``, ``"t"``, ``"gamma"``, ``"poisson"``, ``"negbin"``,
-            ``"binomial"``, ``"ologit"``, or any other of `lmmformula.families`.
+            ``"binomial"``, ``"ologit"``, ``"boxcox"``, or any other of `lmmformula.families`.
         common : str, optional
             A one-sided formula of terms whose coefficients all components share.
         offset, exposure : str or array_like, optional

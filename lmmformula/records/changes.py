@@ -172,6 +172,7 @@ class Change:
                 effects=effects_of(recipe, has_effects, spec.effects.covariance),
                 listed=spec.listed,
                 common_shape=spec.common_shape,
+                auto_power=() if self.family else spec.auto_power,
             )
             check_rows(changed, by_cluster=changed.mixing.shares_label)
             if has_effects:

@@ -75,6 +75,6 @@ def check_effects(spec: Specification) -> None:
         raise ValueError(
             f"{argument} makes {len(effects)} columns ({some(effects.columns.names, 8)}). The "
             f"limit is {_MOST_NORMAL_TERMS} for Gaussian and lognormal components without "
-            f"censoring or truncation, and {_MOST_TERMS} for any other, whose effects are "
-            "integrated numerically. Keep the slopes that vary most."
+            f"censoring or truncation, as for Box-Cox ones, and {_MOST_TERMS} for any other, whose "
+            "effects are integrated numerically. Keep the slopes that vary most."
         )

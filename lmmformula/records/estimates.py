@@ -74,7 +74,7 @@ class MixtureEstimates:
         rows, asked = list[dict[str, object]](), str(self.options.criterion)
         shown = ["aic", "bic", *[asked] * (asked in criteria.BY_NAME)]
         for k, fit in self.candidates.items():
-            llf, size = spec.effective(fit.llf), len(fit.vector)
+            llf, size = spec.effective(fit.llf), len(fit.vector) + spec.n_powers
             rows.append(
                 {
                     "llf": fit.llf,

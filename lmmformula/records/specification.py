@@ -83,6 +83,8 @@ class Specification:
     common_shape: bool = False
     n_censored: int = 0  # counted as `nobs` is
     auto: bool = False  # the candidates are tried in turn, only while they pay
+    # The places in `families` of those whose Box-Cox power was chosen from the data. They share it.
+    auto_power: tuple[int, ...] = ()
     removed_rows: RowMarks | None = None  # None too in files of format 1
     periods: Periods | None = None  # found in the user's table; not saved
     # Holds `standardised` and `pooled` once made, for this and every copy with the same data.
@@ -100,6 +102,7 @@ class Specification:
         effects: RandomEffects,
         listed: tuple[Family, ...],
         common_shape: bool,
+        auto_power: tuple[int, ...] = (),
     ) -> Self:
         """`candidates` count the regressions, as the user does."""
         if recipe.levels is not None:
@@ -131,6 +134,7 @@ class Specification:
             common_shape=common_shape,
             n_censored=int(censored.sum() if repeats is None else repeats[censored].sum()),
             auto=candidates == "auto",
+            auto_power=auto_power,
         )
 
     def at(self, n_components: int) -> Self:
@@ -146,6 +150,7 @@ class Specification:
             effects=self.effects,
             listed=self.listed,
             common_shape=self.common_shape,
+            auto_power=self.auto_power,
         )
 
     def without_data(self) -> Self:
@@ -195,6 +200,11 @@ class Specification:
 
     def criterion(self, name: str, llf: float, n_params: int) -> float:
         return criteria.BY_NAME[name](self.effective(llf), n_params, self.size_for(name))
+
+    @property
+    def n_powers(self) -> int:
+        """1 if a Box-Cox power was chosen. The criteria count it, though `params` lacks it."""
+        return int(bool(self.auto_power))
 
     @property
     def n_masses(self) -> int:

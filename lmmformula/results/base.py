@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
 from lmmformula._messages import warn
 from lmmformula._typing import File
 from lmmformula.design import censoring, weights
+from lmmformula.families import Family
 from lmmformula.records.estimates import Estimates
 from lmmformula.records.specification import Specification
 from lmmformula.reporting import eform as exponentials
 from lmmformula.reporting.notes.fit import Note, on_data
+from lmmformula.reporting.notes.power import on_power
 from lmmformula.reporting.summary import Pairs, header_table
 from lmmformula.reporting.tables import Summary, Table
 from lmmformula.results import loading
@@ -75,6 +77,11 @@ class Results(Diagnostics, Calibration, WithoutClasses, Generic[E]):
         return 0.0
 
     @property
+    def family(self) -> Family:
+        """The family, with any Box-Cox power as it was chosen; of listed components, the last's."""
+        return self._spec.family
+
+    @property
     def nobs(self) -> int:
         """The sample size: the number of rows used, or the sum of their frequencies."""
         return self._spec.nobs
@@ -123,10 +130,10 @@ class Results(Diagnostics, Calibration, WithoutClasses, Generic[E]):
     @property
     def notes(self) -> list[str]:
         """The notes under the summary, the fit's warnings among them."""
-        return [note.text for note in self._notes()] + on_data(self._spec)
+        return [note.text for note in (*self._notes(), *on_power(self._spec))] + on_data(self._spec)
 
     def _warn(self) -> None:
-        for text, category in self._notes():
+        for text, category in (*self._notes(), *on_power(self._spec)):
             if category is not None:
                 warn(text, category)
 

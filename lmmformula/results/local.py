@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._runner import Runner
+from lmmformula.exceptions import DataWarning
 from lmmformula.likelihood.names import component_labels, distinct_names
 from lmmformula.prediction.predictor import LocalPredictor
 from lmmformula.records.estimates import LocalEstimates
 from lmmformula.records.specification import Specification
 from lmmformula.reporting.notes.fit import Note, on_local
+from lmmformula.reporting.notes.power import on_range_of_transform
 from lmmformula.reporting.summary import Pairs
 from lmmformula.reporting.tables import Table
 from lmmformula.results.base import Results
@@ -97,7 +99,7 @@ class LocalMixtureResults(Results[LocalEstimates], Wrapper):
     @property
     def n_params(self) -> int:
         """The clusters' own parameters, and the fallback's if any cluster uses it."""
-        own = sum(fit.n_params for fit in self._estimates.own if fit)
+        own = sum(fit.n_params for fit in self._estimates.own if fit) + self._spec.n_powers
         return own + (0 if all(self._estimates.own) else self._estimates.fallback.n_params)
 
     @property
@@ -165,4 +167,5 @@ class LocalMixtureResults(Results[LocalEstimates], Wrapper):
         ]
 
     def _notes(self) -> list[Note]:
-        return on_local(self._spec, self._estimates, _plain_names(self._spec))
+        beyond = [Note(text, DataWarning) for text in on_range_of_transform(self._predictor)]
+        return on_local(self._spec, self._estimates, _plain_names(self._spec)) + beyond

@@ -53,7 +53,7 @@ class ParametricResults(Margins, Alternatives, Results[E], Likelihood):
     @property
     def n_params(self) -> int:
         """The number of parameters that AIC and BIC count."""
-        return len(self._vector)
+        return len(self._vector) + self._spec.n_powers
 
     @cached_property
     def cov_type(self) -> str:
@@ -149,7 +149,7 @@ class ParametricResults(Margins, Alternatives, Results[E], Likelihood):
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
         """The same as ``cov_params()``."""
-        root = self._covariance.of(np.eye(self.n_params))
+        root = self._covariance.of(np.eye(len(self._vector)))
         return pd.DataFrame(root @ root.T, self._names, self._names)
 
     def cov_params(
@@ -316,7 +316,7 @@ class ParametricResults(Margins, Alternatives, Results[E], Likelihood):
         statsmodels.stats.contrast.WaldTestResults
         """
         tests = wald.term_tests(self._parameters, skip_single, combine_terms or ())
-        identity = np.eye(self.n_params)
+        identity = np.eye(len(self._vector))
         hypotheses = [(name, identity[columns]) for name, columns in tests.items()]
         rows = {}
         for name, constraint in [*hypotheses, *(extra_constraints or ())]:
@@ -363,7 +363,7 @@ class ParametricResults(Margins, Alternatives, Results[E], Likelihood):
         check_choice("term_name", term_name, factors)
         columns = factors[term_name]
         term = self._parameters[columns[0]].term
-        coding = np.zeros((len(levels[term]), self.n_params))
+        coding = np.zeros((len(levels[term]), len(self._vector)))
         coding[:, columns] = recipe.coding_of(term)
         labels = list(levels[term] if factor_labels is None else factor_labels)
         pairs = list(combinations(range(len(coding)), 2))

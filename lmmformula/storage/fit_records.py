@@ -49,6 +49,7 @@ def write_specification(spec: Specification) -> Record:
         "common_shape": spec.common_shape,
         "n_censored": spec.n_censored,
         "auto": spec.auto,
+        "auto_power": list(spec.auto_power),
         "random_intercept": spec.effects.is_shared or (bool(spec.effects) and "by_component"),
         "re_cov": spec.effects.covariance,
         "sample_size": spec.nobs,
@@ -100,6 +101,7 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
         n_rows=record["nobs"],
         n_dropped=record["n_dropped"],
         auto=record["auto"],
+        auto_power=tuple(record["auto_power"]),
         effects=effects_of(
             recipe,
             bool(intercept),

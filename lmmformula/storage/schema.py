@@ -220,7 +220,9 @@ _MIXTURE_3 = _MIXTURE_2 | {
 }
 
 # Format 4. A RandomIntercept is saved as a mixture of one component.
-_MODEL_4 = _MODEL_3
+_MODEL_4 = _MODEL_3 | {
+    "auto_power": Added(Each(int), []),  # which families' Box-Cox power was chosen from the data
+}
 _MIXTURE_4 = _MIXTURE_3
 
 # By format: the record "model", and the record "fit" for each kind of model.

@@ -14,7 +14,7 @@ import pandas as pd
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parent))
 
-from helpers import FEATURES, MODELS, SLOPES, SPELLINGS, clustered, with_slopes  # noqa: E402
+from helpers import FEATURES, MODELS, POWERS, SLOPES, SPELLINGS, clustered, with_slopes  # noqa: E402
 
 from lmmformula.storage.archive import FORMAT  # noqa: E402
 
@@ -109,6 +109,16 @@ def fit_spellings():
     return fits, data.iloc[[0, 40, 100]].assign(g=[0, 2, 99])
 
 
+def fit_powers():
+    data = with_slopes(m=30, sizes=(4, 7))
+    data["income"] = (data.y / 2 + 5) ** 2
+    fits = {
+        name: model.from_formula(formula, data, **options).fit(n_jobs=1)
+        for name, (model, formula, options) in POWERS.items()
+    }
+    return fits, data.iloc[[0, 40, 100]].assign(g=[0, 2, 99])
+
+
 def write(index, fit_all):
     """The files of one set of fits, and their numbers in `index`, unless that is there."""
     if index.exists():
@@ -130,3 +140,4 @@ write(HERE / f"expected-{FORMAT}.json", fit_models)
 write(HERE / f"expected-{FORMAT}-features.json", fit_features)
 write(HERE / f"expected-{FORMAT}-slopes.json", fit_slopes)
 write(HERE / f"expected-{FORMAT}-spellings.json", fit_spellings)
+write(HERE / f"expected-{FORMAT}-powers.json", fit_powers)

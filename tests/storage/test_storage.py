@@ -10,7 +10,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FEATURES, MODELS, ROOT, SLOPES, SPELLINGS, Logistic, clustered
+from helpers import FEATURES, MODELS, POWERS, ROOT, SLOPES, SPELLINGS, Logistic, clustered
 from numpy.testing import assert_allclose
 
 import lmmformula
@@ -105,7 +105,12 @@ def test_each_format_opens_whole(name, version):
 
 
 # The sets of fits that tests/saved/make.py writes, each with the first format that has it.
-SETS = {"features": (2, FEATURES), "slopes": (3, SLOPES), "spellings": (3, SPELLINGS)}
+SETS = {
+    "features": (2, FEATURES),
+    "slopes": (3, SLOPES),
+    "spellings": (3, SPELLINGS),
+    "powers": (4, POWERS),
+}
 WITH_FEATURES = [
     (name, version)
     for first, names in SETS.values()

@@ -10,11 +10,11 @@ from lmmformula.design.response import Response, stand_in
 from lmmformula.estimation.search import densities, range_densities
 from lmmformula.families.distribution import Distribution
 from lmmformula.families.links import LINKS, is_built_in
-from lmmformula.families.standard import log_or_least
 
 _CENSORED = {
     "gaussian": range_densities.censored_normal,
     "lognormal": range_densities.censored_normal,
+    "boxcox": range_densities.censored_normal,
     "weibull": range_densities.weibull,
     "exponential": range_densities.weibull,
     "loglogistic": range_densities.loglogistic,
@@ -42,9 +42,9 @@ def form_of(distribution: Distribution, response: Response) -> Form | None:
         return None
     if response.parts or response.truncated_lower is not None:
         return _of_ranges(distribution, response) if name in _CENSORED else None
-    if name in ("gaussian", "lognormal", "t"):
+    if name in ("gaussian", "lognormal", "boxcox", "t"):
         row = densities.student if name == "t" else densities.normal
-        return Form(row, np.log(y) if name == "lognormal" else y, 0 * y, location=True)
+        return Form(row, family.start(y), 0 * y, location=True)
     if name in _CENSORED:
         return Form(_CENSORED[name], np.log(y), 0 * y, location=bool(family.shape_names))
     if name in ("gamma", "inverse_gaussian"):
@@ -68,8 +68,8 @@ def _of_ranges(distribution: Distribution, response: Response) -> Form | None:
     row = _CENSORED[family.name]
     bounds = (response.truncated_lower, response.truncated_upper)
     low, high = np.array(response.ends if bounds[0] is None else bounds)
-    if not family.location:
-        low, high = log_or_least(low), log_or_least(high)
+    assert distribution.to_linear is not None
+    low, high = map(distribution.to_linear, (low, high))
     if bounds[0] is None and not (np.isinf(low) & np.isinf(high)).any():
         extra = np.where(np.isinf(low), -np.inf, (high - low) / 2)
         return Form(row, y, extra, location=bool(family.shape_names))

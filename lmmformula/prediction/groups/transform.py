@@ -4,12 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
+from typing import cast
 
 import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula._roots import first_root
-from lmmformula.families import scales
+from lmmformula.families import BoxCox, scales
+from lmmformula.families.boxcox import highest_moment
+from lmmformula.families.distribution import Batch
 from lmmformula.prediction.groups.joint import Draws
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.rows import Rows
@@ -136,14 +139,36 @@ class Transform:
             sizes = self(sign * _FAR) if np.isinf(ends).any() else _FAR[:0]
             if len(last := np.flatnonzero(np.isfinite(sizes) & (sizes != 0))[-2:]) < 2:
                 continue
-            row = rows[np.flatnonzero(np.isinf(ends))[:1]]
-            batches = draws.batches(row)
-            response = draws.response(row)
-            tails = Predictive(pi=np.ones((1, 1)), batches=batches, response=response)
-            near, far = tails.logpdf(sign * _FAR[last, None]) + np.log(_FAR[last, None])
+            fall = _fall(draws, rows[np.flatnonzero(np.isinf(ends))], sign * _FAR[last])
             if (growth := np.diff(np.log(np.abs(sizes[last])))[0]) > 0:
                 side = int(sizes[last[1]] > 0)
-                powers[side] = np.fmin(
-                    powers[side], np.where(near > _GONE, near - far, np.inf) / growth
-                )
+                powers[side] = np.fmin(powers[side], fall / growth)
         return float(np.fmin.reduce(values)), powers
+
+
+def _reaches_infinity(batch: Batch) -> bool:
+    """Whether these components are Box-Cox with a negative power."""
+    return isinstance(family := batch.distribution.base, BoxCox) and float(family.power) < 0
+
+
+def _fall(draws: Draws, rows: Rows, y: Array) -> Array:
+    """Return, by draw, how far log(|y| f(y)) falls between the two far values in `y`.
+
+    f is the components' summed density in the first row, which stands for all. A Box-Cox component
+    with a negative power instead gives r log(y[1] / y[0]), the fall of a power law whose moments
+    end at the order r, where r is its `highest_moment` in the row in which it lies highest.
+    """
+    fall = np.full(len(draws), np.inf)
+    batches = draws.batches(rows[:1])
+    if others := tuple(batch for batch in batches if not _reaches_infinity(batch)):
+        tails = Predictive(pi=np.ones((1, 1)), batches=others, response=draws.response(rows[:1]))
+        near, far = tails.logpdf(y[:, None]) + np.log(np.abs(y[:, None]))
+        fall = np.where(near > _GONE, near - far, np.inf)
+    for at, batch in enumerate(batches):
+        if _reaches_infinity(batch) and y[0] > 0:
+            highest = draws[:1].batches(rows)[at].eta.argmax(axis=1)
+            distribution, eta, shape = draws.batches(rows[highest])[at]
+            orders = highest_moment(float(cast(BoxCox, distribution.base).power), eta, shape[0])
+            least = orders.reshape(len(eta), len(draws), -1).min(axis=(0, 2))
+            fall = np.fmin(fall, least * np.log(y[1] / y[0]))
+    return fall

@@ -21,6 +21,7 @@ from lmmformula.reporting.notes.piles import (
     on_response,
     suggest_inflate,
 )
+from lmmformula.reporting.notes.power import on_range_of_transform
 
 _EXCESS = 4.0  # standard deviations by which the zeros must pass their expected number
 _EXCESS_SHARE = 0.01  # of the rows; a smaller excess does not matter, however certain it is
@@ -43,11 +44,13 @@ def with_advice(spec: Specification, estimates: MixtureEstimates) -> MixtureEsti
     assert fit.resp is not None
     misfit = Misfit(spec=spec, vector=fit.vector, resp=fit.resp, effects=fit.effects)
     advice = on_missed_bounds(spec.recipe, spec.require_data("fit").response)
-    advice += _on_changes(misfit, MixturePredictor.of_fit(spec, fit), *_on_zeros(spec, fit))
+    predictor = MixturePredictor.of_fit(spec, fit)
+    advice += _on_changes(misfit, predictor, *_on_zeros(spec, fit))
     if not (spec.effects or estimates.options.prior):
         advice += (*_on_narrow(spec, fit),)
     # Piles of tied values draw components to them, which one regression does not have.
     remarks = () if spec.kind == "RandomIntercept" else on_response(spec)
+    remarks += on_range_of_transform(predictor)
     return replace(estimates, remarks=remarks, advice=advice)
 
 
