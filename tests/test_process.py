@@ -176,3 +176,12 @@ def test_kernels_are_serial_and_read_only_data_compile_nothing_more(data):
     for array in (y, exog, g):
         array.flags.writeable = False
     assert signatures_after_a_fit() == writable
+
+
+def test_compiling_a_kernel_leaves_the_start_method_open(tmp_path):
+    code = """
+import multiprocessing
+from lmmformula.likelihood.mixing.vectorised import exp, log
+print(round(log(exp(-1.0)), 12), multiprocessing.get_start_method(allow_none=True))
+"""
+    assert printed_by(code, NUMBA_CACHE_DIR=str(tmp_path)) == "-1.0 None\n"

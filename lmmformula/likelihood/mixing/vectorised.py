@@ -4,7 +4,7 @@ from math import factorial
 
 import numpy as np
 
-from lmmformula._arrays import inner_kernel
+from lmmformula._arrays import kernel
 
 LOG_FLOOR = -300.0  # clear of the subnormal numbers that slow a processor down
 
@@ -12,7 +12,7 @@ _FACTORIALS = tuple(float(factorial(n)) for n in range(11, -1, -1))
 _ODDS = tuple(float(n) for n in range(19, 0, -2))
 
 
-@inner_kernel
+@kernel
 def exp(x: float) -> float:
     """Return exp(x) for x <= 0, to about 1e-15, and no less than exp(`LOG_FLOOR`)."""
     x = LOG_FLOOR if x < LOG_FLOOR else x
@@ -24,7 +24,7 @@ def exp(x: float) -> float:
     return series * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
 
 
-@inner_kernel
+@kernel
 def log(x: float) -> float:
     """Return log(x) for a positive x that is not subnormal, by the series for atanh."""
     bits = np.float64(x).view(np.int64)
