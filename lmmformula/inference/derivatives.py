@@ -60,7 +60,7 @@ def hessian(scaled: Standardised, user: Params, seed: int) -> Array:
     layout = problem.layout(user.n_components)
     matrix = -jacobian.T @ information.matrix @ jacobian
     at = layout.shapes
-    matrix[at, at] -= inner_score[at] * jacobian[at, at] ** 2  # these are estimated as logs
+    matrix[at, at] -= (inner_score @ jacobian)[at] * jacobian[at, at]  # these are estimated as logs
     vector = layout.pack(user)
     for j in layout.covariances:  # these are a curved function of the factor
         step = _STEP * (

@@ -18,7 +18,7 @@ from lmmformula.likelihood.names import Columns
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.random_effects import RandomEffects
-from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior
+from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
 from lmmformula.likelihood.random_effects.problem import EffectsProblem
 from lmmformula.likelihood.units import Scaling, Units
 
@@ -251,10 +251,13 @@ class Standardised:
         `params` are the standardised estimates. A multiplier on its boundary becomes exactly 0.
         """
         effects = self.problem.effects
-        if effects.has_factor and isinstance(posterior, Atoms):
+        user = self.to_user(params).group
+        if effects.has_factor:
             to_user = self.scaling.effects_to_user(effects.first)
             posterior = posterior.times(to_user * posterior.scale[effects.first])
-        return replace(posterior, scale=effects.multipliers(self.to_user(params).group))
+        elif effects.has_terms:  # the intercept was found as a standard normal variable
+            posterior = posterior.times(effects.root(user))
+        return replace(posterior, scale=effects.multipliers(user))
 
     def jacobian(self, user: Params) -> Array:
         """Return the Jacobian of the standardised flat vector in the user's, at `user`."""

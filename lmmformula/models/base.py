@@ -138,7 +138,7 @@ class Model(ABC, Generic[R]):
         for remark in on_missed_bounds(recipe, design.response):
             warn(remark, DataWarning)
         effects = effects_of(
-            recipe, asked.intercept or cls._kind == "RandomIntercept", asked.covariance
+            recipe, design, asked.intercept or cls._kind == "RandomIntercept", asked.covariance
         )
         spec = with_provisional_power(components.specification(cls._kind, recipe, design, effects))
         cls._check(spec)

@@ -11,6 +11,8 @@ from lmmformula.design.syntax import split_random
 
 
 class EffectsOptions(NamedTuple):
+    """What a model's arguments ask of its random effects, once they have been checked."""
+
     intercept: bool  # there are effects: those of `terms`, or else an intercept alone
     terms: Any  # a formula, or columns; None for an intercept alone
     covariance: EffectsCovariance
@@ -19,7 +21,12 @@ class EffectsOptions(NamedTuple):
     def of(
         cls, random_intercept: Intercepts, terms: Any, re_cov: EffectsCovariance, argument: str
     ) -> "EffectsOptions":
-        """`terms` were given as that `argument`."""
+        """Check the arguments for random effects, and return what they ask for.
+
+        `terms` is the formula or the columns that were given as `argument`. A plain intercept that
+        the components share is returned as `random_intercept=True` would be. With multipliers it
+        stays a term, since its parameters have other names, but it is estimated in the same way.
+        """
         check_choice("re_cov", re_cov, get_args(EffectsCovariance))
         if not (isinstance(random_intercept, bool) or str(random_intercept) == "by_component"):
             raise ValueError(
@@ -45,13 +52,19 @@ class EffectsOptions(NamedTuple):
 
 
 def _is_intercept(terms: Any) -> bool:
+    """Return whether `terms` is the formula "~ 1", or a single column of ones."""
     if isinstance(terms, str):
         return bool(re.fullmatch(r"\s*~?\s*1\s*", terms))
     return np.shape(terms)[1:] in ((), (1,)) and bool(np.all(np.asarray(terms) == 1))
 
 
 def with_random_term(formula: str, given: dict[str, Any], model: str) -> dict[str, Any]:
-    """`given`, with the arguments that a term in lme4's spelling stands for."""
+    """Return the arguments `given`, with those that a term such as (1 + x | g) in `formula`
+    implies.
+
+    They are `groups`, `re_formula` and `re_cov`. A conflict is refused, and so is such a term for a
+    `model` without random effects.
+    """
     if (term := split_random(formula)[1]) is None:
         return given
     if "re_formula" not in given:

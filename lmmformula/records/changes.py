@@ -68,7 +68,7 @@ def slope_columns(spec: Specification) -> dict[str, Array]:
     coded = [[*f.columns.values()] for f in recipe.factors_of("own", "common") if _is_c(f)]
     if periods and periods.values is not None and [periods.name] in coded:
         found[periods.name] = periods.values
-    if not recipe.formulas and ("const" not in found or spec.effects.has_factor):
+    if not recipe.formulas and ("const" not in found or spec.effects.has_terms):
         return {}
     taken = {"Intercept", "const", *spec.effects.columns.terms}
     return {term: values for term, values in found.items() if term not in taken}
@@ -169,7 +169,7 @@ class Change:
                 recipe=recipe,
                 design=design,
                 candidates=candidates,
-                effects=effects_of(recipe, has_effects, spec.effects.covariance),
+                effects=effects_of(recipe, design, has_effects, spec.effects.covariance),
                 listed=spec.listed,
                 common_shape=spec.common_shape,
                 auto_power=() if self.family else spec.auto_power,

@@ -56,7 +56,7 @@ def check_effects(spec: Specification) -> None:
     effects, argument = spec.effects, "re_formula" if spec.recipe.formulas else "exog_re"
     if spec.labels is None:
         raise ValueError(
-            f"{argument if effects.has_factor else 'random_intercept'} needs groups=, the column "
+            f"{argument if effects.has_terms else 'random_intercept'} needs groups=, the column "
             "that names each row's cluster."
         )
     _check_row_effects(spec)

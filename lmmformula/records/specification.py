@@ -28,6 +28,7 @@ from lmmformula.likelihood.pooled import pooled
 from lmmformula.likelihood.problem import layout_of
 from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.likelihood.random_effects.effects import INTERCEPT_ALONE
+from lmmformula.likelihood.random_effects.intercept_term import InterceptTerm
 from lmmformula.likelihood.standardise import Standardised
 from lmmformula.records import criteria
 from lmmformula.records.cutpoints import INTERCEPT, with_cutpoints
@@ -47,20 +48,33 @@ def _check_response(families: tuple[Family, ...], recipe: Recipe, response: Resp
     last.check(response, recipe.response_name, excused)
 
 
-def effects_of(recipe: Recipe, intercept: bool, covariance: EffectsCovariance) -> RandomEffects:
-    """The recipe's random terms or, without any, an `intercept` alone."""
+def _is_intercept_term(recipe: Recipe, design: Design | None) -> bool:
+    """Return whether the only random term is the intercept, or an array's constant of ones."""
+    if recipe.formulas:
+        return recipe.terms["random"] == [()]
+    # A fit without its data is not estimated again, and predicts alike as a term of either kind.
+    is_ones = design is not None and bool((design.z == 1).all())
+    return recipe.names["random"] == ["const"] and is_ones
+
+
+def effects_of(
+    recipe: Recipe, design: Design | None, intercept: bool, covariance: EffectsCovariance
+) -> RandomEffects:
+    """Return the recipe's random terms or, without any, an `intercept` alone.
+
+    An intercept is estimated in one way, whether or not it is written as a term.
+    """
     if not recipe.terms["random"]:
         return (
             RandomEffects(columns=INTERCEPT_ALONE, covariance=covariance)
             if intercept
             else RandomEffects()
         )
-    return RandomEffects(
-        columns=Columns(tuple(recipe.names["random"]), tuple(recipe.column_terms["random"])),
-        covariance=covariance,
-        has_factor=True,
-        first=int(recipe.inflate is not None),
-    )
+    columns = Columns(tuple(recipe.names["random"]), tuple(recipe.column_terms["random"]))
+    first = int(recipe.inflate is not None)
+    if _is_intercept_term(recipe, design):
+        return InterceptTerm(columns=columns, covariance=covariance, first=first)
+    return RandomEffects(columns=columns, covariance=covariance, has_factor=True, first=first)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

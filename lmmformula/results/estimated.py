@@ -48,7 +48,7 @@ class Estimated(ABC):
         if (posterior := self._predictor.effects) is None:
             raise AttributeError("This model has no random intercept. Pass random_intercept=True.")
         effects, labels = self._spec.effects, self._spec.labels
-        if effects.has_factor:
+        if effects.has_terms:
             return pd.DataFrame(posterior.mean.T, labels, list(effects.columns.names), copy=True)
         columns = component_labels(len(posterior.scale))
         table = pd.DataFrame(np.outer(posterior.mean, posterior.scale), labels, columns)

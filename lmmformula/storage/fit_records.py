@@ -104,6 +104,7 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
         auto_power=tuple(record["auto_power"]),
         effects=effects_of(
             recipe,
+            design,
             bool(intercept),
             "by_component" if intercept == "by_component" else record["re_cov"],
         ),

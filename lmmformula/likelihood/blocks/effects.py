@@ -41,10 +41,7 @@ class EffectsBlock(ParameterBlock):
             Slot(
                 parameter,
                 "group",
-                (
-                    slice(None) if parameter.component is None else parameter.component - 1,
-                    j if parameter.role == "covariance" else -1,
-                ),
+                (self.effects.rows_of(parameter), j if parameter.role == "covariance" else -1),
             )
             for j, parameter in enumerate(self.effects.parameters(self.own))
         ]

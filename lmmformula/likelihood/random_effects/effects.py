@@ -48,9 +48,14 @@ class RandomEffects:
         return bool(self) and self.covariance != "by_component"
 
     @property
+    def has_terms(self) -> bool:
+        """Return whether the effects are reported as the terms of `re_formula` or `exog_re`."""
+        return self.has_factor
+
+    @property
     def noun(self) -> str:
         """Return the words for them in messages: "random intercept" or "random effects"."""
-        return "random effects" if self.has_factor else "random intercept"
+        return "random effects" if self.has_terms else "random intercept"
 
     @cached_property
     def entries(self) -> tuple[Array, Array]:
@@ -90,6 +95,10 @@ class RandomEffects:
             names += [f"corr_group.{a}.{b}" for a, b in combinations(terms, 2)]
         scales = [] if self.is_shared else [named("group_scale", k) for k in owners[1:]]
         return [named(name, is_log=False) for name in names] + scales
+
+    def rows_of(self, parameter: Parameter) -> int | slice:
+        """Return the rows of `Params.group` that hold `parameter`: its component's, or else all."""
+        return slice(None) if parameter.component is None else parameter.component - 1
 
     # As they are estimated.
 

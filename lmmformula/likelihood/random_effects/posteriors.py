@@ -88,6 +88,22 @@ class OnLattice:
         )
         return (total < _LOST) | ((total < _RULED_OUT) & (at_edges > _AT_EDGES * total))
 
+    def times(self, matrix: Array) -> "EffectsPosterior":
+        """Return the posterior of matrix @ b, for a 1 x 1 `matrix` that is not negative.
+
+        If it is 0 the nodes coincide, and each group gets one atom at 0.
+        """
+        if factor := matrix.item():
+            return replace(self, b=factor * self.b, spacing=factor * self.spacing)
+        m = len(self.spacing)
+        return Atoms(
+            scale=self.scale,
+            bounds=np.arange(m + 1),
+            b=np.zeros((1, 1, m)),
+            variance=np.zeros((1, 1, 1, m)),
+            mass=np.add.reduceat(self.mass, self.bounds[:-1], axis=1),
+        )
+
     def take(self, groups: Array) -> "OnLattice":
         """Return the posterior of only these `groups`, in that order."""
         bounds, nodes = _places(self.bounds, groups)

@@ -186,7 +186,7 @@ class MixtureNotes:
         if (limit := candidate.mixing.boundary) and candidate.mixing != self.spec.mixing:
             meaning, groups = _AT_LIMIT[limit]
             also = ", plus " + (
-                "random effects" if self.spec.effects.has_factor else "a random intercept"
+                "random effects" if self.spec.effects.has_terms else "a random intercept"
             )
             also *= bool(self.spec.effects)
             yield Note(
