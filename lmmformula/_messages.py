@@ -47,7 +47,7 @@ _WEIGHT_KINDS = {
     "sampling_weights": "for a survey's weights",
     "freq_weights": "only if each row stands for so many identical observations",
 }
-_DESIGN = re.compile(r"strat\w*|psus?|cluster\w*|vce|vcov")
+_DESIGN = re.compile(r"strat\w*|(single_|lonely_)?psus?|cluster\w*|vce|vcov")
 _OPTION_LIKENESS = 0.7  # as difflib measures it; "strata" and "data" have 0.6
 
 
@@ -82,7 +82,10 @@ def suggest_option(word: str, options: Collection[str]) -> str:
     if _WEIGHTS.fullmatch(key) and "cov_type" in options:
         return " Weights belong to the model: pass it sampling_weights= for a survey's weights."
     if _DESIGN.fullmatch(key) and {"cov_kwds", "sampling_weights"} & set(options):
-        return " For clustered errors, call fit with cov_type='cluster' and cov_kwds."
+        return (
+            " For clustered errors, call fit with cov_type='cluster' and cov_kwds={'groups': 'id'}."
+            " For a survey's design, call it with cov_kwds={'groups': 'psu', 'strata': 'stratum'}."
+        )
     # A keyword is never a misspelling of what is passed by position.
     options = [name for name in options if name not in ("formula", "endog", "exog")]
     return suggest(word, options, _OPTION_LIKENESS)

@@ -68,6 +68,7 @@ Method: TypeAlias = Literal["mcem", "mcem-classic", "em"]
 Criterion: TypeAlias = Literal["bic", "aic", "icl", "cv", "bic_groups", "sabic"]
 Prior: TypeAlias = Literal["weak"]
 CovType: TypeAlias = Literal["nonrobust", "robust", "cluster"]
+SinglePsu: TypeAlias = Literal["error", "center"]
 Intercepts: TypeAlias = bool | Literal["by_component"]
 EffectsCovariance: TypeAlias = Literal["full", "diagonal", "by_component"]
 ComponentLabel: TypeAlias = int | str  # a number from 1, or a label such as "comp2"

@@ -52,6 +52,40 @@ def clustered(seed=0, m=40, n=8):
     return pd.DataFrame({"y": y, "x": x, "z": z, "kind": kind, "g": g, "w": w[g], "upper": upper})
 
 
+def surveyed(seed=0, strata=24, units=(2, 3, 4), n=6):
+    """Simulated: strata `h` of sampling units `psu`, which `number` numbers within each stratum."""
+    rng = np.random.default_rng(seed)
+    sizes = np.resize(units, strata)
+    psu = np.repeat(np.arange(sizes.sum()), n)
+    h = np.repeat(np.arange(strata), sizes)[psu]
+    x = rng.normal(size=len(psu))
+    shift = np.linspace(-1, 1, strata)[h] + 0.4 * rng.normal(size=sizes.sum())[psu]
+    return pd.DataFrame(
+        {
+            "y": 1 + 0.5 * x + shift + 0.5 * rng.normal(size=len(psu)),
+            "x": x,
+            "h": h,
+            "psu": psu,
+            "number": psu - (np.cumsum(sizes) - sizes)[h] + 1,
+            "g": np.arange(len(psu)) // (n // 2),
+            "pw": rng.uniform(1, 4, len(psu)),
+            "n": rng.integers(1, 4, len(psu)),
+            "kind": rng.choice(["a", "b", "c"], len(psu)),
+        }
+    )
+
+
+def stratified_variance(terms, strata, units):
+    """The textbook's variance of the sum of each column, from rows that cover every unit."""
+    totals = pd.DataFrame(np.asarray(terms)).groupby([np.asarray(strata), np.asarray(units)]).sum()
+    variance = 0.0
+    for _, own in totals.groupby(level=0):
+        n = len(own)
+        centred = (own - own.mean() if n > 1 else own - totals.mean()).to_numpy()
+        variance = variance + centred.T @ centred * (n / (n - 1) if n > 1 else 1.0)
+    return variance
+
+
 # The families.
 
 

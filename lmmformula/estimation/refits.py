@@ -100,7 +100,7 @@ class Refits:
         candidate = self.estimates.candidates[k]
         errors = self.estimates.options.errors
         problem, params = candidates.standardised(self.spec, candidate)
-        problem, ways = errors.units(self.spec, problem)
+        problem, sampling = errors.units(self.spec, problem)
         if k not in self._first_steps:
             self._first_steps[k] = self._first_step(k, problem, params)
         by_group = self.spec.mixing.shares_label
@@ -109,7 +109,7 @@ class Refits:
         assert candidate.resp is not None
         return Correction(
             problem=problem,
-            ways=ways,
+            sampling=sampling,
             rows=rows,
             posterior=candidate.resp[:, at[rows]],
             assigned=assigned[at[rows]],

@@ -21,17 +21,45 @@ from lmmformula.likelihood.random_effects.problem import EffectsProblem
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.prediction.rows import Rows
+from lmmformula.records.sampling_units import SamplingUnits, Stratified
 from lmmformula.records.specification import Specification
 
 _FOLDS = 5
 _LEAST_LOG_DENSITY = -1e6  # stands for the log of 0 in a cost, which must be finite
 
 
-def _draw_clusters(problem: Problem, ways: Array, rng: np.random.Generator) -> Problem:
-    """Resample clusters with replacement, and return the problem on that sample.
+def _draw_within_strata(
+    problem: Problem, design: Stratified, rng: np.random.Generator
+) -> Problem | None:
+    """Return the problem on one replicate of Rao and Wu's rescaled bootstrap of its clusters.
 
-    `ways[0]`, if there is one, gives each cluster's sampling unit, and whole units are then drawn.
+    Each cluster that is drawn appears once, with its weight times the number of its draws and its
+    stratum's factor. Returns None if only units without rows are drawn.
     """
+    times, factors = design.resample(rng)
+    which = np.flatnonzero(times)
+    if not len(which):
+        return None
+    old = problem.clusters
+    if problem.counts is None:
+        weights = problem.weighted(times * factors)
+        clusters = Clusters.of_sizes(old.sizes[which], old.pattern[which])
+        return replace(problem.take(old.rows(which), clusters), weights=weights[which])
+    # A row that stands for several units has had each of them drawn on its own.
+    counts = times * (problem.counts // design.copies[design.unit]).astype(np.int64)
+    return replace(problem.with_counts(counts), weights=(counts * factors)[which])
+
+
+def _draw_clusters(
+    problem: Problem, sampling: SamplingUnits, rng: np.random.Generator
+) -> Problem | None:
+    """Return the problem on its sampling units, resampled with replacement; None if it is empty.
+
+    The clusters in one sampling unit are drawn together.
+    """
+    if sampling.stratified is not None:
+        return _draw_within_strata(problem, sampling.stratified, rng)
+    ways = sampling.ways
     if problem.counts is not None and not len(ways):
         return problem.with_counts(rng.multinomial(problem.n_obs, problem.counts / problem.n_obs))
     old = problem.clusters
@@ -72,7 +100,7 @@ def _aligned(problem: Problem, reference: Params, solution: Solution) -> Solutio
 
 
 def bootstrap_draw(
-    estimator: Estimator, truth: Problem, params: Params, units: Array | None, number: int
+    estimator: Estimator, truth: Problem, params: Params, units: SamplingUnits | None, number: int
 ) -> Solution | None:
     """Return the bootstrap refit with this number, started from `params`; None if it collapses or
     does not converge.
@@ -85,6 +113,8 @@ def bootstrap_draw(
         problem = _draw_clusters(estimator.problem, units, rng)
     else:
         problem = estimator.problem.with_values(truth.draw(params, rng))
+    if problem is None:
+        return None
     start = params if truth.mixing == problem.mixing else inside(problem, params, truth.mixing)
     solution = replace(estimator, problem=problem, seed=int(rng.integers(2**62))).run_from(start)
     return _aligned(problem, params, solution) if solution and solution.converged else None

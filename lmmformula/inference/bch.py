@@ -19,6 +19,7 @@ from lmmformula.inference.covariance import meat
 from lmmformula.likelihood.mixing.common import softmax
 from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.surface import Point, Surface
+from lmmformula.records.sampling_units import SamplingUnits
 
 _STEP = 1e-4  # of a standard error
 _NEWTON_STEPS = 100
@@ -48,8 +49,8 @@ class Correction:
     Arrays have a last axis for the units.
     """
 
-    problem: Problem  # its clusters are independent, or lie in those of `ways`
-    ways: Array
+    problem: Problem
+    sampling: SamplingUnits  # of the problem's clusters
     rows: Array  # the problem's row that stands for each unit
     posterior: Array
     assigned: Array
@@ -137,9 +138,10 @@ class Correction:
         m = len(clusters.sizes)
         by_cluster = np.array([np.bincount(of_unit, term * weights, m) for term in terms])
         through = -np.einsum("ras,st,ate->er", self._table_derivatives, self._inverse, moments)
+        counts = self.problem.counts
         if not self.first_step.is_same_sample:
-            return np.hstack([meat(by_cluster, self.ways, self.problem.counts)[0], through])
-        return meat(by_cluster + through @ self._first_scores, self.ways, self.problem.counts)[0]
+            return np.hstack([meat(by_cluster, self.sampling, counts)[0], through])
+        return meat(by_cluster + through @ self._first_scores, self.sampling, counts)[0]
 
     def means(self, values: Array) -> Estimate:
         """Return the mean of `values` in each true class, with their covariance.

@@ -14,6 +14,7 @@ from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.standardise import Standardised
 from lmmformula.records.covariance import Covariance
+from lmmformula.records.sampling_units import SamplingUnits
 
 # Of the response's spread. It leaves a multiplier at 0 without an error, and whatever is computed
 # from it with the error that it has when the multiplier is known.
@@ -60,12 +61,16 @@ def _two_way(scores: Array, ways: Array) -> tuple[Array, bool]:
     return vectors * np.sqrt(np.where(negative, one_way, values.clip(0))), bool(negative.any())
 
 
-def meat(scores: Array, ways: Array, counts: Array | None) -> tuple[Array, bool]:
-    """Return a square root of the sandwich's middle, the variance of the sum of the `scores`.
+def meat(scores: Array, units: SamplingUnits, counts: Array | None) -> tuple[Array, bool]:
+    """Return a root of the sandwich's middle: the variance of the scores' sum under this sampling.
 
-    `ways` has a row of cluster codes for each of zero, one or two ways of clustering, and `counts`
-    are any frequencies. The second value says whether a negative two-way variance was mended.
+    `scores` is parameters x clusters, and `counts` has any frequencies of those clusters. Also
+    returns whether a two-way variance was negative in some direction, and had to be mended.
     """
+    ways = units.ways
+    if units.stratified is not None:
+        deviations = np.array([units.stratified.deviations(score) for score in scores])
+        return qr_triangle(deviations.T).T, False
     if len(ways) == 2:
         return _two_way(scores, ways)
     return _clustered(scores, ways[0]) if len(ways) else _independent(scores, counts), False
@@ -75,7 +80,7 @@ def covariance(
     problem: Problem,
     params: Params,
     *,
-    sandwich: Array | None,
+    sandwich: SamplingUnits | None,
     seed: int,
     runner: Runner,
     expected: bool = False,
@@ -83,8 +88,7 @@ def covariance(
     """Return the covariance of the standardised `params`, with any flat directions set apart.
 
     It is the inverse of the observed information, or of the `expected` one, which only a linear
-    mixed model has. Unless `sandwich` is None it is the robust covariance. That array then has a
-    row for each way of clustering the errors, which gives each cluster's sampling unit.
+    mixed model has. With `sandwich` it is the robust covariance, over those sampling units.
     """
     information, posterior, noise = (
         expected_information(problem, params)

@@ -27,7 +27,7 @@ from lmmformula.families.distribution import Distribution
 from lmmformula.models.component import ComponentOptions
 from lmmformula.models.effects import with_random_term
 from lmmformula.models.options import ModelOptions
-from lmmformula.records.error_clusters import Source
+from lmmformula.design.source import Source
 from lmmformula.records.estimates import Estimates
 from lmmformula.records.specification import Kind, Specification, effects_of
 from lmmformula.reporting.notes.piles import on_missed_bounds
@@ -53,7 +53,6 @@ class Model(ABC, Generic[R]):
     _needs_groups: ClassVar[bool] = True
     _mixing_argument: ClassVar[str] = "dirichlet"
     _not_taken: ClassVar[Mapping[str, str]] = {}  # other models' options, each with the reason
-    _source: Source | None = None  # in which `cov_kwds` may name a column
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -113,11 +112,10 @@ class Model(ABC, Generic[R]):
             caller=formulas.caller_names(arguments["eval_env"], 2),
         )
         spec = cls._specify(read, options)
-        source, responses = Source.of(data, subset), spec.recipe.columns_of("response")
+        source = Source.of(data, subset, options.inputs)
+        responses = spec.recipe.columns_of("response")
         found = periods.find(source.frame.take(source.rows), spec.require_data("fit"), responses)
-        model = cls._of(replace(spec, periods=found))
-        model._source = source
-        return model
+        return cls._of(replace(spec, periods=found, source=source))
 
     @classmethod
     def _specify(

@@ -263,7 +263,7 @@ class Mixture(Model[R]):
             ``"nonrobust"`` is the inverse observed information. ``"robust"`` is the sandwich over
             the model's independent units: its groups, or else its rows. ``"cluster"`` is the
             sandwich over the clusters in `cov_kwds`, and without those the same as ``"robust"``.
-            With sampling weights, ``"nonrobust"`` is replaced by ``"robust"``.
+            With sampling weights or strata, the errors are always a sandwich.
         n_jobs : int or None
             Workers; -1 is all cores, and None leaves it to ``joblib.parallel_config``.
         progress : "auto" or bool
@@ -281,6 +281,12 @@ class Mixture(Model[R]):
             ``{"groups": ...}``, with a column's name or each row's label: the clusters for
             ``cov_type="cluster"`` and for the bootstrap. Each must hold whole groups of the model.
             Two names, or two columns of labels, cluster the errors in two ways.
+
+            ``{"groups": "psu", "strata": "stratum"}`` gives a survey's design-based errors, with
+            any `cov_type`. Without ``"groups"``, the sampling units are the model's groups, or
+            else its rows. Units may be numbered within strata, and those that `subset` or missing
+            values leave empty are still counted. A stratum with one unit is refused, unless
+            ``"single_psu"`` is ``"center"``, which compares that unit with the mean of all.
 
         Returns
         -------
@@ -314,7 +320,7 @@ class Mixture(Model[R]):
         checked = FitOptions(
             method=self._methods[method],
             criterion=criterion,
-            errors=Errors.of(self._spec, cov_type, cov_kwds, self._source),
+            errors=Errors.of(self._spec, cov_type, cov_kwds),
             n_starts=None if n_starts is None else check_count("n_starts", n_starts, 1, MAX_STARTS),
             maxiter=check_count("maxiter", maxiter, 0),
             seed=as_seed(rng),

@@ -163,7 +163,7 @@ class RandomIntercept(Model[RandomInterceptResults]):
         options = FitOptions(
             method="em",
             criterion=criterion,
-            errors=Errors.of(self._spec, cov_type, cov_kwds, self._source),
+            errors=Errors.of(self._spec, cov_type, cov_kwds),
             n_starts=1,
             maxiter=_MAXITER,
             seed=0,

@@ -1,4 +1,4 @@
-"""The clusters over which standard errors are robust, and which the bootstrap resamples."""
+"""The clusters and strata over which standard errors are robust, and the bootstrap resamples."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,29 +8,17 @@ import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
-from lmmformula._messages import check_choice, some
-from lmmformula._typing import CovType, Data
-from lmmformula.design import frames, groups, weights
+from lmmformula._messages import check_choice, some, suggest
+from lmmformula._typing import CovType
+from lmmformula.design import weights
 from lmmformula.design.build import Design
+from lmmformula.design.source import Variable, WholeSample
 from lmmformula.likelihood.problem import Problem
+from lmmformula.records.sampling_units import SamplingUnits, Stratified
 from lmmformula.records.specification import Specification
+from lmmformula.records.strata import Strata, nested_units, read_strata
 
-_FEW = 10  # a longer list is meant as labels, not as columns
-
-
-@dataclass(frozen=True, kw_only=True)
-class Source:
-    """The user's table as it was when a model was made. No column is copied, or read."""
-
-    frame: frames.Frame
-    rows: Array | slice  # the positions of its `subset`
-
-    @classmethod
-    def of(cls, data: Data, subset: Any) -> "Source":
-        frame = frames.Frame(data)
-        return cls(
-            frame=frame, rows=slice(None) if subset is None else frames.select(frame.index, subset)
-        )
+_KEYS = "groups", "strata", "single_psu"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,115 +37,166 @@ class Errors:
     cov_type: CovType = "nonrobust"
     # One way of clustering, or two; without any, the model's own independent units.
     ways: tuple[ErrorClusters, ...] = ()
+    strata: Strata | None = None  # within which those clusters or units were drawn
 
     @classmethod
     def of(
-        cls,
-        spec: Specification,
-        cov_type: CovType,
-        cov_kwds: Mapping[str, Any] | None,
-        source: Source | None,
+        cls, spec: Specification, cov_type: CovType, cov_kwds: Mapping[str, Any] | None
     ) -> "Errors":
-        """From the arguments of ``fit``. `source` is the frame that the model was made from."""
+        """Return the errors that these arguments of ``fit`` ask for, once they are checked."""
         check_choice("cov_type", cov_type, get_args(CovType))
-        is_survey = spec.weighting == weights.SAMPLING and cov_type == "nonrobust"
+        given = _checked_keys(cov_kwds)
+        # Weights and strata describe a survey, whose errors are never the model's own.
+        is_survey = spec.weighting == weights.SAMPLING or "strata" in given
+        if given and cov_type != "cluster" and "strata" not in given:
+            raise ValueError("cov_kwds names clusters, so it goes with cov_type='cluster'.")
+        if "groups" in given:
+            cov_type = "cluster"
+        elif is_survey and cov_type == "nonrobust":
+            cov_type = "robust"
         is_saturated = spec.nobs <= len(spec.exog_names) and not spec.recipe.component_names
-        if is_saturated and (is_survey or cov_type != "nonrobust"):
+        if is_saturated and cov_type != "nonrobust":
             raise ValueError(
                 "The model has a coefficient for each row and leaves no residuals, so robust "
                 "errors would be 0. Use cov_type='nonrobust' without sampling_weights, or fewer "
                 "terms."
             )
-        if isinstance(cov_kwds, pd.Series | pd.DataFrame):
-            cov_kwds = dict(cov_kwds.items())
-        if not cov_kwds:
-            return cls(cov_type="robust" if is_survey else cov_type)
-        if not isinstance(cov_kwds, Mapping) or set(cov_kwds) != {"groups"}:
-            raise ValueError("cov_kwds takes one key, as in cov_kwds={'groups': 'state'}.")
-        if cov_type != "cluster":
-            raise ValueError("cov_kwds names clusters, so it goes with cov_type='cluster'.")
-        design = spec.require_data("fit")
-        ways = _ways(cov_kwds["groups"], len(design.response))
-        if len(ways) > 2:
-            raise ValueError(
-                f"cov_kwds['groups'] has {len(ways)} columns, but errors can be clustered in one "
-                "way or two. Of two that are nested, give only the wider."
-            )
-        return cls(cov_type=cov_type, ways=tuple(_read(design, *way, source) for way in ways))
+        if not given:
+            return cls(cov_type=cov_type)
+        sample = spec.whole_sample("fit")
+        clusters = _cluster_variables(sample, given)
+        strata = _strata_of_fit(sample, given, clusters) if "strata" in given else None
+        ways = tuple(read_clusters(sample, each, strata, "cov_kwds") for each in clusters)
+        for way in ways:
+            _check_holds_groups(sample.design, way)
+        return cls(cov_type=cov_type, ways=ways, strata=strata)
 
     def without_data(self) -> "Errors":
-        return replace(self, ways=tuple(replace(way, codes=None) for way in self.ways))
+        """Return these errors with their names and counts, but without each row's codes."""
+        ways = tuple(replace(way, codes=None) for way in self.ways)
+        return replace(self, ways=ways, strata=self.strata and replace(self.strata, codes=None))
 
-    def units(self, spec: Specification, problem: Problem) -> tuple[Problem, Array]:
-        """`problem` with its independent units as clusters, and their codes: ways x units.
-
-        There is no way where the units themselves are independent.
-        """
+    def units(self, spec: Specification, problem: Problem) -> tuple[Problem, SamplingUnits]:
+        """Return `problem` with its independent terms as clusters, and how those were sampled."""
         problem = problem.by_row() if spec.labels is None else problem
         rows = spec.standardised.rows[problem.clusters.bounds[:-1]]
         codes = [way.codes[rows] for way in self.ways if way.codes is not None]
-        return problem, np.array(codes, int).reshape(-1, len(rows))
+        stratified = None
+        if self.strata is not None and self.strata.codes is not None:
+            stratified = Stratified.of(
+                codes[0] if codes else None,
+                self.strata.codes[rows],
+                self.strata.sizes,
+                problem.counts,
+            )
+        ways = np.array(codes, int).reshape(-1, len(rows))
+        return problem, SamplingUnits(ways=ways, stratified=stratified)
 
 
-def _ways(given: Any, n_rows: int) -> list[tuple[str, Any]]:
-    """Each way of clustering, as a column's name or its labels, after a name to fall back on."""
-    if isinstance(given, pd.Index) and given.nlevels == 1 and len(given) < min(n_rows, _FEW):
-        given = list(given)
-    parts = [given]
-    if isinstance(given, pd.MultiIndex):
-        parts = [given.get_level_values(level) for level in range(given.nlevels)]
-    elif hasattr(given, "columns") and len(given.columns) > 1:
-        return frames.Frame(given, "cov_kwds['groups']").parts
-    elif isinstance(given, np.ndarray) and given.ndim == 2 and len(given) >= n_rows:
-        parts = list(given.T)
-    # A list as long as the data holds the rows' labels, even if those are text or tuples.
-    elif isinstance(given, list | tuple) and 0 < len(given) < min(n_rows, _FEW):
-        parts = list(given) if all(isinstance(p, str) or np.ndim(p) for p in given) else parts
-    if len(parts) == 1:
-        return [("the labels given", parts[0])]
-    return [(f"column {number}", part) for number, part in enumerate(parts, 1)]
+def _checked_keys(cov_kwds: Any) -> dict[str, Any]:
+    """Return ``cov_kwds`` as a dict of known keys, less those of a survey's that are None."""
+    if isinstance(cov_kwds, pd.Series | pd.DataFrame):
+        cov_kwds = dict(cov_kwds.items())
+    if not cov_kwds:
+        return {}
+    usage = (
+        "cov_kwds takes one key for clusters, as in cov_kwds={'groups': 'state'}. A survey's "
+        "sampling units and strata are {'groups': 'psu', 'strata': 'stratum'}, with 'single_psu' "
+        "if need be."
+    )
+    if not isinstance(cov_kwds, Mapping):
+        raise ValueError(usage)
+    if unknown := [key for key in cov_kwds if key not in _KEYS]:
+        raise ValueError(f"{usage} It has no {some(unknown)}.{suggest(unknown[0], _KEYS)}")
+    given = {key: value for key, value in cov_kwds.items() if value is not None}
+    if "strata" in given:
+        return given
+    if "single_psu" in given:
+        raise ValueError("cov_kwds['single_psu'] is about strata, so name the 'strata' too.")
+    return {"groups": cov_kwds.get("groups")} if "groups" in cov_kwds else {}
 
 
-def _column(design: Design, name: str, given: Any, source: Source | None) -> tuple[str, pd.Series]:
-    """The name of the clusters, and their labels on the rows used."""
-    argument = "cov_kwds['groups']"
-    if not isinstance(given, str):
-        name = own if isinstance(own := getattr(given, "name", None), str) else name
-        if source is not None and np.ndim(given) and len(given) == len(source.frame.index):
-            whole = frames.aligned(given, source.frame, argument)
-            return name, whole.iloc[source.rows][design.keep]
-        return name, design.aligned(given, argument)
-    if given in design.table:
-        return given, design.table[given][design.keep]
-    if source is None:
+def _cluster_variables(sample: WholeSample, given: Mapping[str, Any]) -> list[Variable]:
+    """Return the variable for each way of clustering that the keys of ``cov_kwds`` name."""
+    if "groups" not in given:
+        return []
+    found = sample.read_several(given["groups"], "cov_kwds['groups']")
+    if len(found) > 1 and "strata" in given:
         raise ValueError(
-            f"{argument}: this model holds only the columns of its own fit, and {given!r} is not "
-            "one. Pass the labels themselves."
+            f"cov_kwds['groups'] has {len(found)} columns, but with strata errors are clustered "
+            "in one way. For a sample drawn in stages, give only the first stage's units; their "
+            "labels may repeat across strata. For two ways, leave the strata out."
         )
-    whole = source.frame.column(given, f"data (for {argument})")
-    return given, whole.iloc[source.rows][design.keep]
-
-
-def _read(design: Design, name: str, given: Any, source: Source | None) -> ErrorClusters:
-    name, column = _column(design, name, given, source)
-    if (missing := column.isna().to_numpy()).any():
+    if len(found) > 2:
         raise ValueError(
-            f"cov_kwds: {name!r} is missing in {missing.sum()} of the rows used (index "
-            f"{some(design.index[missing])}). Fill it in, or leave those rows out with subset=."
+            f"cov_kwds['groups'] has {len(found)} columns, but errors can be clustered in one "
+            "way or two. Of two that are nested, give only the wider."
         )
-    codes, labels = groups.encode([column], [name])
-    if len(labels) < 2:
+    return found
+
+
+def _strata_of_fit(
+    sample: WholeSample, given: Mapping[str, Any], clusters: list[Variable]
+) -> Strata:
+    """Return the strata of ``cov_kwds``. Their units are the `clusters`, the groups or the rows."""
+    variable = one_variable(sample, given["strata"], "cov_kwds['strata']")
+    has_groups = sample.design.codes is not None
+    if split := split_groups(sample.design, sample.encoded(variable, "cov_kwds")[0]):
         raise ValueError(
-            f"cov_kwds: {name!r} has only one value, so it gives no standard errors. "
+            f"cov_kwds: the strata {variable.name!r} vary within {split}. The model ties a "
+            "group's rows together, so each must lie in one stratum. If labels of groups repeat "
+            "across strata, pass both columns as groups=. Otherwise merge those strata, or leave "
+            "the strata out of the fit and give them to direct_estimates(strata=, psu=)."
+        )
+    units = clusters or (sample.input("groups") if has_groups else [])
+    return read_strata(sample, variable, units, given.get("single_psu", "error"), "cov_kwds")
+
+
+def one_variable(sample: WholeSample, given: Any, argument: str) -> Variable:
+    """Return the variable that the user gave for `argument`, which takes only one."""
+    first, *others = sample.read_several(given, argument)
+    if others:
+        raise ValueError(
+            f"{argument} takes one column. To combine several, pass "
+            "data.groupby(columns).ngroup()."
+        )
+    return first
+
+
+def read_clusters(
+    sample: WholeSample, variable: Variable, strata: Strata | None, argument: str
+) -> ErrorClusters:
+    """Return the clusters in `variable`, whose labels are read within any `strata`."""
+    codes, labels = sample.encoded(variable, argument)
+    if strata is not None:
+        codes = nested_units(variable.name, codes, labels, strata, argument)
+    if not codes.any():
+        raise ValueError(
+            f"{argument}: {variable.name!r} has only one value, so it gives no standard errors. "
             "Name a column that tells the clusters apart."
         )
-    if design.codes is not None and design.labels is not None:
-        first = np.unique(design.codes, return_index=True)[1]
-        if len(split := np.unique(design.codes[codes != codes[first][design.codes]])):
-            raise ValueError(
-                f"cov_kwds: {name!r} varies within {len(split)} of the model's groups (such as "
-                f"{some(design.labels[split[:3]])}). The model ties a group's rows together, so "
-                "errors can be clustered only by something that contains each group whole. To "
-                "cluster across groups, as by firm and by year, use GlobalMixture without groups."
-            )
-    return ErrorClusters(name=name, count=len(labels), codes=codes)
+    return ErrorClusters(name=variable.name, count=int(codes.max()) + 1, codes=codes)
+
+
+def split_groups(design: Design, codes: Array | None) -> str:
+    """Return a phrase that names the groups within which the rows' `codes` vary; empty if none."""
+    if design.codes is None or design.labels is None or codes is None:
+        return ""
+    first = np.unique(design.codes, return_index=True)[1]
+    split = np.unique(design.codes[codes != codes[first][design.codes]])
+    if not len(split):
+        return ""
+    return f"{len(split)} of the model's groups (such as {some(design.labels[split[:3]])})"
+
+
+def _check_holds_groups(design: Design, way: ErrorClusters) -> None:
+    """Refuse clusters that divide a group of the model."""
+    if split := split_groups(design, way.codes):
+        raise ValueError(
+            f"cov_kwds: {way.name!r} varies within {split}. The model ties a group's rows "
+            "together, so errors can be clustered only by something that contains each group "
+            "whole. To cluster across groups, as by firm and by year, use GlobalMixture without "
+            "groups. If these are a survey's sampling units within areas, make them the model's "
+            "groups and report the areas with by=, or leave them out of the fit and give them to "
+            "direct_estimates(psu=, strata=)."
+        )

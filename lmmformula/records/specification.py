@@ -15,6 +15,7 @@ from lmmformula.design.build import Design
 from lmmformula.design.periods import Periods
 from lmmformula.design.recipe import Recipe
 from lmmformula.design.response import Response
+from lmmformula.design.source import Source, WholeSample
 from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution
 from lmmformula.families.mass import PointMass, Restricted
@@ -101,6 +102,7 @@ class Specification:
     auto_power: tuple[int, ...] = ()
     removed_rows: RowMarks | None = None  # None too in files of format 1
     periods: Periods | None = None  # found in the user's table; not saved
+    source: Source | None = None  # that table, whose other columns may be named later; not saved
     # Holds `standardised` and `pooled` once made, for this and every copy with the same data.
     memo: dict[str, Any] = field(default_factory=dict, repr=False)
 
@@ -168,7 +170,8 @@ class Specification:
         )
 
     def without_data(self) -> Self:
-        return replace(self, design=None, removed_rows=self.row_marks(), periods=None, memo={})
+        marks = self.row_marks()
+        return replace(self, design=None, removed_rows=marks, periods=None, source=None, memo={})
 
     def row_marks(self) -> RowMarks | None:
         return self.removed_rows if self.design is None else RowMarks.of(self.design, self.atom)
@@ -182,6 +185,11 @@ class Specification:
                 f"{purpose} needs the rows of the fit, which remove_data() removed. {cure}"
             )
         return self.design
+
+    def whole_sample(self, purpose: str) -> WholeSample:
+        """Return the rows that the user gave, from which to read further columns."""
+        design = self.require_data(purpose)
+        return WholeSample(recipe=self.recipe, design=design, source=self.source)
 
     @property
     def weighting(self) -> str | None:

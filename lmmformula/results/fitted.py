@@ -170,6 +170,7 @@ class FittedResults(ParametricResults[MixtureEstimates]):
         """
         super().remove_data()
         self._refits = Refits(spec=self._spec, estimates=self._estimates)
+        self._errors = self._estimates.options.errors
 
     def bootstrap(
         self,
@@ -188,7 +189,8 @@ class FittedResults(ParametricResults[MixtureEstimates]):
             The number of refits.
         kind : {"cluster", "parametric"}
             Resample whole clusters, or simulate from the fit. The clusters are those of the fit's
-            ``cov_kwds``, in one way only, or else the groups, or else the rows.
+            ``cov_kwds``, in one way only, or else the groups, or else the rows. With strata, n - 1
+            of each stratum's n clusters are drawn, and weighted by n / (n - 1) (Rao and Wu).
         rng, n_jobs, progress
             As in ``fit``.
 

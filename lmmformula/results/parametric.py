@@ -73,8 +73,13 @@ class ParametricResults(Margins, Alternatives, Results[E], Likelihood):
 
     @property
     def df_resid(self) -> int:
-        """The sample size less the parameters. Tests use the normal distribution, not this."""
-        return self.nobs - self.n_params
+        """The sample size less the parameters or, with strata, the design's degrees of freedom.
+
+        Those are the sampling units less the strata. Tests use the normal distribution, and this
+        only if they are asked for t or F.
+        """
+        strata = self._errors.strata
+        return self.nobs - self.n_params if strata is None else strata.df
 
     @property
     def params(self) -> pd.Series:

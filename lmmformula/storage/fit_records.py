@@ -11,6 +11,7 @@ from lmmformula.families.distribution import joint_support
 from lmmformula.likelihood import mixing
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.error_clusters import ErrorClusters, Errors
+from lmmformula.records.strata import Strata
 from lmmformula.records.estimates import (
     Candidate,
     ClusterMixture,
@@ -117,12 +118,14 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
 
 def _write_errors(errors: Errors) -> Record:
     ways = [fields_of(way) for way in errors.ways]
-    return {"cov_type": errors.cov_type, "error_clusters": ways}
+    strata = errors.strata and fields_of(errors.strata)
+    return {"cov_type": errors.cov_type, "error_clusters": ways, "strata": strata}
 
 
 def _read_errors(record: Record) -> Errors:
     ways = tuple(ErrorClusters(**way) for way in record["error_clusters"])
-    return Errors(cov_type=record["cov_type"], ways=ways)
+    strata = record["strata"] and Strata(**record["strata"])
+    return Errors(cov_type=record["cov_type"], ways=ways, strata=strata)
 
 
 def _write_candidate(candidate: Candidate) -> Record:

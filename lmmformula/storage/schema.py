@@ -223,7 +223,14 @@ _MIXTURE_3 = _MIXTURE_2 | {
 _MODEL_4 = _MODEL_3 | {
     "auto_power": Added(Each(int), []),  # which families' Box-Cox power was chosen from the data
 }
-_MIXTURE_4 = _MIXTURE_3
+_STRATA_4 = {
+    "name": str,
+    "codes": Maybe(_ARRAY),  # rows
+    "sizes": _ARRAY,  # strata: their sampling units in the whole sample
+    "observations": _ARRAY,  # strata: their rows in the whole sample, with any frequencies
+    "single_psu": str,
+}
+_MIXTURE_4 = _MIXTURE_3 | {"strata": Added(Maybe(_STRATA_4), None)}
 
 # By format: the record "model", and the record "fit" for each kind of model.
 FORMATS: dict[int, dict[str, Schema]] = {

@@ -30,8 +30,9 @@ def on_correction(spec: Specification, errors: Errors, n_units: int) -> str:
     ways = [way.name for way in errors.ways]
     if not ways and spec.labels is not None and not spec.mixing.shares_label:
         ways = [", ".join(map(str, spec.labels.names))]
+    within = f", within the strata of {errors.strata.name}" if errors.strata else ""
     return (
         f"From {n_units:,} {'groups' if spec.mixing.shares_label else 'rows'}, corrected for "
         "misclassification (Bolck, Croon and Hagenaars). Standard errors allow for the fit's own, "
-        f"and are {'clustered by ' + ' and by '.join(ways) if ways else 'robust'}."
+        f"and are {'clustered by ' + ' and by '.join(ways) if ways else 'robust'}{within}."
     )

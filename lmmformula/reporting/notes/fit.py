@@ -18,6 +18,7 @@ from lmmformula.records.estimates import (
     LocalEstimates,
 )
 from lmmformula.records.specification import Specification
+from lmmformula.records.strata import Strata
 
 _FEW_CLUSTERS = 30  # the usual rule of thumb for clustered errors
 _LARGE_ERROR = 1.0  # in the log-likelihood: enough to sway a choice of K
@@ -42,7 +43,30 @@ def error_facts(spec: Specification, errors: Errors) -> list[tuple[str, str]]:
     facts: list[tuple[str, str]] = [("Covariance Type:", errors.cov_type)]
     for at, (name, count) in enumerate(error_clusters(spec, errors)):
         facts.append(("and by:" if at else "Clustered by:", f"{name} ({count} clusters)"))
+    if (strata := errors.strata) is not None:
+        facts.append(("Stratified by:", f"{strata.name} ({len(strata.sizes)} strata)"))
+        facts.append(("Design df:", str(strata.df)))
     return facts
+
+
+def _on_strata(
+    spec: Specification, errors: Errors, strata: Strata, n_params: int
+) -> Iterator[Note]:
+    """The notes on strata with one sampling unit, and on a design with few degrees of freedom."""
+    if n_single := int((strata.sizes == 1).sum()):
+        yield Note(
+            f"In {n_single} of the strata there is one sampling unit, which is compared with the "
+            "mean of all units. That errs towards larger standard errors."
+        )
+    n_used = min((count for _, count in error_clusters(spec, errors)), default=spec.nobs)
+    if min(strata.df + n_single, n_used) < max(_FEW_CLUSTERS, 2 * n_params):
+        yield Note(
+            f"With {strata.df} design degrees of freedom, {n_used} sampling units in the fit and "
+            f"{n_params} parameters, the standard errors are imprecise, and normal intervals too "
+            "short. Do not rely on borderline p-values; t_test(..., use_t=True) uses the t "
+            "distribution with those degrees of freedom.",
+            DataWarning,
+        )
 
 
 def on_errors(
@@ -67,12 +91,15 @@ def on_errors(
         names, counts = zip(*clusters, strict=True)
         count, n_params = min(counts), len(covariance.root)
         source = f"are robust (sandwich), and clustered by {' and by '.join(names)}"
-        if count < max(_FEW_CLUSTERS, 2 * n_params):
+        if errors.strata is None and count < max(_FEW_CLUSTERS, 2 * n_params):
             yield Note(
                 f"With {count} clusters and {n_params} parameters, clustered standard errors may "
                 "be too small. Do not rely on borderline p-values.",
                 DataWarning,
             )
+    if errors.strata is not None:
+        source += f", within the strata of {errors.strata.name}"
+        yield from _on_strata(spec, errors, errors.strata, len(covariance.root))
     if covariance.mended:
         yield Note(
             "The two-way covariance was not positive semi-definite, as happens where one way has "
