@@ -14,6 +14,7 @@ from lmmformula.design import build, censoring, columns, frames, groups, weights
 from lmmformula.design.inputs import by_row, vectors_of
 from lmmformula.design.recipe import Recipe
 from lmmformula.design.response import Response
+from lmmformula.design.source import Source
 
 
 class NewData:
@@ -73,6 +74,11 @@ class NewData:
         read = {name: c.iloc[rows].reset_index(drop=True) for name, c in self._columns.items()}
         vars(part).update(_frame=frame, _columns=read, index=frame.index)
         return part
+
+    @property
+    def source(self) -> Source:
+        """The table, in which further columns may be named later."""
+        return Source(frame=self._frame)
 
     def column(self, name: str) -> pd.Series:
         return self._frame.column(name)

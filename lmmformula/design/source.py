@@ -94,9 +94,10 @@ class WholeSample:
         return Variable(name, design.aligned(given, argument), self.used)
 
     def _named(self, name: str, argument: str) -> Variable:
-        """Return the column of this name, from the user's table if it is at hand."""
+        """Return the column of this name: the design's own, unless the user's table has more rows."""
         source = self.source
-        if name in self.design.table and (source is None or name not in source.frame.names):
+        has_more = source and self.n_rows > len(self.design.keep) and name in source.frame.names
+        if name in self.design.table and not has_more:
             return Variable(name, self.design.table[name], self._in_subset)
         if source is None:
             raise ValueError(

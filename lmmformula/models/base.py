@@ -20,6 +20,7 @@ from lmmformula._typing import (
 from lmmformula.design import arrays, formulas, periods
 from lmmformula.design.build import Design
 from lmmformula.design.recipe import Recipe
+from lmmformula.design.source import Source
 from lmmformula.estimation.power import with_chosen_power, with_provisional_power
 from lmmformula.exceptions import DataWarning
 from lmmformula.families import Family
@@ -27,7 +28,6 @@ from lmmformula.families.distribution import Distribution
 from lmmformula.models.component import ComponentOptions
 from lmmformula.models.effects import with_random_term
 from lmmformula.models.options import ModelOptions
-from lmmformula.design.source import Source
 from lmmformula.records.estimates import Estimates
 from lmmformula.records.specification import Kind, Specification, effects_of
 from lmmformula.reporting.notes.piles import on_missed_bounds

@@ -157,8 +157,7 @@ def one_variable(sample: WholeSample, given: Any, argument: str) -> Variable:
     first, *others = sample.read_several(given, argument)
     if others:
         raise ValueError(
-            f"{argument} takes one column. To combine several, pass "
-            "data.groupby(columns).ngroup()."
+            f"{argument} takes one column. To combine several, pass data.groupby(columns).ngroup()."
         )
     return first
 

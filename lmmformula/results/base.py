@@ -21,6 +21,7 @@ from lmmformula.results import loading
 from lmmformula.results.calibration import Calibration
 from lmmformula.results.classes import WithoutClasses
 from lmmformula.results.diagnostics import Diagnostics
+from lmmformula.results.direct import DirectEstimates
 from lmmformula.storage import archive, faithful
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ E = TypeVar("E", bound=Estimates)
 MakeModel = Callable[[Specification, Any], Any]  # the model whose latest fit is those results
 
 
-class Results(Diagnostics, Calibration, WithoutClasses, Generic[E]):
+class Results(Diagnostics, Calibration, DirectEstimates, WithoutClasses, Generic[E]):
     """The methods that the results of every model have."""
 
     _title: ClassVar[str]

@@ -137,6 +137,7 @@ class FittedResults(ParametricResults[MixtureEstimates]):
         new = NewData(self._spec.recipe, data, given, "data")
         recipe = replace(self._spec.recipe, inputs=self._spec.recipe.inputs | new.offset_inputs)
         spec = replace(self._spec, recipe=recipe).on(new.design())
+        spec = replace(spec, source=new.source)
         estimates = MixtureEstimates(
             options=self._options_without_data,
             candidates={self._k: self._refits.evaluate(self._k, spec)},

@@ -52,7 +52,7 @@ def _names(argument: str, value: object, several: bool = False) -> list[str]:
     return list(map(str, names))
 
 
-def _index(labels: pd.Index, indicators: list[str]) -> pd.MultiIndex:
+def table_index(labels: pd.Index, indicators: list[str]) -> pd.MultiIndex:
     """The table's index. A column that is itself called "indicator" gets an underscore."""
     renamed = [f"{name}_" if name == "indicator" else name for name in labels.names]
     units = labels.set_names(renamed).repeat(len(indicators))
@@ -227,7 +227,7 @@ class ByGroup(Estimated):
             values, n = estimates.table(joint, rows, wanted, applied, alpha, runner)
         if (values[..., 1] > 0).any():
             warn_of_few_draws(alpha, draws)
-        index = _index(rows.labels, [each.name for each in wanted])
+        index = table_index(rows.labels, [each.name for each in wanted])
         table = pd.DataFrame(values.reshape(len(index), -1), index, estimates.COLUMNS)
         return table.assign(n=n.repeat(len(wanted)))
 

@@ -11,7 +11,6 @@ from lmmformula.families.distribution import joint_support
 from lmmformula.likelihood import mixing
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.error_clusters import ErrorClusters, Errors
-from lmmformula.records.strata import Strata
 from lmmformula.records.estimates import (
     Candidate,
     ClusterMixture,
@@ -23,6 +22,7 @@ from lmmformula.records.estimates import (
 from lmmformula.records.evidence import Evidence
 from lmmformula.records.row_marks import RowMarks
 from lmmformula.records.specification import Kind, Specification, effects_of
+from lmmformula.records.strata import Strata
 from lmmformula.storage.design_records import (
     Record,
     fields_of,

@@ -14,6 +14,7 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import quoted, some, suggest
 from lmmformula._typing import Indicators
+from lmmformula.prediction.groups import influence
 from lmmformula.prediction.groups.points import Points
 from lmmformula.prediction.groups.pooled import Pooled
 from lmmformula.prediction.groups.transform import Transform
@@ -36,6 +37,9 @@ class Indicator(NamedTuple):
     is_ordinal: bool = False  # a quantile or a share, which the values in a thin tail do not move
     is_bounded: bool = False  # it lies between 0 and 1
     own: "OwnFunction | None" = None
+    # For the errors of direct estimates, which without it come from the bootstrap.
+    influence: Callable[[Points], Array] | None = None
+    level: float | None = None  # of a quantile, whose `influence` is that of the share up to it
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,8 @@ def _with_threshold(label: str, name: str, threshold: object, transform: Transfo
             f"{threshold!r:.60}."
         )
     found = Indicator(label, methodcaller(name, line))
+    if function := getattr(influence, name, None):
+        found = found._replace(influence=partial(function, threshold=line))
     if name == "poverty_gap":
         if line <= 0:
             raise ValueError(
@@ -122,12 +128,21 @@ def _named(label: str, name: str, threshold: object, transform: Transform) -> In
     if name in _NEED_THRESHOLD:
         return _with_threshold(label, name, threshold, transform)
     if name == "mean":
-        return Indicator(label, Points.mean, None if transform.function else Pooled.mean, (1, 1))
+        exact_mean = None if transform.function else Pooled.mean
+        return Indicator(label, Points.mean, exact_mean, (1, 1), influence=influence.mean)
     if name == "sd":
-        return Indicator(label, Points.sd, moments=(2, 2), needs_spread=True)
+        return Indicator(
+            label, Points.sd, moments=(2, 2), needs_spread=True, influence=influence.sd
+        )
     if name == "gini":
         return Indicator(
-            label, Points.gini, moments=(1, 1), needs_sign=True, needs_spread=True, is_bounded=True
+            label,
+            Points.gini,
+            moments=(1, 1),
+            needs_sign=True,
+            needs_spread=True,
+            is_bounded=True,
+            influence=influence.gini,
         )
     percent = _PERCENTILE.fullmatch("q50" if name == "median" else name)
     if percent is None or not 0 < (q := float(percent[1]) / 100) < 1:
@@ -136,7 +151,15 @@ def _named(label: str, name: str, threshold: object, transform: Transform) -> In
             f"between 0 and 100 such as 'q10'.{suggest(name, _NAMES)}"
         )
     exact = partial(_quantile, transform, q) if transform.is_rising else None
-    return Indicator(label, methodcaller("quantile", q), exact, needs_spread=True, is_ordinal=True)
+    return Indicator(
+        label,
+        methodcaller("quantile", q),
+        exact,
+        needs_spread=True,
+        is_ordinal=True,
+        influence=partial(influence.share_up_to_quantile, level=q),
+        level=q,
+    )
 
 
 def read(indicators: Indicators, threshold: object, transform: Transform) -> list[Indicator]:

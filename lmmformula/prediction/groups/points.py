@@ -84,8 +84,8 @@ class Points:
         """Return each distribution's mean of max(1 - y / threshold, 0)."""
         return self._average(np.maximum(1 - self.y / threshold, 0.0))
 
-    def quantile(self, q: float) -> Array:
-        """Return each distribution's quantile at `q`.
+    def quantile(self, q: float | Array) -> Array:
+        """Return each distribution's quantile at `q`, which is one level or a column of them.
 
         Where a share of exactly q lies below a gap, it is the gap's middle.
         """
