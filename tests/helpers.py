@@ -332,6 +332,11 @@ SPELLINGS = {  # of random effects. Release 0.2 wrote their files of format 3
 
 # Random frames, in each library, and random formulas over them.
 
+STRATIFIED = {  # in saved files from format 4, with the `cov_kwds` that make.py gives them
+    "stratified": (GlobalMixture, "y ~ x", {"n_components": 1, "sampling_weights": "pw"}),
+    "stratified-groups": (RandomIntercept, "y ~ x + (1 | psu)", {}),
+}
+
 LIBRARIES = ["pandas", "polars", "pyarrow"]
 ENGINES = st.sampled_from(["formulaic", "patsy"])
 

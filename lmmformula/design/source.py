@@ -94,7 +94,7 @@ class WholeSample:
         return Variable(name, design.aligned(given, argument), self.used)
 
     def _named(self, name: str, argument: str) -> Variable:
-        """Return the column of this name: the design's own, unless the user's table has more rows."""
+        """Return the column of this name: the design's, unless the user's table has more rows."""
         source = self.source
         has_more = source and self.n_rows > len(self.design.keep) and name in source.frame.names
         if name in self.design.table and not has_more:
@@ -111,7 +111,7 @@ class WholeSample:
         """Return the columns of one of the model's own arguments, such as ``groups``."""
         names = self.recipe.inputs[argument]
         source = self.source
-        given = source.inputs.get(argument) if source else None
+        given = source.inputs.get(argument, ()) if source else ()
         if source and names[0].startswith("<") and np.shape(given)[:1] == (self.n_rows,):
             vectors = vectors_of(argument, given, source.frame)
             return [Variable(name, vectors[name][0], np.arange(self.n_rows)) for name in names]

@@ -10,7 +10,13 @@ from lmmformula._typing import SinglePsu
 from lmmformula.design import weights
 from lmmformula.design.source import WholeSample
 from lmmformula.exceptions import DataWarning
-from lmmformula.records.error_clusters import Errors, one_variable, read_clusters, split_groups
+from lmmformula.records.error_clusters import (
+    ErrorClusters,
+    Errors,
+    one_variable,
+    read_clusters,
+    split_groups,
+)
 from lmmformula.records.sampling_units import Stratified
 from lmmformula.records.strata import Strata, read_strata
 
@@ -62,6 +68,19 @@ def of_fit(sample: WholeSample, errors: Errors, by_groups: bool) -> Stratified:
     return _stratified(sample, errors.ways[0].codes if errors.ways else default, errors.strata)
 
 
+def _warn_of_lost_strata(clusters: ErrorClusters, strata: Strata) -> None:
+    """Warn if units are numbered within the fit's `strata`, without which they would be merged."""
+    if clusters.codes is None or strata.codes is None:
+        return
+    if len(np.unique(strata.codes * clusters.count + clusters.codes)) > clusters.count:
+        warn(
+            f"psu= replaces the fit's whole design, so labels of {clusters.name!r} that repeat "
+            f"across the strata {strata.name!r} count as one unit. If they are different units, "
+            "pass strata= too.",
+            DataWarning,
+        )
+
+
 def of_arguments(
     sample: WholeSample,
     errors: Errors,
@@ -93,7 +112,10 @@ def of_arguments(
     if not units:
         return _stratified(sample, None, found)
     if psu is not None:
-        return _stratified(sample, read_clusters(sample, units[0], found, _ARGUMENT).codes, found)
+        clusters = read_clusters(sample, units[0], found, _ARGUMENT)
+        if found is None and errors.strata is not None:
+            _warn_of_lost_strata(clusters, errors.strata)
+        return _stratified(sample, clusters.codes, found)
     assert found is not None
     if split := split_groups(sample.design, found.codes):
         raise ValueError(

@@ -14,7 +14,17 @@ import pandas as pd
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE.parent))
 
-from helpers import FEATURES, MODELS, POWERS, SLOPES, SPELLINGS, clustered, with_slopes  # noqa: E402
+from helpers import (  # noqa: E402
+    FEATURES,
+    MODELS,
+    POWERS,
+    SLOPES,
+    SPELLINGS,
+    STRATIFIED,
+    clustered,
+    surveyed,
+    with_slopes,
+)
 
 from lmmformula.storage.archive import FORMAT  # noqa: E402
 
@@ -119,6 +129,19 @@ def fit_powers():
     return fits, data.iloc[[0, 40, 100]].assign(g=[0, 2, 99])
 
 
+def fit_stratified():
+    """A subpopulation, with empty sampling units and a stratum of one unit."""
+    data = surveyed().query("psu > 0")
+    designs = {"stratified": {"groups": "number"}, "stratified-groups": {}}
+    fits = {
+        name: model.from_formula(formula, data, subset=data.psu % 7 > 0, **options).fit(
+            cov_kwds=designs[name] | {"strata": "h", "single_psu": "center"}, n_jobs=1
+        )
+        for name, (model, formula, options) in STRATIFIED.items()
+    }
+    return fits, data.iloc[[0, 40, 100]]
+
+
 def write(index, fit_all):
     """The files of one set of fits, and their numbers in `index`, unless that is there."""
     if index.exists():
@@ -141,3 +164,4 @@ write(HERE / f"expected-{FORMAT}-features.json", fit_features)
 write(HERE / f"expected-{FORMAT}-slopes.json", fit_slopes)
 write(HERE / f"expected-{FORMAT}-spellings.json", fit_spellings)
 write(HERE / f"expected-{FORMAT}-powers.json", fit_powers)
+write(HERE / f"expected-{FORMAT}-stratified.json", fit_stratified)

@@ -10,7 +10,17 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FEATURES, MODELS, POWERS, ROOT, SLOPES, SPELLINGS, Logistic, clustered
+from helpers import (
+    FEATURES,
+    MODELS,
+    POWERS,
+    ROOT,
+    SLOPES,
+    SPELLINGS,
+    STRATIFIED,
+    Logistic,
+    clustered,
+)
 from numpy.testing import assert_allclose
 
 import lmmformula
@@ -110,6 +120,7 @@ SETS = {
     "slopes": (3, SLOPES),
     "spellings": (3, SPELLINGS),
     "powers": (4, POWERS),
+    "stratified": (4, STRATIFIED),
 }
 WITH_FEATURES = [
     (name, version)

@@ -200,7 +200,8 @@ def test_small_domains_have_intervals_that_are_honest_and_in_range(survey):
     table = pd.concat([table, survey.direct_estimates("below", by="h", threshold=-1)])
     assert (table["estimate"] == 0).any() and np.isclose(table["estimate"], 1).any()
     assert (table["lower"] >= 0).all() and (table["upper"] <= 1).all()
-    assert (table["upper"] - table["lower"] > 0.05).all()
+    widths = table["upper"] - table["lower"]
+    assert (widths > 0).all() and (widths.xs("below", level="indicator") > 0.1).all()
     tail = survey.direct_estimates("q5", by="h")
     assert (tail["lower"] == -np.inf).all() and (tail["se"] > 0).all()
     assert survey.plot_groups(tail).axes
@@ -266,6 +267,8 @@ def test_a_stratum_with_one_unit(survey):
 def test_what_cannot_be_estimated_says_why(survey):
     with pytest.warns(DataWarning, match="its clusters 'psu' are not used"):
         survey.direct_estimates("mean", strata="h")
+    with pytest.warns(DataWarning, match="count as one unit"):
+        survey.direct_estimates("mean", psu="number")
     with pytest.warns(DataWarning, match="negative in some row"):
         assert survey.direct_estimates("gini").iloc[:, :4].isna().all(axis=None)
     with pytest.raises(ValueError, match="transform is not finite"):
