@@ -20,6 +20,7 @@ import first_fit
 import groups
 import intercept
 import loops
+import row_weights
 import scale
 import seeds
 import slopes
@@ -74,6 +75,10 @@ def main() -> None:
         "coverage": accuracy.coverage,
         "after-fit": after_fit.coverage,
         "survey": survey.coverage,
+        "weights-census": partial(row_weights.census, arguments.data),
+        "weights-coverage": row_weights.coverage,
+        "weights-speed": partial(row_weights.speed, arguments.data),
+        "weights-scale": row_weights.large,
         "intercept-maxima": partial(intercept.maxima, arguments.data),
         "intercept-seeds": partial(intercept.agreement, arguments.data),
         "intercept-loops": partial(loops.comparison, arguments.data),

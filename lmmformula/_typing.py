@@ -63,6 +63,7 @@ FamilyName: TypeAlias = Literal[
     "oprobit",
 ]
 Missing: TypeAlias = Literal["drop", "raise"]
+WeightScaling: TypeAlias = Literal["effective", "size"]
 Engine: TypeAlias = Literal["formulaic", "patsy"]
 Method: TypeAlias = Literal["mcem", "mcem-classic", "em"]
 Criterion: TypeAlias = Literal["bic", "aic", "icl", "cv", "bic_groups", "sabic"]

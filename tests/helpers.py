@@ -330,6 +330,14 @@ SPELLINGS = {  # of random effects. Release 0.2 wrote their files of format 3
     "clmm": (RandomIntercept, "rating ~ x + (1 | g)", {"family": "ologit"}),
 }
 
+WEIGHTED = {"sampling_weights": "wt"}
+TWO_STAGES = WEIGHTED | {"group_weights": "pw", "weight_scaling": "size"}
+
+ROW_WEIGHTS = {  # survey weights that vary within groups, in saved files from format 4
+    "row-weights": (LatentMixture, "y ~ x + (1 | g)", WEIGHTED | {"n_components": 2}),
+    "two-stages": (RandomIntercept, "y ~ x + (1 | g)", TWO_STAGES),
+}
+
 # Random frames, in each library, and random formulas over them.
 
 STRATIFIED = {  # in saved files from format 4, with the `cov_kwds` that make.py gives them
@@ -479,3 +487,19 @@ def work_and_chunk(bounds, y=(), extra=(), **arrays):
         y=np.array(y, np.float32),
         extra=np.array(extra, np.float32),
     )
+
+
+def dirichlet_grid(alpha, order):
+    """Nodes (components x nodes) and masses for Dir(alpha): tanh-sinh in each break's own cdf."""
+    z = np.linspace(-2.8, 2.8, order)
+    below, above = special.expit(np.pi * np.sinh(z)), special.expit(-np.pi * np.sinh(z))
+    step = below * above * np.cosh(z)
+    pi, mass = np.ones((1, 1)), np.ones(1)
+    for s in range(len(alpha) - 1):
+        a, b = alpha[s], alpha[s + 1 :].sum()
+        t, not_t = special.betaincinv(a, b, below), special.betaincinv(b, a, above)
+        t, not_t = np.where(t < 0.5, t, 1 - not_t), np.where(t < 0.5, 1 - t, not_t)
+        broken = [np.outer(pi[-1], part).ravel() for part in (t, not_t)]
+        pi = np.vstack([np.repeat(pi[:-1], order, axis=1), *broken])
+        mass = np.outer(mass, step / step.sum()).ravel()
+    return pi, mass

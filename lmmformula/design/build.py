@@ -8,7 +8,7 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, some, warn
-from lmmformula.design import censoring, frames, groups, matching, rank, weights
+from lmmformula.design import censoring, frames, groups, limits, matching, rank, weights
 from lmmformula.design.columns import as_code, kind_of, labelled_numbers
 from lmmformula.design.engines import Matrix
 from lmmformula.design.factors import Factor
@@ -16,12 +16,13 @@ from lmmformula.design.other_rows import Trials
 from lmmformula.design.reading import Reading, ordered_levels, settle_response
 from lmmformula.design.recipe import MATRICES, TERMS, Recipe, none_missing, term_name
 from lmmformula.design.response import Response
+from lmmformula.design.weights import SurveyWeights
 from lmmformula.exceptions import DataWarning
 
 # The blocks of terms, and the arguments, whose columns a row must have to be used.
 EVERYTHING = (
     *("response", "own", "common", "mixing", "random", "groups", "offset", "exposure"),
-    *(weights.FREQUENCY, weights.SAMPLING, *censoring.ARGUMENTS),
+    *(*weights.ARGUMENTS, *censoring.ARGUMENTS),
 )
 _FEW_KEPT = 0.5  # to lose more of the rows to missing values is more likely a slip than a choice
 
@@ -40,11 +41,19 @@ class Design:
     table: pd.DataFrame  # the columns used, under `full_index`, since lags read dropped rows
     keep: Array
     full_index: pd.Index
-    weights: Array | None = None  # of each row: its frequency, or its sampling weight
+    weights: Array | None = None  # of each row: its frequency, or its overall survey weight
+    group_weights: Array | None = None  # of each row's group, if the user gave them
 
     @property
     def index(self) -> pd.Index:
         return self.full_index[self.keep]
+
+    def survey(self, recipe: Recipe) -> SurveyWeights | None:
+        """Any survey weights, as the pseudo-likelihood takes them."""
+        sampling = weights.by_kind(recipe, self.weights)[1]
+        if sampling is None:
+            return None
+        return weights.two_levels(sampling, self.group_weights, self.codes, recipe.weight_scaling)
 
     def labelled(self, recipe: Recipe) -> matching.Labelled:
         """All the rows that were given, with their columns under the user's names."""
@@ -75,10 +84,12 @@ def kept_rows(recipe: Recipe, table: pd.DataFrame, missing: str) -> Array:
     if not keep.any():
         cause = f"values are missing in {where}" if where else "the data or their subset are empty"
         raise ValueError(f"No rows are left: {cause}. Check the data, or leave such columns out.")
-    if (values := weights.read(recipe, table, keep)) is not None:
-        keep[keep] = values > 0
+    for argument in weights.ARGUMENTS if weights.argument_of(recipe) else ():
+        if (values := weights.read(recipe, table, keep, argument)) is not None:
+            keep[keep] = values > 0
         if not keep.any():
-            raise ValueError(f"No rows are left: {weights.name_of(recipe)} is 0 in all of them.")
+            name = weights.name_of(recipe, argument)
+            raise ValueError(f"No rows are left: {name} is 0 in all of them.")
     return keep
 
 
@@ -104,8 +115,10 @@ def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
         codes, labels = groups.encode([table[name][keep] for name in names], shown)
         terms = recipe.column_terms["mixing"]
         covariates = groups.cluster_level(covariates, terms, codes, labels, recipe.mixing_argument)
-    if (row_weights := weights.read(recipe, table, keep)) is not None:
-        weights.check_rows(recipe, row_weights, codes, table.index[keep], len(x.names))
+    row_weights = weights.read(recipe, table, keep)
+    if row_weights is not None and weights.argument_of(recipe) == weights.FREQUENCY:
+        name = weights.name_of(recipe)
+        limits.check_frequencies(row_weights.sum(), len(x.names), name, codes is not None)
     response = censoring.read_response(recipe, table, keep)
     censoring.check_sampled(recipe, response, table.index[keep])
     return Design(
@@ -120,6 +133,7 @@ def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
         keep=keep,
         full_index=table.index,
         weights=row_weights,
+        group_weights=None if codes is None else weights.read_groups(recipe, table, keep, codes),
     )
 
 

@@ -38,7 +38,7 @@ class NewData:
         self._columns: dict[str, pd.Series] = {}
         arrays = {"endog": "response", "exog_common": "common", recipe.mixing_argument: "mixing"}
         arrays["exog_re"] = "random"
-        known = ["groups", "offset", "exposure", "trials", weights.FREQUENCY, weights.SAMPLING]
+        known = ["groups", "offset", "exposure", "trials", *weights.ARGUMENTS]
         known += censoring.ARGUMENTS
         known += [] if recipe.formulas else arrays
         if not recipe.formulas and isinstance(data, np.ndarray | list):

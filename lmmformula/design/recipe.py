@@ -12,6 +12,7 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import some
+from lmmformula._typing import WeightScaling
 from lmmformula.design import bools, columns, further, limits
 from lmmformula.design.engines import ENGINE_ERRORS, ENGINES, Coded, Matrix, Terms, as_matrix
 from lmmformula.design.factors import Factor
@@ -57,6 +58,7 @@ class Recipe:
     interval: bool = False  # the response's two factors are the ends of an interval
     bounds: dict[str, float] = field(default_factory=dict)  # of the response; columns are `inputs`
     inflate: float | None = None  # the value of a point mass
+    weight_scaling: WeightScaling = "effective"  # of sampling weights within groups
     counts: bool = False  # the response and its bounds are whole numbers
     support: Support = field(default_factory=Support)  # not saved, since the families give it
     levels: pd.Index | None = None  # of an ordered response

@@ -74,7 +74,7 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
     log_alpha = posterior_pi = None
     if design.codes is not None:
         log_alpha = log_alpha_of(spec.layout(len(solution.resp)).unpack(vector).gamma, design.w.T)
-        counts = scaled.user_clusters(scaled.problem.clusters.sum(solution.resp))
+        counts = scaled.user_clusters(scaled.problem.clusters.count(solution.resp))
         posterior_pi = spec.mixing.posterior_pi(log_alpha, counts)
     # Where rows share a label, the entropy is that of the groups' labels.
     entropies = scaled.problem.weighted_rows(entr(solution.resp).sum(axis=0))
@@ -82,7 +82,7 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
     if spec.mixing.shares_label:
         firsts = solution.resp[:, scaled.problem.clusters.bounds[:-1]]
         group_shares = np.average(firsts, axis=1, weights=scaled.problem.weights)
-        entropies = entropies[scaled.problem.clusters.bounds[:-1]]
+        entropies = scaled.problem.weighted(entr(firsts).sum(axis=0))
         entropies *= len(entropies) / scaled.problem.weighted(np.ones(len(entropies))).sum()
     effects = posterior_effects(spec, solution)
     unit = spec.mean_weight  # the problem's sampling weights have a mean of 1
@@ -94,7 +94,7 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
         converged=solution.converged,
         evidence=solution.evidence if unit == 1 else solution.evidence.scaled(unit),
         uncertainty=float(entropies.sum()),
-        shares=scaled.problem.weighted_rows(solution.resp).sum(axis=1) / spec.nobs,
+        shares=(solution.resp * spec.population_weights).sum(axis=1) / spec.nobs,
         group_shares=group_shares,
         log_alpha=log_alpha,
         posterior_pi=posterior_pi,

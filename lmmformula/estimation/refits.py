@@ -111,6 +111,7 @@ class Refits:
             problem=problem,
             sampling=sampling,
             rows=rows,
+            weights=problem.cluster_weights if by_group else self.spec.population_weights,
             posterior=candidate.resp[:, at[rows]],
             assigned=assigned[at[rows]],
             first_step=self._first_steps[k],

@@ -157,7 +157,7 @@ def _held_out(
     is_test = np.arange(problem.n_rows) % _FOLDS == fold
     if problem.counts is None:
         sizes = old.sum((~is_test).astype(np.int64))
-        weights = problem.row_weights
+        weights = spec.population_weights
         train = problem.take(~is_test, Clusters.of_sizes(sizes[sizes > 0], old.pattern[sizes > 0]))
         codes = np.where(sizes > 0, np.cumsum(sizes > 0) - 1, NEW)[old.of_row[is_test]]
     else:
@@ -176,7 +176,7 @@ def _held_out(
             predictor = MixturePredictor(
                 spec=spec.at(k),
                 vector=candidates.as_vector(spec, fit),
-                posterior_pi=fit.mixing.posterior_pi(log_alpha, train.clusters.sum(fit.resp)),
+                posterior_pi=fit.mixing.posterior_pi(log_alpha, train.clusters.count(fit.resp)),
                 effects=candidates.posterior_effects(spec, fit),
             )
             scores[k] = predictor.column(rows, Predictive.log_likelihood)

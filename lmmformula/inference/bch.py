@@ -52,21 +52,17 @@ class Correction:
     problem: Problem
     sampling: SamplingUnits  # of the problem's clusters
     rows: Array  # the problem's row that stands for each unit
+    weights: Array  # what each unit counts for in the population
     posterior: Array
     assigned: Array
     first_step: FirstStep
-
-    @cached_property
-    def _weights(self) -> Array:
-        """Return each unit's frequency or sampling weight."""
-        return self.problem.row_weights[self.rows]
 
     def _table(self, posterior: Array) -> Array:
         """Return D[a, s] = P(assigned to s | truly in a), estimated from these posterior class
         probabilities.
         """
         joint = np.array(
-            [np.bincount(self.assigned, p * self._weights, len(posterior)) for p in posterior]
+            [np.bincount(self.assigned, p * self.weights, len(posterior)) for p in posterior]
         )
         return joint / joint.sum(axis=1, keepdims=True)
 
@@ -122,7 +118,7 @@ class Correction:
         of the classification table and of the fit.
         """
         k = len(self.posterior)
-        weights = self._weights
+        weights = self.weights
         shares = self._shares
         terms = np.zeros(1)
         sums = []
@@ -151,7 +147,7 @@ class Correction:
         seen = ~np.isnan(values)
         k = len(self.posterior)
         values = np.where(seen, values - (centre := np.mean(values[seen])), 0.0)
-        weights = self._shares * self._weights * seen
+        weights = self._shares * self.weights * seen
         sizes = weights.sum(axis=1)
         means = weights @ values / sizes
         root = self._root(lambda t: np.outer(np.eye(k)[t], seen * (values - means[t])))
@@ -167,7 +163,7 @@ class Correction:
         k = len(self.posterior)
         found = basis(x)
         z = np.zeros((x.shape[1], len(seen)))
-        weights = self._weights * seen
+        weights = self.weights * seen
         z[:, seen] = found.whiten(x)
         coef = np.zeros((k, len(z)))
         for _ in range(_NEWTON_STEPS):  # the shares sum to 1, so the objective is concave

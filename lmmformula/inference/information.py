@@ -61,7 +61,8 @@ def _estimate(
     if not np.isfinite(rough).all():
         return Information(matrix=rough, posterior=here.posterior, noise=0.0)
     step = surface.e_step
-    if isinstance(step, PlainEStep) and not problem.mixing.logit and len(rough) >= _MANY_PARAMETERS:
+    has_labels = not problem.mixing.logit and problem.clusters.powers is None
+    if isinstance(step, PlainEStep) and has_labels and len(rough) >= _MANY_PARAMETERS:
         where = problem.logh(here.params), problem.log_alpha(here.params), problem.clusters
         inner = Tangent.if_quicker(step.inner, *where, len(rough), runner)
         surface = replace(surface, e_step=replace(step, inner=inner))

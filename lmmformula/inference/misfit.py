@@ -62,9 +62,10 @@ class Misfit:
     @cached_property
     def _groups(self) -> Clusters:
         """Return the grouping of the checked rows into clusters."""
-        of_row = self.spec.standardised.problem.clusters.of_row[self._kept]
-        sizes = np.unique(of_row, return_counts=True)[1]
-        return Clusters.of_sizes(sizes, 0 * sizes)
+        clusters = self.spec.standardised.problem.clusters
+        sizes = np.unique(clusters.of_row[self._kept], return_counts=True)[1]
+        powers = None if clusters.powers is None else clusters.powers[self._kept]
+        return Clusters.of_sizes(sizes, 0 * sizes, powers)
 
     @cached_property
     def _weights(self) -> Array:
@@ -127,7 +128,8 @@ class Misfit:
         centred within groups.
         """
         groups = self._groups
-        return values - (share * groups.sum(values) / groups.sizes)[..., groups.of_row]
+        sizes = groups.count(np.ones(values.shape[-1]))
+        return values - (share * groups.count(values) / sizes)[..., groups.of_row]
 
     def _of_effect(self, z: Array | float, residual: Array, inflation: Array | float) -> float:
         """Return the approximate gain in log-likelihood from a normal random effect of `z` for each
@@ -138,14 +140,16 @@ class Misfit:
         and effects take up makes its terms cancel, so the gain errs low.
         """
         groups = self._groups
-        score = groups.sum(z * residual)
-        variance = groups.sum(z**2 * self._rows.curvature.sum(axis=0))
+        score = groups.count(z * residual)
+        variance = groups.count(z**2 * self._rows.curvature.sum(axis=0))
         if not variance.any():
             return 0.0
-        variance *= max((groups.sum((z * residual) ** 2) * inflation).sum() / variance.sum(), 1.0)
+        squares = groups.sum(groups.powered(z * residual) ** 2)
+        variance *= max((squares * inflation).sum() / variance.sum(), 1.0)
         prior = _VARIANCES[:, None] / variance[variance > 0].mean()
         gains = score**2 * prior / (1 + prior * variance) - np.log1p(prior * variance)
-        return float((gains @ self._weights[groups.bounds[:-1]]).max() / 2)
+        of_groups = self._weights / groups.powered(np.ones(len(residual)))
+        return float((gains @ of_groups[groups.bounds[:-1]]).max() / 2)
 
     def of_levels(self) -> float:
         """Return the approximate gain in log-likelihood from a random intercept; 0 if none can be
@@ -187,7 +191,7 @@ class Misfit:
             )
             between = (z @ effects.matrix(self._params.group) * z).sum(axis=1).mean()
             between *= effects.multipliers(self._params.group).max() ** 2
-            taken = 1 - 1 / (1 + between * groups.sum(self._rows.curvature.sum(axis=0)))
+            taken = 1 - 1 / (1 + between * groups.count(self._rows.curvature.sum(axis=0)))
         # What the regressors leave of the trend, by generalised least squares.
         columns = np.vstack([self._x.T, time - time.mean()])
         columns /= np.linalg.norm(columns, axis=1, keepdims=True) + 1e-300

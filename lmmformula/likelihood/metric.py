@@ -62,7 +62,7 @@ def _given_labels(problem: EffectsProblem, params: Params, posterior: Integrated
         weighted = x * weight[k]
         information[np.ix_(own, own)] += problem.weighted_rows(weighted) @ x.T
         cross_information[own] += scale * np.stack(
-            [clusters.sum(weighted * c) for c in integrand.loading], 1
+            [clusters.count(weighted * c) for c in integrand.loading], 1
         )
         # What the doubt about u adds.
         doubt = np.tensordot(problem.weighted(grams[k].T), variance, 1)

@@ -110,7 +110,8 @@ def _with_intercept(problem: Problem, params: Params) -> Params:
     residual = kind.working - problem.components.eta(params)[-1]
     shape = params.shape.copy()
     coef = params.all_coef.copy()
-    if len(coef) == 1 and kind.normal_gram is not None:
+    # The profile is unweighted, and would undo what the rows' powers did to the coefficients.
+    if len(coef) == 1 and kind.normal_gram is not None and clusters.powers is None:
         profile = Profile.of(kind.x, residual, clusters)
         ratio = profile.best_ratio()[0]
         change, sigma, _ = profile.at(ratio)

@@ -20,6 +20,7 @@ from lmmformula.likelihood.prior import WeakPrior
 from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.likelihood.random_effects.integrand import Integrated
 from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
+from lmmformula.likelihood.resample import in_proportion
 
 Expected: TypeAlias = Posterior | Integrated  # one E-step, before any sampling weights
 
@@ -106,6 +107,7 @@ class Problem:
     mixing_columns: Columns
     prior: WeakPrior | None = None
     # The clusters' sampling weights, with a mean of 1 over the rows; or else their `counts`.
+    # Any powers of the rows, which `clusters` holds, count in that mean.
     weights: Array | None = None
     effects: RandomEffects  # with any, this is an `EffectsProblem`
     extra_blocks: tuple[ParameterBlock, ...] = ()  # a subclass gives them their part in the model
@@ -160,8 +162,13 @@ class Problem:
 
     @cached_property
     def row_weights(self) -> Array:
-        """Return each row's weight, which is that of its cluster, or 1 if there are none."""
-        return self.weighted(np.ones(len(self.clusters.sizes)))[self.clusters.of_row]
+        """Return each row's weight in the score: that of its cluster, times any power."""
+        return self.clusters.powered(self.cluster_weights[self.clusters.of_row])
+
+    @property
+    def cluster_weights(self) -> Array:
+        """Return the weight of each cluster's log-likelihood, which is 1 if there are none."""
+        return self.weighted(np.ones(len(self.clusters.sizes)))
 
     def weighted(self, by_cluster: Array) -> Array:
         """Return `by_cluster` times the clusters' weights along its last axis, if there are any."""
@@ -180,8 +187,13 @@ class Problem:
         `EffectsProblem`, with the same components, columns and coordinates, and no extra blocks.
         It may have other rows or weights, drawn with `rng`. The driver ranks the starts again on
         this likelihood, and finishes on it.
+
+        The kernels cannot raise rows to powers either, so those are resampled in proportion.
         """
-        return self
+        if self.clusters.powers is None:
+            return self
+        rows, clusters = in_proportion(self.clusters, self.components.response.y, rng)
+        return replace(self.take(rows, clusters), clusters=clusters)
 
     def with_mixing(self, mixing: Mixing) -> Self:
         """Return the same problem with its weights drawn by `mixing`, such as a limit of alpha."""
@@ -196,7 +208,11 @@ class Problem:
 
         The coordinates stay the same, and each new cluster has the weight of its first row.
         """
-        weights = None if self.weights is None else self.row_weights[rows][clusters.bounds[:-1]]
+        weights = self.weights
+        if weights is not None:
+            weights = weights[self.clusters.of_row[rows][clusters.bounds[:-1]]]
+        if self.clusters.powers is not None:
+            clusters = replace(clusters, powers=self.clusters.powers[rows])
         components = self.components.take(rows)
         return replace(self, components=components, clusters=clusters, weights=weights)
 

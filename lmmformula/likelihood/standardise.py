@@ -9,6 +9,7 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.design.build import Design
 from lmmformula.design.rank import Basis, basis, first_dependent, largest_factor
+from lmmformula.design.weights import SurveyWeights
 from lmmformula.likelihood.components.regression import Regression
 from lmmformula.likelihood.components.spec import ComponentSpec
 from lmmformula.likelihood.components.stack import Components
@@ -148,12 +149,12 @@ class Standardised:
         mixing_columns: Columns,
         effects: RandomEffects,
         repeats: Array | None = None,
-        weights: Array | None = None,
+        survey: SurveyWeights | None = None,
     ) -> "Standardised":
         """Build the standardised likelihood of `design`, for these kinds of component and mixing.
 
         The rows are sorted by cluster, the columns made orthonormal, and the response freed of its
-        units. `repeats` are the rows' frequencies, and `weights` their sampling weights.
+        units. `repeats` are the rows' frequencies, and `survey` their survey weights.
         """
         source = np.arange(len(design.response))
         counts = None
@@ -166,8 +167,9 @@ class Standardised:
         codes = design.codes
         if codes is None:
             w, codes = np.unique(w, axis=0, return_inverse=True)
+        is_weighted = counts is not None or survey is not None
         rows, order = _canonical_order(
-            design, codes.ravel(), w, design.weights if counts is not None else weights
+            design, codes.ravel(), w, design.weights if is_weighted else None
         )
         counts = None if counts is None else counts[rows]
         patterns, pattern = np.unique(w[order], axis=0, return_inverse=True)
@@ -197,20 +199,21 @@ class Standardised:
         )
         z = design.z[rows] if effects.has_factor else np.ones((len(rows), 1))
         z_basis = _effects_basis(effects, z)
+        powers = None if survey is None or survey.powers is None else survey.powers[rows]
         make = partial(EffectsProblem, z=z_basis.whiten(z)) if effects else Problem
         problem = make(
             effects=effects,
             components=Components(tuple(kinds)),
             mixing=mixing,
-            clusters=Clusters(bounds=bounds, pattern=pattern.ravel()),
+            clusters=Clusters(bounds=bounds, pattern=pattern.ravel(), powers=powers),
             w=w_basis.whiten(patterns),
             level=None if w_basis.constant is None else w_basis.from_user() @ w_basis.constant,
             common_columns=common_columns,
             mixing_columns=mixing_columns,
         )
-        if weights is not None:
+        if survey is not None:
             problem = problem.by_row() if design.codes is None else problem
-            by_cluster = weights[rows[problem.clusters.bounds[:-1]]] / weights.mean()
+            by_cluster = survey.of_groups[rows[problem.clusters.bounds[:-1]]] / survey.mean
             problem = replace(problem, weights=by_cluster)
         return cls(
             problem=problem if counts is None else problem.with_counts(counts),

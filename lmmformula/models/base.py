@@ -17,7 +17,7 @@ from lmmformula._typing import (
     Given,
     NewRows,
 )
-from lmmformula.design import arrays, formulas, periods
+from lmmformula.design import arrays, formulas, periods, weights
 from lmmformula.design.build import Design
 from lmmformula.design.recipe import Recipe
 from lmmformula.design.source import Source
@@ -125,6 +125,7 @@ class Model(ABC, Generic[R]):
         components = options.components
         asked = options.effects
         cls._check_inputs(components, options.inputs)
+        weights.check_inputs(options.inputs, options.weight_scaling)
         recipe, design = read(
             common=options.common,
             random=asked.terms,
@@ -133,6 +134,7 @@ class Model(ABC, Generic[R]):
             reading=components.reading,
             further=components.further,
         )
+        recipe.weight_scaling = options.weight_scaling
         for remark in on_missed_bounds(recipe, design.response):
             warn(remark, DataWarning)
         effects = effects_of(

@@ -14,6 +14,7 @@ from lmmformula._typing import (
     NComponents,
     Scope,
     Values,
+    WeightScaling,
 )
 from lmmformula.families.lookup import FamilyLike
 from lmmformula.models.component import Component
@@ -32,6 +33,8 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
     endog, exog, n_components, family, exog_common, offset, exposure, missing
         As in `LatentMixture`.
     random_intercept, freq_weights, sampling_weights, inflate, components, common_shape
+        Likewise.
+    group_weights, weight_scaling
         Likewise.
     exog_re, re_cov
         Likewise. With these it is the growth mixture model.
@@ -78,6 +81,8 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
         common_shape: bool = False,
         exog_re: Values | None = None,
         re_cov: EffectsCovariance = "full",
+        group_weights: Values | None = None,
+        weight_scaling: WeightScaling = "effective",
         **unknown: Never,
     ) -> None:
         super().__init__(locals())
@@ -107,6 +112,8 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
         common_shape: bool = False,
         re_formula: str | None = None,
         re_cov: EffectsCovariance = "full",
+        group_weights: Column | None = None,
+        weight_scaling: WeightScaling = "effective",
         **unknown: Never,
     ) -> Self:
         """Make the model from a formula.
@@ -121,6 +128,8 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
         formula, data, n_components, family, common, offset, exposure
             As in `LatentMixture.from_formula`.
         subset, missing, engine, eval_env, random_intercept, freq_weights, sampling_weights
+            Likewise.
+        group_weights, weight_scaling
             Likewise.
         inflate, components, common_shape, re_formula, re_cov
             Likewise.

@@ -14,6 +14,7 @@ from lmmformula._typing import (
     NComponents,
     Scope,
     Values,
+    WeightScaling,
 )
 from lmmformula.families.lookup import FamilyLike
 from lmmformula.models.component import Component
@@ -50,7 +51,7 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         Columns whose coefficients all components share.
     exog_re : array_like, optional
         Columns with a random effect for each cluster. No intercept is added.
-    re_cov
+    re_cov, group_weights, weight_scaling
         As in `from_formula`.
 
     Examples
@@ -90,6 +91,8 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         common_shape: bool = False,
         exog_re: Values | None = None,
         re_cov: EffectsCovariance = "full",
+        group_weights: Values | None = None,
+        weight_scaling: WeightScaling = "effective",
         **unknown: Never,
     ) -> None:
         super().__init__(locals())
@@ -119,6 +122,8 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         common_shape: bool = False,
         re_formula: str | None = None,
         re_cov: EffectsCovariance = "full",
+        group_weights: Column | None = None,
+        weight_scaling: WeightScaling = "effective",
         **unknown: Never,
     ) -> Self:
         """Make the model from a formula. Formulas run code, so they must be trusted.
@@ -158,8 +163,10 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         freq_weights : str or array_like, optional
             Whole numbers. The fit is that of each row repeated so many times, in its own cluster.
         sampling_weights : str or array_like, optional
-            Survey weights of whole clusters (of rows, in a model without groups). Standard errors
-            are then the sandwich. With either kind, a weight of 0 drops the row.
+            Each row's survey weight. The fit maximises the pseudo-likelihood, in which a cluster's
+            log-likelihood is multiplied by its weight W, and a row's mixture density is raised to
+            its weight within the cluster, w. Standard errors are then the sandwich. With any kind
+            of weight, 0 drops the row.
         inflate : float, optional
             Add a point mass at this value, with a weight like the regressions'. It is component 1,
             and `n_components` does not count it.
@@ -175,6 +182,12 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         re_cov : {"full", "diagonal", "by_component"}
             Their covariance. ``"by_component"`` is full, with the effects multiplied by
             ``group_scale2``, ``group_scale3``, ... in the regressions after the first.
+        group_weights : str or array_like, optional
+            The W of each row's cluster, where the first stage's weight is known. By default W is
+            the mean of the cluster's `sampling_weights`.
+        weight_scaling : {"effective", "size"}
+            What each cluster's w are scaled to sum to: its effective size, (sum w)^2 / sum w^2,
+            or its number of rows.
 
         Returns
         -------

@@ -29,6 +29,8 @@ _NOT_LOCAL = {
     "components": "each cluster chooses its own components. Use LatentMixture or GlobalMixture",
     "re_formula": "each cluster has its own slopes already. Use LatentMixture",
     weights.SAMPLING: "it fits each cluster on its own. Use LatentMixture for a survey",
+    weights.GROUP: "it fits each cluster on its own. Use LatentMixture for a survey",
+    "weight_scaling": "it takes no survey weights. Use LatentMixture for a survey",
 }
 
 

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from lmmformula._typing import Missing
+from lmmformula._typing import Missing, WeightScaling
 from lmmformula.design import weights
 from lmmformula.models.component import ComponentOptions
 from lmmformula.models.effects import EffectsOptions
 
 # The arguments that name a column, or give a value for each row.
-_INPUTS = "groups", "offset", "exposure", weights.FREQUENCY, weights.SAMPLING
+_INPUTS = "groups", "offset", "exposure", *weights.ARGUMENTS
 _MIXING = "dirichlet", "concomitant", "exog_dirichlet", "exog_concomitant"
 
 
@@ -24,6 +24,7 @@ class ModelOptions:
     common: Any  # the terms that the components share
     inputs: dict[str, Any]
     missing: Missing
+    weight_scaling: WeightScaling
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
@@ -49,4 +50,5 @@ class ModelOptions:
             common=arguments.get("common", arguments.get("exog_common")),
             inputs={name: arguments[name] for name in _INPUTS if name in arguments},
             missing=arguments["missing"],
+            weight_scaling=arguments.get("weight_scaling", "effective"),
         )

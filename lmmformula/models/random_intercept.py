@@ -16,6 +16,7 @@ from lmmformula._typing import (
     Scope,
     Seed,
     Values,
+    WeightScaling,
 )
 from lmmformula.estimation.classic import MCEMOptions
 from lmmformula.estimation.mixture import fit_mixture
@@ -53,6 +54,8 @@ class RandomIntercept(Model[RandomInterceptResults]):
         As in `LatentMixture`.
     exposure, freq_weights, sampling_weights, exog_re, re_cov
         Likewise.
+    group_weights, weight_scaling
+        Likewise.
 
     Examples
     --------
@@ -82,6 +85,8 @@ class RandomIntercept(Model[RandomInterceptResults]):
         sampling_weights: Values | None = None,
         exog_re: Values | None = None,
         re_cov: EffectsCovariance = "full",
+        group_weights: Values | None = None,
+        weight_scaling: WeightScaling = "effective",
         **unknown: Never,
     ) -> None:
         super().__init__(locals())
@@ -104,6 +109,8 @@ class RandomIntercept(Model[RandomInterceptResults]):
         sampling_weights: Column | None = None,
         re_formula: str | None = None,
         re_cov: EffectsCovariance = "full",
+        group_weights: Column | None = None,
+        weight_scaling: WeightScaling = "effective",
         **unknown: Never,
     ) -> Self:
         """Make the model from a formula.
@@ -113,6 +120,8 @@ class RandomIntercept(Model[RandomInterceptResults]):
         formula, data, groups, family, offset, subset
             As in `LatentMixture.from_formula`.
         missing, engine, eval_env, exposure, freq_weights, sampling_weights, re_formula, re_cov
+            Likewise.
+        group_weights, weight_scaling
             Likewise.
 
         Returns

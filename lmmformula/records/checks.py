@@ -66,6 +66,12 @@ def check_effects(spec: Specification) -> None:
                 f"A normal random intercept can make the mean of {kind.distribution.description} "
                 "negative. Use that family's log link."
             )
+    if spec.weights_vary and len(effects) > _MOST_TERMS:
+        raise ValueError(
+            f"{argument} makes {len(effects)} columns ({some(effects.columns.names, 8)}). With "
+            f"sampling_weights that vary within groups the limit is {_MOST_TERMS}, since a "
+            "mixture's effects are then integrated numerically. Keep the slopes that vary most."
+        )
     none = spec.require_data("This").response[:0]
     is_normal = all(
         each.base is each.family and each.normal_response(none) is not None

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula.design.build import Design
+from lmmformula.design.weights import SurveyWeights
 
 _COLUMNS = 10  # of the design, that are tried as identifiers of the rows
 _TIES = 0.01  # the chance that two rows agree, below which a column serves as an identifier
@@ -19,6 +20,11 @@ CENSORING, WEIGHTS = "censoring", "weights"
 
 def _hashes(values: Array) -> Array:
     return pd.util.hash_array(values + 0.0)  # -0.0 becomes 0.0
+
+
+def _rounded_hashes(values: Array) -> Array:
+    """Hashes of positive values that ignore the last digits, which the order of a sum decides."""
+    return _hashes(np.round(np.log(values), 5))
 
 
 def _paired(first: Array, second: Array) -> Array:
@@ -72,8 +78,10 @@ class RowMarks:
     by_source: dict[str, int]  # fits to the same rows agree on every source that they share
 
     @classmethod
-    def of(cls, design: Design, atom: float | None = None) -> Self:
-        """`atom` is the value of a point mass beside a density."""
+    def of(
+        cls, design: Design, atom: float | None = None, survey: SurveyWeights | None = None
+    ) -> Self:
+        """`atom` is the value of a point mass beside a density, and `survey` any survey weights."""
         y, table = design.response.y, design.table
         response = _paired(_hashes(y), _hashes(design.response.trials))
 
@@ -102,8 +110,13 @@ class RowMarks:
         if censored.any():
             ranges = _paired(_hashes(low), _hashes(high))
             by_source[CENSORING] = int(ranges[censored].sum())
-        if design.weights is not None and (design.weights != 1).any():
-            by_source[WEIGHTS] = checksum(_hashes(design.weights))
+        weights = design.weights if survey is None else survey.of_groups
+        if survey is not None and survey.powers is not None:
+            by_source[WEIGHTS] = checksum(
+                _paired(*map(_rounded_hashes, [survey.of_groups, survey.powers]))
+            )
+        elif weights is not None and (weights != 1).any():
+            by_source[WEIGHTS] = checksum(_hashes(weights))
         telling = [c for c in (y, *design.x.T[:_COLUMNS]) if _tells_apart(c)]
         return cls(
             named=[by_index, *(checksum(_hashes(column)) for column in telling)],

@@ -90,7 +90,8 @@ class Specification:
     n_rows: int
     nobs: int  # the sample size, as BIC counts it: `n_rows`, or the sum of their frequencies
     n_dropped: int
-    mean_weight: float = 1.0  # of the rows' sampling weights
+    weights_vary: bool = False  # the sampling weights vary within groups
+    mean_weight: float = 1.0  # of the rows' W w, as `SurveyWeights` has them
     # Kish's, of those weights: the factor by which they inflate the chance gains in likelihood.
     design_effect: float = 1.0
     effects: RandomEffects
@@ -125,11 +126,8 @@ class Specification:
             family = on_levels(family, recipe.level_values)
             listed = tuple(on_levels(each, recipe.level_values) for each in listed)
         _check_response(listed or (family,), recipe, design.response)
-        repeats, sampling = weights.by_kind(recipe, design.weights)
-        mean_weight = design_effect = 1.0
-        if sampling is not None:
-            mean_weight = float(sampling.mean())
-            design_effect = float(np.mean((sampling / mean_weight) ** 2))
+        repeats = weights.by_kind(recipe, design.weights)[0]
+        survey = design.survey(recipe)
         counts = range(1, limits.MAX_COMPONENTS + 1) if isinstance(candidates, str) else candidates
         censored = design.response.is_censored
         return cls(
@@ -143,8 +141,9 @@ class Specification:
             n_rows=len(design.response),
             nobs=len(design.response) if repeats is None else int(repeats.sum()),
             n_dropped=int((~design.keep).sum()),
-            mean_weight=mean_weight,
-            design_effect=design_effect,
+            weights_vary=survey is not None and survey.powers is not None,
+            mean_weight=1.0 if survey is None else survey.mean,
+            design_effect=1.0 if survey is None else survey.design_effect,
             effects=effects,
             listed=listed,
             common_shape=common_shape,
@@ -174,7 +173,9 @@ class Specification:
         return replace(self, design=None, removed_rows=marks, periods=None, source=None, memo={})
 
     def row_marks(self) -> RowMarks | None:
-        return self.removed_rows if self.design is None else RowMarks.of(self.design, self.atom)
+        if self.design is None:
+            return self.removed_rows
+        return RowMarks.of(self.design, self.atom, self.design.survey(self.recipe))
 
     def require_data(self, purpose: str) -> Design:
         if self.design is None:
@@ -193,7 +194,7 @@ class Specification:
 
     @property
     def weighting(self) -> str | None:
-        """The argument that gave the rows weights, if one did."""
+        """The kind of weights that the rows have, if any, as `weights.argument_of` names it."""
         return weights.argument_of(self.recipe)
 
     def effective(self, llf: float) -> float:
@@ -319,7 +320,6 @@ class Specification:
     def standardised(self) -> Standardised:
         if not self.memo:
             design = self.require_data("This")
-            repeats, sampling = weights.by_kind(self.recipe, design.weights)
             with numerics():
                 self.memo["standardised"] = Standardised.of(
                     design,
@@ -328,10 +328,22 @@ class Specification:
                     common_columns=self.columns("common"),
                     mixing_columns=self.columns("mixing"),
                     effects=self.effects,
-                    repeats=repeats,
-                    weights=sampling,
+                    repeats=weights.by_kind(self.recipe, design.weights)[0],
+                    survey=design.survey(self.recipe),
                 )
         return self.memo["standardised"]
+
+    @property
+    def population_weights(self) -> Array:
+        """What each row of the standardised problem counts for in an average over the population.
+
+        That is its frequency, or its overall survey weight over their mean. The likelihood's own
+        weights differ, since they are scaled within groups.
+        """
+        sampling = weights.by_kind(self.recipe, self.require_data("This").weights)[1]
+        if sampling is None:
+            return self.standardised.problem.row_weights
+        return sampling[self.standardised.rows] / sampling.mean()
 
     @property
     def pooled(self) -> Params:

@@ -183,6 +183,10 @@ class Results(Diagnostics, Calibration, DirectEstimates, WithoutClasses, Generic
         left += [("Family:", spec.description), *self._facts()]
         if spec.weighting:
             left.append(("Weights:", weights.name_of(spec.recipe)))
+        if {weights.SAMPLING, weights.GROUP} <= spec.recipe.inputs.keys():
+            left.append(("", weights.name_of(spec.recipe, weights.GROUP)))
+        if spec.weights_vary:
+            left.append(("Weight scaling:", spec.recipe.weight_scaling))
         left.append(("Converged:", "Yes" if self.converged else "NO"))
         right += [("No. Parameters:", str(self.n_params)), ("Log-Likelihood:", f"{self.llf:.2f}")]
         right += [("AIC:", f"{self.aic:.2f}"), ("BIC:", f"{self.bic:.2f}")]

@@ -99,8 +99,8 @@ class Classes(ByComponent):
             return ones, ones
         design = spec.require_data("classification_table")
         assert design.weights is not None
-        if design.codes is not None and by_group:
-            return ones, design.weights[np.unique(design.codes, return_index=True)[1]]
+        if design.codes is not None and by_group and (survey := design.survey(spec.recipe)):
+            return ones, survey.of_groups[np.unique(design.codes, return_index=True)[1]]
         return design.weights if spec.weighting == weights.FREQUENCY else ones, design.weights
 
     def classification_table(self) -> pd.DataFrame:

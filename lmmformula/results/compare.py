@@ -65,14 +65,15 @@ def _mean_scores(
     """Each column's mean and its error. `scores` is indexed by position in `newdata`."""
     weight = np.ones(len(scores))
     new = NewData(spec.recipe, newdata, {})
-    if spec.weighting and new.absent(spec.weighting):
+    argument = weights.row_argument(spec.recipe)
+    if argument and new.absent(argument):
         warn(
             f"newdata has no column for {weights.name_of(spec.recipe)}, so log_score is an "
             "unweighted mean. Add the column, and name it when you make the model.",
             DataWarning,
         )
-    elif spec.weighting:
-        table = new.table(spec.weighting).iloc[scores.index].fillna(0)
+    elif argument:
+        table = new.table(argument).iloc[scores.index].fillna(0)
         weight = np.asarray(weights.read(spec.recipe, table, np.ones(len(table), bool)))
     values = scores.to_numpy()[weight > 0]
     is_survey = spec.weighting == weights.SAMPLING

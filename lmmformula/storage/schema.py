@@ -198,9 +198,11 @@ _MIXTURE_2 = _MIXTURE_1 | {
 
 # Format 3. The terms of `re_formula` are the block "random". Under "intercepts", a "b" of three
 # axes is a mixture of normals: (components or 1) x columns x atoms, with "bounds" for the groups.
+_RECIPE_3 = _RECIPE_2 | {"counts": Added(bool, False)}
+_DESIGN_3 = _DESIGN_2 | {"z": Added(Maybe(_ARRAY), None)}  # rows x random terms
 _MODEL_3 = _MODEL_2 | {
-    "recipe": _RECIPE_2 | {"counts": Added(bool, False)},
-    "design": Maybe(_DESIGN_2 | {"z": Added(Maybe(_ARRAY), None)}),  # rows x random terms
+    "recipe": _RECIPE_3,
+    "design": Maybe(_DESIGN_3),
     "re_cov": Added(str, "full"),  # of those terms
 }
 _COVARIANCE_3 = _COVARIANCE_1 | {"mended": Added(bool, False)}
@@ -220,7 +222,12 @@ _MIXTURE_3 = _MIXTURE_2 | {
 }
 
 # Format 4. A RandomIntercept is saved as a mixture of one component.
+_RECIPE_4 = _RECIPE_3 | {"weight_scaling": Added(str, "effective")}
+_DESIGN_4 = _DESIGN_3 | {"group_weights": Added(Maybe(_ARRAY), None)}  # rows
 _MODEL_4 = _MODEL_3 | {
+    "recipe": _RECIPE_4,
+    "design": Maybe(_DESIGN_4),
+    "weights_vary": Added(bool, False),  # the sampling weights vary within groups
     "auto_power": Added(Each(int), []),  # which families' Box-Cox power was chosen from the data
 }
 _STRATA_4 = {

@@ -72,7 +72,18 @@ def saturated(formula="s ~ a * b", family="poisson"):
 # the calls.
 REFUSED = [
     ("`freq_weights`", "not both", lambda: SURVEY(freq_weights="n")),
-    ("`sampling_weights` that", "whole cluster", lambda: LM(sampling_weights="positive")),
+    (
+        "`sampling_weights` that",
+        "the limit is 3",
+        lambda: LM(sampling_weights="positive", re_formula="~ x + z + x:z"),
+    ),
+    ("`group_weights` that", "group's own weight", lambda: LM(group_weights="positive")),
+    (
+        "`group_weights`, `weight_scaling`",
+        "groups=",
+        lambda: GM(group_weights="n"),
+        lambda: GM(sampling_weights="n", weight_scaling="size"),
+    ),
     ("`sampling_weights` | `Local", "no meaning", lambda: LOCAL(sampling_weights="n")),
     (
         "`sampling_weights` | `test",

@@ -211,7 +211,7 @@ def test_bad_clusters(data, options, message):
         ("freq_weights", np.inf, "finite"),
         ("freq_weights", 1.5, "whole number"),
         ("sampling_weights", -2, "not negative"),
-        ("sampling_weights", 3, "differs in another row of its cluster"),
+        ("group_weights", 3, "differs in another row of its group"),
     ],
 )
 def test_bad_weights_name_the_column_and_a_row(data, argument, value, message):

@@ -18,6 +18,7 @@ from helpers import (  # noqa: E402
     FEATURES,
     MODELS,
     POWERS,
+    ROW_WEIGHTS,
     SLOPES,
     SPELLINGS,
     STRATIFIED,
@@ -142,6 +143,16 @@ def fit_stratified():
     return fits, data.iloc[[0, 40, 100]]
 
 
+def fit_row_weights():
+    data = with_slopes(m=30, sizes=(5, 9), seed=3)
+    data = data.assign(pw=1 + data.g % 3 / 2, wt=np.where(data.y < 1, 10.0, 25.0))
+    fits = {
+        name: model.from_formula(formula, data, **options).fit(n_jobs=1)
+        for name, (model, formula, options) in ROW_WEIGHTS.items()
+    }
+    return fits, data.iloc[[0, 40, 100]].assign(g=[0, 2, 99])
+
+
 def write(index, fit_all):
     """The files of one set of fits, and their numbers in `index`, unless that is there."""
     if index.exists():
@@ -165,3 +176,4 @@ write(HERE / f"expected-{FORMAT}-slopes.json", fit_slopes)
 write(HERE / f"expected-{FORMAT}-spellings.json", fit_spellings)
 write(HERE / f"expected-{FORMAT}-powers.json", fit_powers)
 write(HERE / f"expected-{FORMAT}-stratified.json", fit_stratified)
+write(HERE / f"expected-{FORMAT}-row-weights.json", fit_row_weights)

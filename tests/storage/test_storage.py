@@ -15,6 +15,7 @@ from helpers import (
     MODELS,
     POWERS,
     ROOT,
+    ROW_WEIGHTS,
     SLOPES,
     SPELLINGS,
     STRATIFIED,
@@ -121,6 +122,7 @@ SETS = {
     "spellings": (3, SPELLINGS),
     "powers": (4, POWERS),
     "stratified": (4, STRATIFIED),
+    "row-weights": (4, ROW_WEIGHTS),
 }
 WITH_FEATURES = [
     (name, version)

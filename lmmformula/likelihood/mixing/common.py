@@ -24,11 +24,13 @@ class Clusters:
 
     bounds: Array
     pattern: Array
+    # Survey weights within clusters, to which each row's whole mixture density is raised.
+    powers: Array | None = None
 
     @classmethod
-    def of_sizes(cls, sizes: Array, pattern: Array) -> "Clusters":
+    def of_sizes(cls, sizes: Array, pattern: Array, powers: Array | None = None) -> "Clusters":
         """Return consecutive clusters with these numbers of rows, and these columns of alpha."""
-        return cls(bounds=np.append(0, np.cumsum(sizes)), pattern=pattern)
+        return cls(bounds=np.append(0, np.cumsum(sizes)), pattern=pattern, powers=powers)
 
     @cached_property
     def sizes(self) -> Array:
@@ -53,6 +55,19 @@ class Clusters:
     def sum(self, values: Array) -> Array:
         """Return the sums of `values` within each cluster, whose rows are on the last axis."""
         return np.add.reduceat(values, self.bounds[:-1], axis=-1)
+
+    def powered(self, values: Array) -> Array:
+        """Return `values`, whose last axis runs over the rows, times any powers of those rows."""
+        return values if self.powers is None else values * self.powers
+
+    def count(self, values: Array) -> Array:
+        """Return the sums of the last axis within clusters, each row counted by any power."""
+        return self.sum(self.powered(values))
+
+    def subset(self, which: Array) -> "Clusters":
+        """Return the clusters numbered `which`, which may repeat, with the powers of their rows."""
+        powers = None if self.powers is None else self.powers[self.rows(which)]
+        return Clusters.of_sizes(self.sizes[which], self.pattern[which], powers)
 
     def rows(self, which: Array) -> Array:
         """Return the positions of the rows of the clusters `which`, cluster after cluster."""

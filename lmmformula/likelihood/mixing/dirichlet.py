@@ -11,6 +11,8 @@ from lmmformula.likelihood.mixing.common import Clusters, Posterior, bounded_alp
 from lmmformula.likelihood.mixing.importance import log_dirichlet
 from lmmformula.likelihood.mixing.limits import Grouped, Independent
 from lmmformula.likelihood.mixing.plan import Effort
+from lmmformula.likelihood.mixing.powered import steps as powered
+from lmmformula.likelihood.mixing.powered import urn as powered_urn
 
 _ONE_COMPONENT = Independent()  # with K = 1 the weight is 1 however it is drawn
 
@@ -40,11 +42,15 @@ class Dirichlet(Mixing):
         """
         if len(logh) == 1:
             return _ONE_COMPONENT.e_step(logh, log_alpha, clusters, effort, rng)
+        if clusters.powers is not None:
+            return powered.PoweredStep(logh, log_alpha, clusters, effort, rng)
         return plan.Plan(logh, log_alpha, clusters, effort, rng)
 
     def is_exact(self, n_components: int, clusters: Clusters, effort: Effort) -> bool:
         """Return whether every cluster is small enough for an exact E-step within `effort`."""
-        return n_components == 1 or plan.is_exact(n_components, clusters, effort)
+        if n_components == 1:
+            return True
+        return clusters.powers is None and plan.is_exact(n_components, clusters, effort)
 
     def evaluate(
         self,
@@ -61,11 +67,16 @@ class Dirichlet(Mixing):
         """
         if len(logh) == 1:
             return _ONE_COMPONENT.evaluate(logh, log_alpha, clusters, rng)
+        if clusters.powers is not None:
+            return powered.evaluate(logh, log_alpha, clusters, rng, roughly)
         return plan.evaluate(logh, log_alpha, clusters, rng, roughly)
 
     def screen(self, logh: Array, log_alpha: Array, clusters: Clusters) -> Array:
         """Return a quick approximation to each cluster's log-likelihood, by Polya's urn."""
-        return clusters.sum(logh[0]) if len(logh) == 1 else urn.loglike(logh, log_alpha, clusters)
+        if len(logh) == 1:
+            return clusters.count(logh[0])
+        estimate = urn.loglike if clusters.powers is None else powered_urn.loglike
+        return estimate(logh, log_alpha, clusters)
 
     def screen_error(self, n_components: int, clusters: Clusters) -> Array:
         """Return about how far out `screen` can be for each cluster: 1 plus the log of its size."""
@@ -94,6 +105,9 @@ class Dirichlet(Mixing):
         rng: np.random.Generator,
     ) -> Array:
         """Return the rows' labels after some Gibbs sweeps from `labels`."""
+        assert (
+            clusters.powers is None or len(logh) == 1
+        )  # a mixture density to a power has no labels
         return gibbs.relabel(labels, relative(logh)[0], bounded_alpha(log_alpha), clusters, rng)
 
     def log_labeling(self, log_alpha: Array, counts: Array) -> Array:
@@ -130,5 +144,7 @@ class Dirichlet(Mixing):
         """
         if len(logh) == 1:
             return _ONE_COMPONENT.pi_quantiles(logh, log_alpha, clusters, levels, rng)
+        if clusters.powers is not None:
+            return powered.pi_quantiles(logh, log_alpha, clusters, levels, rng)
         mass = intervals.count_distribution(logh, log_alpha, clusters, rng)
         return intervals.weight_quantiles(mass, log_alpha, clusters, levels)

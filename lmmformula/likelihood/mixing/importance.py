@@ -221,12 +221,13 @@ def prior_loglike(
     """
     (h, peak) = relative(logh)
     alpha = bounded_alpha(log_alpha)
-    loglike = clusters.sum(peak) - np.log(draws)
+    loglike = clusters.count(peak) - np.log(draws)
+    powers = clusters.powered(np.ones(len(peak)))[:, None]
     for i, pattern in enumerate(clusters.pattern):
         pi = _exp(log_dirichlet(np.repeat(alpha[:, pattern, None], draws, axis=1), rng))
         log_weight = np.zeros(draws)
         for first in range(clusters.bounds[i], clusters.bounds[i + 1], 256):
             rows = slice(first, min(first + 256, clusters.bounds[i + 1]))
-            log_weight += np.log(h[:, rows].T @ pi).sum(axis=0)
+            log_weight += (powers[rows] * np.log(h[:, rows].T @ pi)).sum(axis=0)
         loglike[i] += np.logaddexp.reduce(log_weight)
     return loglike

@@ -139,7 +139,7 @@ class Independent(Limit):
         else:
             prior = np.repeat(prior[..., clusters.pattern], clusters.sizes, axis=-1)
             resp, loglike = softmax(logh + prior, overwrite=True)
-        return clusters.sum(loglike), resp, clusters.sum(resp)
+        return clusters.count(loglike), resp, clusters.count(resp)
 
     def draw_labels(self, log_alpha: Array, clusters: Clusters, rng: np.random.Generator) -> Array:
         """Return a simulated component for every row, drawn independently from the mean weights."""
@@ -175,7 +175,7 @@ class Grouped(Limit):
 
         All of a cluster's rows share one label, so each has that posterior, components x clusters.
         """
-        joint = clusters.sum(logh) + _log_prior(log_alpha)[..., clusters.pattern]
+        joint = clusters.count(logh) + _log_prior(log_alpha)[..., clusters.pattern]
         label, loglike = softmax(joint, overwrite=True)
         return loglike, np.repeat(label, clusters.sizes, axis=-1), label
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lmmformula._arrays import Array
-from lmmformula.likelihood.mixing.common import Clusters, bounded_alpha, softmax
+from lmmformula.likelihood.mixing.common import bounded_alpha, softmax
 from lmmformula.likelihood.mixing.plan import CLIMBING, REPORTING, Effort
 from lmmformula.likelihood.random_effects import atoms, lattice
 from lmmformula.likelihood.random_effects.integral import Summed, is_exact_inside, once
@@ -89,7 +89,7 @@ def for_each_component(
         for one in np.eye(k)
     ]
     logs = np.array([lattice.place(each, 1e-2)[1] for each in alone])
-    own = Clusters(bounds=clusters.bounds, pattern=np.arange(len(clusters.sizes)))
+    own = replace(clusters, pattern=np.arange(len(clusters.sizes)))
     even = replace(
         integrand, clusters=own, log_alpha=np.where(logs > _BARRED / 2, -logs, -logs.max(axis=0))
     )

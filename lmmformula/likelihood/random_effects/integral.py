@@ -12,7 +12,8 @@ from lmmformula._runner import checkpoint
 from lmmformula.likelihood.mixing import intervals
 from lmmformula.likelihood.mixing.base import EStep
 from lmmformula.likelihood.mixing.common import Posterior
-from lmmformula.likelihood.mixing.plan import Effort
+from lmmformula.likelihood.mixing.plan import REPORTING, Effort
+from lmmformula.likelihood.mixing.powered.steps import GRID_BONUS, STORED
 from lmmformula.likelihood.random_effects import lattice
 from lmmformula.likelihood.random_effects.integrand import (
     IMPOSSIBLE,
@@ -85,9 +86,29 @@ def _parts(integrand: Integrand, nodes: Nodes, effort: Effort) -> Iterator[tuple
         which = np.flatnonzero((nodes.shares > _HEAVY) == is_heavy)
         each = _lighter(effort, factor)
         each = each._replace(states=min(each.states, max(_STORED_STATES // rows, 8)))
+        if integrand.clusters.powers is not None:
+            room = STORED // (GRID_BONUS * len(integrand.scale) * len(nodes.owners))
+            each = each._replace(keep=min(each.keep, room))
         labels = None if nodes.labels is None else nodes.labels[which]
         for part in integrand.parts(nodes.owners[which], labels) if len(which) else ():
             yield part._replace(nodes=which[part.nodes]), each
+
+
+def inner_error(integrand: Integrand, u: Array, rng: np.random.Generator) -> float:
+    """Return the error that the grids over pi within the nodes add to the log-likelihood.
+
+    It is measured with each cluster's effects at `u`. Unlike Monte Carlo noise, it is alike at
+    neighbouring nodes, so the disagreement between two sets of nodes does not show it.
+    """
+    logh = integrand.components.logh(integrand.params, integrand.eta_given(u))
+    where = logh, integrand.log_alpha
+    effort = _lighter(REPORTING, _LIGHT_SAVING if integrand.effects.has_factor else _HEAVY_SAVING)
+    step = integrand.mixing.e_step(*where, integrand.clusters, effort, rng)
+    if step.exact or step.random:
+        return 0.0
+    finer, error = integrand.mixing.evaluate(*where, integrand.clusters, rng)
+    change = np.nan_to_num(step(*where).loglike - finer.loglike)
+    return float(np.sqrt(change.sum() ** 2 + change @ change + error**2))
 
 
 def is_exact_inside(integrand: Integrand, effort: Effort) -> bool:
@@ -118,12 +139,13 @@ def _integrate(
         checkpoint()
         eta, logh = integrand.at(part, u)
         found = inner(logh, integrand.log_alpha)
+        held = part.clusters.powered(found.resp)
         here = part.nodes
         owners = nodes.owners[part.nodes]
-        derivatives = part.components.row_derivatives(params, found.resp, eta)
+        derivatives = part.components.row_derivatives(params, held, eta)
         values[here] = np.fmax(values[here] + found.loglike, IMPOSSIBLE)
         score[:, here] = found.score
-        counts[:, here] = part.clusters.sum(found.resp)
+        counts[:, here] = part.clusters.sum(held)
         by_component = scale[:, None, None] * [
             node_sums(part, each, integrand.z) for each in derivatives[0]
         ]
@@ -225,7 +247,7 @@ class Integral:
             random=random or any(step.random for _, step in steps),
             origin=origin,
             first=first,
-            sensitivity=reach[:, None] * origin.scale[:, None] * weight,
+            sensitivity=reach[:, None] * origin.scale[:, None] * origin.clusters.powered(weight),
             grams=grams,
         )
 

@@ -194,7 +194,7 @@ class Integrand:
 
         `weight` is components x rows, and the result components x clusters x columns x columns.
         """
-        sums = [self.clusters.sum(weight[:, None] * (column * self.z)) for column in self.z]
+        sums = [self.clusters.count(weight[:, None] * (column * self.z)) for column in self.z]
         return np.transpose(sums, (1, 3, 0, 2))
 
     def information(self, grams: Array) -> Array:
@@ -231,7 +231,7 @@ class Integrand:
             yield Part(
                 nodes=slice(first, last),
                 first_rows=clusters.bounds[which],
-                clusters=Clusters.of_sizes(clusters.sizes[which], clusters.pattern[which]),
+                clusters=clusters.subset(which),
                 components=bare.take(clusters.rows(which)),
                 labels=None if labels is None else labels[first:last],
             )

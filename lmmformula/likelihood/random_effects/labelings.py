@@ -45,7 +45,8 @@ def _normals(integrand: Integrand) -> kalman.Normals:
     params = integrand.params
     eta = integrand.eta
     working = components.each(lambda kind, part: np.broadcast_to(kind.working, part.shape), eta)
-    precision = np.exp(-2 * params.shape) * components.usable(len(eta))
+    powered = integrand.clusters.powered  # rows have powers here only if they share a label
+    precision = powered(np.exp(-2 * params.shape) * components.usable(len(eta)))
     precision[: components.n_masses] = 0.0
     alpha = bounded_alpha(integrand.log_alpha)
     stick = 1.0
@@ -53,7 +54,7 @@ def _normals(integrand: Integrand) -> kalman.Normals:
         pi = prior_pi(integrand.log_alpha)
         alpha, stick = (_ONE_LABEL * pi, 1.0) if boundary == "zero" else (pi, 0.0)
     return kalman.Normals(
-        level=np.ascontiguousarray(components.logh(params, working)),
+        level=np.ascontiguousarray(powered(components.logh(params, working))),
         precision=precision,
         residual=working - eta,
         scale=integrand.scale,
@@ -188,11 +189,12 @@ class _Sums:
         clusters = self._integrand.clusters
         in_scale = clusters.sum(precision * (self.rows.residual * error - square))
         in_factor = np.array([clusters.sum(column * in_loading) for column in self._integrand.z])
+        in_log_sigma = precision * square - clusters.powered(resp) * (precision > 0)
         return Integrated(
             loglike=loglike,
             resp=resp,
             score=score,
-            row_derivatives=[precision * error, precision * square - resp * (precision > 0)],
+            row_derivatives=[precision * error, in_log_sigma],
             group_score=self._integrand.group_score(in_scale, in_factor),
             mean=mean,
         )

@@ -108,7 +108,7 @@ def _precision(integrand: Integrand) -> Array:
 
     components = integrand.components
     at_centre = components.curvature(integrand.params, components.each(centres, integrand.eta))
-    most = integrand.clusters.sum((integrand.scale[:, None] ** 2 * at_centre).max(axis=0))
+    most = integrand.clusters.count((integrand.scale[:, None] ** 2 * at_centre).max(axis=0))
     return 1 + np.nan_to_num(most, posinf=0.0)
 
 

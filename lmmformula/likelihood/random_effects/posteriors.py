@@ -117,3 +117,14 @@ class OnLattice:
 
 
 EffectsPosterior: TypeAlias = Atoms | OnLattice
+
+
+def draw_within(weights: Array, bounds: Array, copies: int, rng: np.random.Generator) -> Array:
+    """Return a position in each stretch between `bounds`, drawn in proportion to the `weights`.
+
+    That is done `copies` times over, and the result is flat, as copies x stretches.
+    """
+    reached = np.append(0.0, np.nan_to_num(weights).cumsum())
+    first, last = np.tile([bounds[:-1], bounds[1:]], copies)
+    level = reached[first] + rng.random(len(first)) * (reached[last] - reached[first])
+    return np.clip(np.searchsorted(reached, level) - 1, first, last - 1)

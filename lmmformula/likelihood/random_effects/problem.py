@@ -12,8 +12,8 @@ from lmmformula.likelihood.mixing.common import Clusters
 from lmmformula.likelihood.mixing.plan import CLIMBING, CURVATURE, Effort
 from lmmformula.likelihood.parameters import Arrays, Params
 from lmmformula.likelihood.problem import Expected, Problem, ProblemEStep
-from lmmformula.likelihood.random_effects import evaluation, labelings, lattice
-from lmmformula.likelihood.random_effects.integral import Integral
+from lmmformula.likelihood.random_effects import evaluation, labelings, lattice, powered_intervals
+from lmmformula.likelihood.random_effects.integral import Integral, inner_error
 from lmmformula.likelihood.random_effects.integrand import Integrand, Integrated, variance_of
 from lmmformula.likelihood.random_effects.labelings import Labelings
 from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior, OnLattice
@@ -81,7 +81,9 @@ class EffectsProblem(Problem):
         That needs normal components. For an intercept alone where labels mix, a lattice of nodes
         has the smaller error for its work.
         """
-        is_suited = self.effects.has_factor or self.mixing.shares_label or n_components == 1
+        has_labels = self.clusters.powers is None  # which a mixture density to a power has not
+        has_one_label = self.mixing.shares_label or n_components == 1
+        is_suited = has_one_label or (self.effects.has_factor and has_labels)
         return is_suited and labelings.applies(self.components)
 
     def is_exact(self, n_components: int, effort: Effort = CLIMBING) -> bool:
@@ -115,6 +117,8 @@ class EffectsProblem(Problem):
         found, error = way.evaluate(self.integrand(params), rng, roughly)
         if self.effects.has_factor:  # the log of an unbiased estimate is low by half its variance
             error = float(np.hypot(error, error**2 / 2))
+        if self.clusters.powers is not None and not roughly:
+            error = float(np.hypot(error, inner_error(self.integrand(params), found.mean, rng)))
         return found, error
 
     def rough_loglike(self, params: Params, rng: np.random.Generator) -> float:
@@ -162,9 +166,10 @@ class EffectsProblem(Problem):
 
         Each is components x rows, and was averaged over the effects in the E-step `posterior`.
         """
-        return [
-            self.weighted_rows(derivative) for derivative in _integrated(posterior).row_derivatives
-        ]
+        derivatives = _integrated(posterior).row_derivatives  # which hold any powers already
+        if self.weights is None:
+            return list(derivatives)
+        return [derivative * self.weights[self.clusters.of_row] for derivative in derivatives]
 
     def block_scores(self, params: Params, posterior: Expected) -> Arrays:
         """Return each cluster's weighted score in `Params.group`, with the clusters last."""
@@ -204,6 +209,9 @@ class EffectsProblem(Problem):
         The random effects are integrated out.
         """
         if self.mixing.boundary is None and params.n_components > 1:
+            if self.clusters.powers is not None:
+                rule = Integral.of(self.integrand(params), CURVATURE, rng)
+                return powered_intervals.pi_quantiles(rule, levels, rng)
             # Given its label counts, pi does not depend on the effects.
             effort = CURVATURE if self._sums_labelings(params.n_components) else CLIMBING
             mass = self._rule(params, effort, rng).count_distribution(self.integrand(params), rng)

@@ -112,7 +112,8 @@ def _peaks(integrand: Integrand, log_pi: Array, u: Array) -> tuple[Array, Array]
         for part in integrand.parts(live // per_cluster):
             eta, logh = integrand.at(part, tried)
             resp, level = softmax(logh + log_pi[:, live[part.nodes]][:, part.clusters.of_row])
-            value[part.nodes] += part.clusters.sum(level)
+            value[part.nodes] += part.clusters.count(level)
+            resp = part.clusters.powered(resp)
             in_eta = scale @ part.components.row_derivatives(params, resp, eta)[0]
             gradient[:, part.nodes] += node_sums(part, in_eta, integrand.loading)
             weight = scale**2 @ (resp * part.components.curvature(params, eta))

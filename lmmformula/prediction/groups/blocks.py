@@ -98,7 +98,9 @@ class Joint:
         pi = self.predictor.posterior_pi
         pi = np.ones((1, 0)) if pi is None else pi
         b = np.zeros((1, 0, pi.shape[1]))
-        return Atoms(scale=pi[:, :0], bounds=np.arange(b.shape[2] + 1), b=b, variance=b, mass=pi)
+        none = np.zeros((1, 0, 0, pi.shape[1]))
+        bounds = np.arange(b.shape[2] + 1)
+        return Atoms(scale=pi[:, :0], bounds=bounds, b=b, variance=none, mass=pi)
 
     @cached_property
     def _fit_rows(self) -> tuple[Rows, Array, Array]:
@@ -115,6 +117,13 @@ class Joint:
         order = order if repeats is None else np.repeat(order, repeats[order])
         return rows, order, np.append(0, np.cumsum(np.bincount(rows.codes[order])))
 
+    @cached_property
+    def _powers(self) -> Array | None:
+        """Return the powers of the fit's rows, if it has survey weights that vary within groups."""
+        spec = self.predictor.spec
+        survey = spec.require_data("A known group").survey(spec.recipe)
+        return survey and survey.powers
+
     def groups(self, ids: Array, rows: Rows) -> tuple[Groups, Rows]:
         """Return the distinct groups of these rows, ready to be drawn, and the rows coded by their
         place in those.
@@ -127,13 +136,18 @@ class Joint:
         w = np.nan_to_num(rows.w[first])
         sizes = known
         own = rows[:0]
+        powers = None
         if len(known):
             every, order, bounds = self._fit_rows
             sizes = np.diff(bounds)[known]
-            own = every[order[Clusters(bounds=bounds, pattern=bounds).rows(known)]]
+            at = order[Clusters(bounds=bounds, pattern=bounds).rows(known)]
+            own = every[at]
+            powers = None if self._powers is None else self._powers[at]
             w[: len(known)] = own.w[np.cumsum(sizes) - sizes]
         posterior = self._posterior.take(known)
-        groups = Groups(w=w, sizes=sizes, rows=own, estimates=self.estimates, posterior=posterior)
+        groups = Groups(
+            w=w, sizes=sizes, rows=own, powers=powers, estimates=self.estimates, posterior=posterior
+        )
         return groups, replace(rows, codes=place)
 
     def _n_sampled(self, population: Population, sizes: Array, listed: Listed) -> Array:

@@ -50,7 +50,7 @@ class GivenLabels:
         It is the sum of its rows' log densities, less |u|^2 / 2.
         """
         rows = self._by_row(lambda r, b: b.distribution.logpdf(r, *b[1:]), self._shift(u))
-        return np.fmax(self.clusters.sum(rows) - (u**2).sum(axis=0) / 2, -np.inf)
+        return np.fmax(self.clusters.count(rows) - (u**2).sum(axis=0) / 2, -np.inf)
 
     def _curvature(self, shift: Array) -> Array:
         """Return each row's information about its linear predictor, once that is raised by `shift`.
@@ -62,7 +62,9 @@ class GivenLabels:
 
     def _information(self, curvature: Array) -> Array:
         """Return the sums of curvature * loading loading': clusters x columns x columns."""
-        return np.array([self.clusters.sum(self.loading * (curvature * z)) for z in self.loading]).T
+        return np.array(
+            [self.clusters.count(self.loading * (curvature * z)) for z in self.loading]
+        ).T
 
     def _expand(self, tried: Array, live: Array) -> Expansion:
         """Return the log posterior, its gradient and its information for the clusters `live`.
@@ -73,7 +75,7 @@ class GivenLabels:
         u[:, live] = tried
         shift = self._shift(u)
         score = self._by_row(lambda r, b: b.distribution.score(r, *b[1:])[0], shift)
-        gradient = np.nan_to_num(self.clusters.sum(self.loading * score) - u)
+        gradient = np.nan_to_num(self.clusters.count(self.loading * score) - u)
         information = self._information(self._curvature(shift))
         return Expansion(self._log_density(u)[live], gradient[:, live], information[live])
 
@@ -87,7 +89,7 @@ class GivenLabels:
         zero = np.zeros(self.loading.shape[1])
         gap = self._by_row(lambda r, b: b.distribution.working(r) - b.eta, zero)
         curvature = self._curvature(gap)
-        target = np.nan_to_num(self.clusters.sum(self.loading * (curvature * gap)))
+        target = np.nan_to_num(self.clusters.count(self.loading * (curvature * gap)))
         u, precision = newton_step(target, self._information(curvature))
         if any(b.distribution.normal_response(r) is None for _, r, b in self.parts):
             u, precision = find_modes(

@@ -17,10 +17,11 @@ from lmmformula._runner import checkpoint
 from lmmformula.design.response import Response
 from lmmformula.families.mass import NEVER
 from lmmformula.likelihood.mixing.common import Clusters, softmax
-from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior
+from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior, draw_within
 from lmmformula.prediction.assembly import side_by_side
 from lmmformula.prediction.groups.effects_given_labels import GivenLabels
 from lmmformula.prediction.groups.joint import Draws, States
+from lmmformula.prediction.groups.powered_sampler import PoweredGroups
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.rows import Rows
 
@@ -37,6 +38,7 @@ class Groups:
     w: Array  # groups x terms of the mixing weights
     sizes: Array  # of the known ones
     rows: Rows  # theirs of the fit, in order, with each frequency repeated
+    powers: Array | None  # of those rows, if survey weights vary within groups
     estimates: Draws  # just the one
     posterior: EffectsPosterior  # of the known ones, at the estimates
 
@@ -53,13 +55,33 @@ class Groups:
         u = rng.standard_normal((count, draws.n_effects, len(self.w)))
         if not len(self.w):
             return States(pi=counts, u=u)
-        if n_known and (draws.n_effects or k > 1):
+        powered = self._powered
+        if powered is None and n_known and (draws.n_effects or k > 1):
             span = LENGTH * max(_CELLS // (k * len(self.rows)), 1)
             for first in range(0, count, span):
                 part = slice(first, first + span)
                 self._run(draws[part], rng, counts[part, :, :n_known], u[part, :, :n_known])
         pi = draws.mixing.draw_pi(draws.log_alpha(self.w), side_by_side(counts), rng)
-        return States(pi=pi.reshape(k, count, -1).swapaxes(0, 1), u=u)
+        states = States(pi=pi.reshape(k, count, -1).swapaxes(0, 1), u=u)
+        if powered is not None:
+            states.pi[..., :n_known], states.u[..., :n_known] = powered.draw(draws, rng)
+        return states
+
+    @property
+    def _powered(self) -> PoweredGroups | None:
+        """Return the known groups if their rows mix and have powers, and so have no labels."""
+        estimates = self.estimates
+        has_one_label = estimates.n_components == 1 or estimates.mixing.shares_label
+        if self.powers is None or has_one_label:
+            return None
+        return PoweredGroups(
+            w=self.w[: len(self.sizes)],
+            sizes=self.sizes,
+            rows=self.rows,
+            powers=self.powers,
+            estimates=estimates,
+            posterior=self.posterior,
+        )
 
     def _run(self, draws: Draws, rng: np.random.Generator, counts: Array, u: Array) -> None:
         """Run the Markov chains of the known groups, one step for each draw of the parameters.
@@ -105,7 +127,8 @@ class _Chains:
         cluster.
         """
         sizes = np.tile(self.groups.sizes, self.copies)
-        return Clusters.of_sizes(sizes, np.arange(len(sizes)))
+        powers = None if self.groups.powers is None else np.tile(self.groups.powers, self.copies)
+        return Clusters.of_sizes(sizes, np.arange(len(sizes)), powers)
 
     @cached_property
     def _estimates(self) -> Draws:
@@ -159,10 +182,7 @@ class _Chains:
         posterior = self.groups.posterior
         rng = self.rng
         k = self._estimates.n_components
-        reached = np.append(0.0, np.nan_to_num(posterior.mass.T).cumsum())
-        first, last = np.tile([k * posterior.bounds[:-1], k * posterior.bounds[1:]], self.copies)
-        level = reached[first] + rng.random(len(first)) * (reached[last] - reached[first])
-        cell = np.clip(np.searchsorted(reached, level) - 1, first, last - 1)
+        cell = draw_within(posterior.mass.T.ravel(), k * posterior.bounds, self.copies, rng)
         atom, component = np.divmod(cell, k)
         if isinstance(posterior, Atoms):
             b = posterior.b[component % len(posterior.b), :, atom].T

@@ -25,6 +25,8 @@ _LARGE_ERROR = 1.0  # in the log-likelihood: enough to sway a choice of K
 _MOST_NAMES = 8  # of parameters, in one note
 _SIMPLER = {("t", "df"): "gaussian", ("negbin", "dispersion"): "poisson"}  # at a shape's limit
 
+_SMALL_GROUP = 20  # rows; the pseudo-likelihood is consistent only as the groups grow
+
 
 class Note(NamedTuple):
     text: str
@@ -69,6 +71,25 @@ def _on_strata(
         )
 
 
+def _on_scaling(spec: Specification) -> str:
+    """How weights that vary within groups were scaled, and that small groups leave some bias."""
+    assert spec.sizes is not None
+    total = "effective size" if spec.recipe.weight_scaling == "effective" else "number of rows"
+    source = "the mean of its rows' weights"
+    if weights.GROUP in spec.recipe.inputs:
+        source = f"its {weights.name_of(spec.recipe, weights.GROUP)}"
+    text = (
+        f"The rows' weights are scaled within each group to sum to its {total}, and a group's own "
+        f"weight is {source}."
+    )
+    if np.median(spec.sizes) < _SMALL_GROUP:
+        text += (
+            f" Most groups have fewer than {_SMALL_GROUP} rows, so the weights may remove only "
+            "part of the bias of an informative sample."
+        )
+    return text
+
+
 def on_errors(
     spec: Specification,
     errors: Errors,
@@ -78,6 +99,8 @@ def on_errors(
     caveat: str = "",
 ) -> Iterator[Note]:
     """Where the standard errors come from. `caveat` follows that sentence."""
+    if spec.weights_vary:
+        yield Note(_on_scaling(spec))
     if spec.weighting == weights.SAMPLING:
         yield Note(
             "With sampling weights, AIC and BIC are only a guide. They scale the weights to the "

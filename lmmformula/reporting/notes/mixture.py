@@ -236,6 +236,11 @@ class MixtureNotes:
         error = self._candidate.llf_mcse
         if error > 0 and self.spec.effects:
             yield on_quadrature(self.spec, error)
+        elif error > 0 and self.spec.weights_vary:
+            yield Note(
+                "The mixing weights are integrated out numerically. The error of the "
+                f"log-likelihood is {size_of(error)}."
+            )
         elif error > 0:
             yield Note(
                 "The log-likelihood is simulated. Its Monte Carlo standard error is "
