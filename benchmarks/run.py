@@ -15,6 +15,7 @@ from pathlib import Path
 import accuracy
 import advice
 import after_fit
+import areas
 import classes
 import first_fit
 import groups
@@ -79,6 +80,9 @@ def main() -> None:
         "weights-coverage": row_weights.coverage,
         "weights-speed": partial(row_weights.speed, arguments.data),
         "weights-scale": row_weights.large,
+        "areas": areas.coverage,
+        "areas-error": areas.monte_carlo_error,
+        "areas-speed": partial(areas.speed, arguments.data),
         "intercept-maxima": partial(intercept.maxima, arguments.data),
         "intercept-seeds": partial(intercept.agreement, arguments.data),
         "intercept-loops": partial(loops.comparison, arguments.data),

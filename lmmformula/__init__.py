@@ -23,6 +23,7 @@ from lmmformula.results.class_tables import ClassRegressionResults
 from lmmformula.results.compare import compare
 from lmmformula.results.delta import DeltaMethodResults
 from lmmformula.results.effects import MarginalEffects, PredictionResults
+from lmmformula.results.group_draws import GroupDraws
 from lmmformula.results.intercept import RandomInterceptResults
 from lmmformula.results.latent_and_global import GlobalMixtureResults, LatentMixtureResults
 from lmmformula.results.loading import load
@@ -43,6 +44,7 @@ __all__ = [
     "EstimationError",
     "GlobalMixture",
     "GlobalMixtureResults",
+    "GroupDraws",
     "LatentMixture",
     "LatentMixtureResults",
     "LmmWarning",

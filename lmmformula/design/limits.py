@@ -53,3 +53,12 @@ def check_prediction(n_rows: int, n_values: int) -> None:
             "cells. Ask for fewer values, or for the rows in parts. For each row's density at its "
             "own response, use log_score."
         )
+
+
+def check_draws(n_groups: int, n_indicators: int, n_draws: int) -> None:
+    if n_groups * n_indicators * n_draws > MAX_PREDICTION_CELLS:
+        raise ValueError(
+            f"draws={n_draws:,} of {n_indicators} indicators for {n_groups:,} groups is past the "
+            f"limit of {MAX_PREDICTION_CELLS:,} values. Ask for fewer draws or indicators, or use "
+            "group_estimates, which keeps only their summaries."
+        )

@@ -6,9 +6,11 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.stats.contrast import ContrastResults
 
+from lmmformula._typing import Constraints
 from lmmformula.inference.bch import Estimate
-from lmmformula.inference.wald import Hypothesis
+from lmmformula.inference.wald import Hypothesis, read_constraints
 from lmmformula.likelihood.names import component_labels
 from lmmformula.reporting.summary import TIDY_COLUMNS, estimates_frame, estimates_table
 from lmmformula.reporting.tables import Summary
@@ -77,10 +79,21 @@ class ClassRegressionResults(Tabled):
     _response = "class"
 
     def __init__(
-        self, found: Estimate, terms: Sequence[str], nobs: int, notes: Sequence[str]
+        self,
+        found: Estimate,
+        terms: Sequence[str],
+        nobs: int,
+        notes: Sequence[str],
+        reference: int = 0,
     ) -> None:
-        self._found, self._terms = found, list(terms)
-        self._classes = component_labels(len(found.value) // len(terms) + 1)[1:]
+        """`found` has the logits against the first class, and `reference` counts from 0."""
+        k = len(found.value) // len(terms) + 1
+        others = np.delete(np.arange(k), reference)
+        against = np.kron((np.eye(k)[others] - np.eye(k)[reference])[:, 1:], np.eye(len(terms)))
+        self._found = Estimate(against @ found.value, against @ found.root)
+        self._terms = list(terms)
+        self._reference = reference
+        self._classes = [component_labels(k)[other] for other in others]
         self._names = [f"{label}.{term}" for label in self._classes for term in terms]
         self.nobs, self.notes = nobs, list(notes)
 
@@ -93,7 +106,7 @@ class ClassRegressionResults(Tabled):
 
     @property
     def coef(self) -> pd.DataFrame:
-        """The logits against component 1, terms x components."""
+        """The logits against the reference class, terms x components."""
         values = self._found.value.reshape(-1, len(self._terms)).T
         return pd.DataFrame(values, self._terms, self._classes, copy=True)
 
@@ -106,8 +119,54 @@ class ClassRegressionResults(Tabled):
         """
         return pd.DataFrame(self._found.root @ self._found.root.T, self._names, self._names)
 
+    def _hypothesis(self, r_matrix: Constraints) -> Hypothesis:
+        matrix, target = read_constraints(r_matrix, self._names)
+        value, root = self._found
+        hypothesis = Hypothesis(effect=matrix @ value, target=target, root=matrix @ root)
+        hypothesis.warn_if_untestable()
+        return hypothesis
+
+    def t_test(self, r_matrix: Constraints) -> ContrastResults:
+        """Test each linear constraint on its own, by the normal distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like, DataFrame or (R, q)
+            The constraints, such as ``"comp2.age = comp3.age"``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        effect, target, root, _ = self._hypothesis(r_matrix)
+        sd = np.linalg.norm(root, axis=1)
+        return ContrastResults(
+            statistic=(effect - target) / sd,
+            effect=effect,
+            sd=sd,
+            df_denom=self.nobs - len(self._names),
+            distribution="norm",
+        )
+
+    def wald_test(self, r_matrix: Constraints) -> ContrastResults:
+        """Test linear constraints jointly, by the chi-squared distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like, DataFrame or (R, q)
+            The constraints, such as ``"comp2.age = 0, comp3.age = 0"``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        statistic, df = self._hypothesis(r_matrix).wald()
+        return ContrastResults(
+            chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
+        )
+
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimates as tables to print, one for each component after the first.
+        """The estimates as tables to print, one for each component but the reference.
 
         Parameters
         ----------
@@ -122,8 +181,9 @@ class ClassRegressionResults(Tabled):
         tables = [
             estimates_table(
                 frame.iloc[at * p : (at + 1) * p].set_axis(self._terms),
-                f"Log odds of component {at + 2} against component 1",
+                f"Log odds of component {label.removeprefix('comp')} against component "
+                f"{self._reference + 1}",
             )
-            for at in range(len(self._classes))
+            for at, label in enumerate(self._classes)
         ]
         return Summary(tables, self.notes)

@@ -8,7 +8,7 @@ import pandas as pd
 from lmmformula._arrays import Array
 from lmmformula._messages import check_alpha, some, warn
 from lmmformula._numerics import numerics
-from lmmformula._typing import Data, Scope
+from lmmformula._typing import ComponentLabel, Data, Scope
 from lmmformula.design import formulas, weights
 from lmmformula.design.outside import Outside, as_variables
 from lmmformula.design.reading import Reading
@@ -16,7 +16,7 @@ from lmmformula.design.recipe import TERMS
 from lmmformula.estimation.refits import Refits
 from lmmformula.exceptions import ConvergenceWarning, DataWarning
 from lmmformula.inference.bch import Correction, Estimate
-from lmmformula.likelihood.names import component_labels
+from lmmformula.likelihood.names import component_labels, component_position
 from lmmformula.records.specification import Specification
 from lmmformula.reporting.notes.classes import on_correction, on_separation
 from lmmformula.results.by_component import ByComponent
@@ -226,7 +226,7 @@ class Classes(ByComponent):
         return means_table(found, alpha)
 
     def class_regression(
-        self, formula: str, data: Data, *, eval_env: Scope = 0
+        self, formula: str, data: Data, *, eval_env: Scope = 0, reference: ComponentLabel = 1
     ) -> ClassRegressionResults:
         """The multinomial logit of the true class on outside variables, corrected as `class_means`.
 
@@ -241,6 +241,8 @@ class Classes(ByComponent):
             As in `class_means`.
         eval_env : int or mapping
             As in ``from_formula``.
+        reference : int or str
+            The class against which the others' log odds are given: its number, or its label.
 
         Returns
         -------
@@ -248,6 +250,10 @@ class Classes(ByComponent):
         """
         outside = self._outside("class_regression")
         spec = self._spec
+        try:
+            against = component_position(reference, self._predictor.n_components)
+        except ValueError as error:
+            raise ValueError(f"reference: {error}") from None
         if not isinstance(formula, str) or formula.rpartition("~")[0].strip():
             raise ValueError(f"formula must be one-sided, such as '~ age', not {formula!r}.")
         counts = self._unit_weights()[0]
@@ -284,7 +290,7 @@ class Classes(ByComponent):
         found = found or _unknown((self._predictor.n_components - 1) * x.shape[1])
         nobs, errors = int(counts @ design.keep), self._refits.estimates.options.errors
         notes = [*cautions, on_correction(spec, errors, nobs)]
-        return ClassRegressionResults(found, recipe.names["own"], nobs, notes)
+        return ClassRegressionResults(found, recipe.names["own"], nobs, notes, against)
 
 
 def _unknown(size: int) -> Estimate:

@@ -10,7 +10,7 @@ from lmmformula._arrays import Array
 from lmmformula._messages import check_alpha, check_choice, check_count, some, warn
 from lmmformula._numerics import numerics
 from lmmformula._random import as_seed
-from lmmformula._typing import Column, Indicators, Seed, SinglePsu
+from lmmformula._typing import Column, Indicators, Seed, SinglePsu, Thresholds
 from lmmformula.design import groups, weights
 from lmmformula.design.limits import MAX_DRAWS
 from lmmformula.design.source import WholeSample
@@ -18,12 +18,11 @@ from lmmformula.exceptions import DataWarning
 from lmmformula.prediction.groups import indicators as known
 from lmmformula.prediction.groups.direct import DirectEstimator, direct_table
 from lmmformula.prediction.groups.estimates import COLUMNS
-from lmmformula.prediction.groups.transform import Transform
 from lmmformula.records import direct_design
 from lmmformula.records.error_clusters import Errors
 from lmmformula.records.sampling_units import Stratified
 from lmmformula.records.specification import Specification
-from lmmformula.results.groups import table_index
+from lmmformula.results.group_tables import table_index
 
 
 def _domains(sample: WholeSample, by: object) -> tuple[Array, pd.Index]:
@@ -91,7 +90,7 @@ class DirectEstimates:
         self,
         indicators: Indicators,
         *,
-        threshold: float | None = None,
+        threshold: Thresholds | None = None,
         by: Column | Sequence[str] | None = None,
         transform: Callable[[Array], Array] | None = None,
         alpha: float = 0.05,
@@ -150,14 +149,19 @@ class DirectEstimates:
         counts = weights.by_kind(spec.recipe, design.weights)[0]
         ones = np.ones(len(domain))
         with numerics():
-            applied = Transform.of(transform, spec, threshold)
-            wanted = known.read(indicators, threshold, applied)
+            wanted, applied = known.read(indicators, threshold, transform, spec)
+            lines = {
+                own.column: own.checked(sample.in_fit(sample.read(own.column, "threshold")))
+                for own in (each.lines for each in wanted)
+                if own
+            }
             estimator = DirectEstimator(
                 weights=ones if design.weights is None else design.weights,
                 frequencies=ones if counts is None else counts,
                 # Rows without a label were sampled too, so they make a domain that is not shown.
                 domain=np.where(domain < 0, len(labels), domain),
                 design=self._direct_design(sample, domain, psu, strata, single_psu),
+                lines=lines,
                 alpha=alpha,
                 draws=draws,
                 seed=as_seed(rng),

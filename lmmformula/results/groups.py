@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from itertools import islice
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
 import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_alpha, check_count, some, warn
 from lmmformula._random import as_seed, stream
 from lmmformula._runner import Runner
-from lmmformula._typing import Given, Indicators, NewRows, Progress, Seed
+from lmmformula._typing import Given, Indicators, Labels, NewRows, Progress, Seed, Thresholds
 from lmmformula.design.frames import as_mapping
-from lmmformula.design.limits import MAX_DRAWS
+from lmmformula.design.limits import MAX_DRAWS, check_draws
 from lmmformula.design.newdata import NewData
 from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning
 from lmmformula.inference.approximation import Approximation, approximate
@@ -27,10 +27,12 @@ from lmmformula.prediction.groups import indicators as known
 from lmmformula.prediction.groups.blocks import Joint
 from lmmformula.prediction.groups.cautions import warn_of_few_draws
 from lmmformula.prediction.groups.joint import Draws
-from lmmformula.prediction.groups.transform import Transform
 from lmmformula.records.error_clusters import Errors
 from lmmformula.reporting import group_plot
+from lmmformula.results import regions
 from lmmformula.results.estimated import Estimated
+from lmmformula.results.group_draws import GroupDraws
+from lmmformula.results.group_tables import estimates_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,15 +54,6 @@ def _names(argument: str, value: object, several: bool = False) -> list[str]:
     return list(map(str, names))
 
 
-def table_index(labels: pd.Index, indicators: list[str]) -> pd.MultiIndex:
-    """The table's index. A column that is itself called "indicator" gets an underscore."""
-    renamed = [f"{name}_" if name == "indicator" else name for name in labels.names]
-    units = labels.set_names(renamed).repeat(len(indicators))
-    levels = [units.get_level_values(at) for at in range(units.nlevels)]
-    names = pd.Index(np.tile(indicators, len(labels)), name="indicator")
-    return pd.MultiIndex.from_arrays([*levels, names])
-
-
 def _warn_of_single_rows(rows: population.Population, wanted: list[known.Indicator]) -> None:
     names = [each.name for each in wanted if each.needs_spread]
     if names and len(rows.unit) - rows.n_unlabelled == len(rows.labels):
@@ -70,6 +63,29 @@ def _warn_of_single_rows(rows: population.Population, wanted: list[known.Indicat
             "use predict_quantile.",
             DataWarning,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Request:
+    """The arguments that ``group_estimates`` and ``group_draws`` share."""
+
+    indicators: Indicators
+    data: NewRows | None
+    at: Mapping[str, object] | None
+    threshold: Thresholds | None
+    observed: str | None
+    weights: str | None
+    by: str | Sequence[str] | None
+    transform: Callable[[Array], Array] | None
+    draws: int
+    rng: Seed
+    n_jobs: int | None
+    progress: Progress
+    given: Mapping[str, Given]
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> _Request:
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
 
 class ByGroup(Estimated):
@@ -140,7 +156,7 @@ class ByGroup(Estimated):
         data: NewRows | None = None,
         *,
         at: Mapping[str, object] | None = None,
-        threshold: float | None = None,
+        threshold: Thresholds | None = None,
         observed: str | None = None,
         weights: str | None = None,
         by: str | Sequence[str] | None = None,
@@ -161,7 +177,8 @@ class ByGroup(Estimated):
         ----------
         indicators : str, dict, or a list of them
             ``"mean"``, ``"sd"``, ``"median"``, any percentile such as ``"q10"``, ``"below"`` and
-            ``"above"`` (the shares strictly beyond `threshold`), ``"poverty_gap"`` and ``"gini"``.
+            ``"above"`` (the shares strictly beyond `threshold`), ``"poverty_gap"``,
+            ``"poverty_severity"``, ``"gini"`` and ``"quintile_ratio"``.
             A dict names your own functions of one group's ``(y, weights)``. With `data`, those are
             its rows and their `weights`, by default 1 each. Without, they are 2,000 equally likely
             values, whose weights sum to 1.
@@ -172,8 +189,10 @@ class ByGroup(Estimated):
         at : mapping, optional
             Describe each group's distribution for this one standard row, such as
             ``{"age": 40}``. A variable that is left out takes its median, with a warning.
-        threshold : float, optional
-            The poverty line, after any `transform`.
+        threshold : float, str, callable, or a list or dict of them, optional
+            The poverty line, after any `transform`: a number, a column of `data`, or a function of
+            the fitted sample's ``(y, weights)``, whose value is then taken as known. Each of
+            several gives its own indicators, such as ``"below_1000"``.
         observed : str, optional
             A bool column of `data`. Those rows keep their own response, or if it is censored are
             drawn within its range. Only the rows of the fit inform the groups.
@@ -186,7 +205,8 @@ class ByGroup(Estimated):
         alpha : float
             The intervals have the level 1 - `alpha`.
         draws : int
-            The Monte Carlo error of an estimate is about ``se / sqrt(draws)``.
+            The Monte Carlo error of an estimate is ``se / sqrt(draws)``, or with components that
+            overlap up to about twice that.
         rng, n_jobs, progress
             As in ``fit``. The same `rng` gives the same result with any `n_jobs`.
         **given
@@ -214,76 +234,145 @@ class ByGroup(Estimated):
         {'median': 61, 'gini': 61}
         """
         check_alpha(alpha)
-        draws = check_count("draws", draws, 2, MAX_DRAWS)
-        seed = as_seed(rng)
-        self._require_rows("group_estimates")
-        with Runner(n_jobs, progress, "Group estimates") as runner:
-            applied = Transform.of(transform, self._spec, threshold)
-            wanted = known.read(indicators, threshold, applied)
-            rows = self._population(data, at, observed, weights, by, given)
-            if data is not None:
-                _warn_of_single_rows(rows, wanted)
-            joint = self._joint("group_estimates", draws, seed, runner)
-            values, n = estimates.table(joint, rows, wanted, applied, alpha, runner)
-        if (values[..., 1] > 0).any():
+        request = _Request.of(locals())
+        described, _ = self._describe("group_estimates", request, alpha)
+        if (described.values[..., 1] > 0).any():
             warn_of_few_draws(alpha, draws)
-        index = table_index(rows.labels, [each.name for each in wanted])
-        table = pd.DataFrame(values.reshape(len(index), -1), index, estimates.COLUMNS)
-        return table.assign(n=n.repeat(len(wanted)))
+        return estimates_table(described)
+
+    def group_draws(
+        self,
+        indicators: Indicators,
+        data: NewRows | None = None,
+        *,
+        at: Mapping[str, object] | None = None,
+        threshold: Thresholds | None = None,
+        observed: str | None = None,
+        weights: str | None = None,
+        by: str | Sequence[str] | None = None,
+        transform: Callable[[Array], Array] | None = None,
+        draws: int = 1000,
+        rng: Seed = 0,
+        n_jobs: int | None = -1,
+        progress: Progress = "auto",
+        **given: Given,
+    ) -> GroupDraws:
+        """The joint draws behind `group_estimates`, for ranks, differences and benchmarks.
+
+        Parameters
+        ----------
+        indicators, data, at, threshold, observed, weights, by, transform
+            As in `group_estimates`.
+        draws, rng, n_jobs, progress, **given
+            Likewise. Groups x indicators x draws may be up to 100,000,000.
+
+        Returns
+        -------
+        GroupDraws
+            Its ``summary_frame(alpha)`` is the table of `group_estimates`, to the last digit.
+        """
+        request = _Request.of(locals())
+        if "alpha" in given:
+            raise TypeError("group_draws takes no alpha=. Pass it to summary_frame or to ranks.")
+        return GroupDraws(*self._describe("group_draws", request, None))
+
+    def _describe(
+        self, purpose: str, request: _Request, alpha: float | None
+    ) -> tuple[estimates.Described, Callable[[str], pd.Series]]:
+        """The groups' draws or, with `alpha`, their summaries; and a reader of their columns."""
+        count = check_count("draws", request.draws, 2, MAX_DRAWS)
+        seed = as_seed(request.rng)
+        self._require_rows(purpose)
+        with Runner(request.n_jobs, request.progress, "Group estimates") as runner:
+            wanted, transform = known.read(
+                request.indicators, request.threshold, request.transform, self._spec
+            )
+            rows, column = self._population(request, [e.lines for e in wanted if e.lines])
+            if alpha is None:
+                check_draws(len(rows.labels), len(wanted), count)
+            if request.data is not None:
+                _warn_of_single_rows(rows, wanted)
+            joint = replace(self._joint(purpose, count, seed, runner), must_be_joint=alpha is None)
+            return estimates.describe(joint, rows, wanted, transform, alpha, runner), column
 
     def _population(
-        self,
-        data: NewRows | None,
-        at: Mapping[str, object] | None,
-        observed: str | None,
-        weights: str | None,
-        by: str | Sequence[str] | None,
-        given: Mapping[str, Given],
-    ) -> population.Population:
+        self, request: _Request, lines: list[known.RowLines]
+    ) -> tuple[population.Population, Callable[[str], pd.Series]]:
+        """The rows to describe, and a function that gives each unit's value of one of their columns.
+
+        `lines` are the columns that hold thresholds.
+        """
         spec = self._spec
-        if spec.labels is None and by is None:
+        if spec.labels is None and request.by is None:
             raise ValueError(
                 "This model has no groups to describe. Pass data and by= to describe the parts of "
                 "a population, or fit it with groups=."
             )
-        if data is None:
-            for name, value in {
-                "observed": observed,
-                "weights": weights,
-                "by": by,
-                **given,
-            }.items():
-                if value is not None and name != "trials":
-                    raise TypeError(
-                        f"{name}= is no option here without data. Pass data too, or check the "
-                        "spelling."
-                    )
-            at = None if at is None else as_mapping(at, "at", "{'age': 40}")
-            return population.of_fit(spec, at, given.get("trials"))
-        if at is not None:
+        if request.data is None:
+            return self._own_rows(request, lines)
+        if request.at is not None:
             raise ValueError("Pass at for one standard row, or data for a population, not both.")
+        new = NewData(spec.recipe, request.data, request.given, "data", _OPTIONS)
         table = population.PopulationTable(
             spec=spec,
-            new=NewData(spec.recipe, data, given, "data", _OPTIONS),
-            observed=None if observed is None else _names("observed", observed)[0],
-            weights=None if weights is None else _names("weights", weights)[0],
+            new=new,
+            observed=None if request.observed is None else _names("observed", request.observed)[0],
+            weights=None if request.weights is None else _names("weights", request.weights)[0],
+            lines=lines,
         )
-        return table.by(None if by is None else _names("by", by, several=True))
+        rows = table.by(None if request.by is None else _names("by", request.by, several=True))
+        return rows, lambda name: regions.by_group(new.column(name), name, rows.unit, rows.labels)
+
+    def _own_rows(
+        self, request: _Request, lines: list[known.RowLines]
+    ) -> tuple[population.Population, Callable[[str], pd.Series]]:
+        """As `_population`, where there is no `data`: the fit's rows, or one standard row."""
+        spec = self._spec
+        of_data = {"observed": request.observed, "weights": request.weights, "by": request.by}
+        for name, value in {**of_data, **request.given}.items():
+            if value is not None and name != "trials":
+                raise TypeError(
+                    f"{name}= is no option here without data. Pass data too, or check the spelling."
+                )
+        if lines:
+            raise ValueError(
+                f"threshold={lines[0].column!r} names a column of data, so pass data too."
+            )
+        at = None if request.at is None else as_mapping(request.at, "at", "{'age': 40}")
+        rows = population.of_fit(spec, at, request.given.get("trials"))
+
+        def column(name: str) -> pd.Series:
+            sample = spec.whole_sample("within")
+            assert sample.design.codes is not None
+            values = sample.in_fit(sample.read(name, "within"))
+            return regions.by_group(values, name, sample.design.codes, rows.labels)
+
+        return rows, column
 
     def plot_groups(
-        self, table: pd.DataFrame, *, ax: AxesLike | None = None, fig: Figure | None = None
+        self,
+        table: pd.DataFrame,
+        *,
+        ax: AxesLike | None = None,
+        fig: Figure | None = None,
+        highlight: Labels | None = None,
+        direct: pd.DataFrame | None = None,
     ) -> Figure:
         """The groups' estimates with their intervals, in rank order: a panel for each indicator.
 
         Parameters
         ----------
         table : DataFrame
-            From `group_estimates`, or any of its rows.
+            From `group_estimates` or from the methods of `GroupDraws`, or any of its rows.
         ax, fig : optional
             Where to draw, with one `ax` for each indicator.
+        highlight : label or list of labels, optional
+            Groups to mark and name, however many others there are.
+        direct : DataFrame, optional
+            From `direct_estimates`: the sample's own estimates, to show beside the model's.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return group_plot.plot(table, ax=ax, fig=fig)
+        return group_plot.plot(table, highlight=highlight, direct=direct, ax=ax, fig=fig)

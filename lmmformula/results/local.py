@@ -78,7 +78,7 @@ class LocalMixtureResults(Results[LocalEstimates], Wrapper):
                 raise TypeError(_NO_ERRORS)
             if name in _NEED_ERRORS:
                 raise AttributeError(_NO_ERRORS)
-            if name in ("group_estimates", "plot_groups"):
+            if name in ("group_estimates", "group_draws", "plot_groups"):
                 raise AttributeError(_NO_GROUPS.format(name))
             if name in _NEED_COMPONENTS:
                 raise AttributeError(_NO_COMPONENTS.format(name))

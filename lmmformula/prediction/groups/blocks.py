@@ -44,6 +44,8 @@ class UnitBlock:
 
     units: Array
     weights: Array
+    totals: Array  # by unit: its population, which is the sum of its rows' weights
+    lines: dict[str, Array]  # by column, and shaped as the weights: each row's own threshold
     # Shaped as the weights: the responses that are not drawn, and NaN in the places of `rows`.
     # If it is None, no response is drawn, and `rows` fill every place.
     fixed: Array | None
@@ -81,6 +83,7 @@ class Joint:
     draws: Draws
     seed: int
     covariance: Covariance | None = None  # of the estimates; None if the draws are the estimates
+    must_be_joint: bool = False  # units will be compared, so a group must be the same in them all
 
     @cached_property
     def estimates(self) -> Draws:
@@ -174,14 +177,15 @@ class Joint:
         """
         column = np.arange(sizes.max())
         at = (np.cumsum(sizes) - sizes)[:, None] + np.minimum(column, sizes[:, None] - 1)
-        rows, ids, shares, kept = listed
+        rows, ids, shares, kept, lines = listed
         is_exact = np.zeros(len(rows), bool) if kept is None else kept & ~rows.response.is_censored
         is_complete = rows.usable | is_exact
         held = (shares * is_complete)[at] * (column < sizes[:, None])
+        totals = held.sum(axis=1)
         fixed = None
         used = at.ravel()
         if kept is None:
-            held /= held.sum(axis=1, keepdims=True)
+            held /= totals[:, None]
         else:
             fixed = np.where(held > 0, np.where(is_exact, rows.response.y, np.nan)[at], 0.0)
             used = at[np.isnan(fixed)]
@@ -194,6 +198,8 @@ class Joint:
         block = UnitBlock(
             units=units,
             weights=held,
+            totals=totals,
+            lines={name: values[at] for name, values in lines.items()},
             fixed=fixed,
             rows=replace(rows[used], codes=codes),
             is_new=ids[used] < 0,
@@ -306,7 +312,13 @@ class _SharedGroups:
             np.maximum.at(last, group, block[block >= 0])
         draws = self._joint.draws
         most = _SHARED // (len(draws) * (draws.n_components + draws.n_effects))
-        shared = np.flatnonzero(first[:-1] < last[:-1])[:most]
+        shared = np.flatnonzero(first[:-1] < last[:-1])
+        if len(shared) > most and self._joint.must_be_joint:
+            raise ValueError(
+                f"{len(shared):,} groups have rows in several of the reported units, and "
+                f"draws={len(draws):,} of them all is too many to hold. Ask for fewer draws."
+            )
+        shared = shared[:most]
         found = np.full(len(last), -1)
         found[shared] = last[shared]
         return found

@@ -1,6 +1,6 @@
 """Direct estimates: the indicators of each domain's own weighted rows, with design-based errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -88,6 +88,7 @@ class DirectEstimator:
     frequencies: Array  # the observations that a row stands for
     domain: Array  # numbered from 0, with none empty
     design: Stratified
+    lines: Mapping[str, Array]  # by column: each row's own threshold
     alpha: float
     draws: int  # replicates, for an indicator that has no influence function
     seed: int
@@ -109,6 +110,22 @@ class DirectEstimator:
         return 1 / np.bincount(self.domain, shares**2 / self.frequencies)
 
     def table(self, y: Array, indicators: list[Indicator]) -> Array:
+        """Return indicators x domains x (estimate, se, lower, upper) for the rows' values `y`.
+
+        An indicator with a threshold for each row is computed from the values relative to those.
+        """
+        plain = [each for each in indicators if not each.lines]
+        tables = iter(self._table(y, plain) if plain else ())
+        return np.array(
+            [
+                self._table(each.lines.relative(y, self.lines[each.lines.column]), [each])[0]
+                if each.lines
+                else next(tables)
+                for each in indicators
+            ]
+        )
+
+    def _table(self, y: Array, indicators: list[Indicator]) -> Array:
         """Return indicators x domains x (estimate, se, lower, upper) for the rows' values `y`.
 
         A domain with one sampling unit has only its estimates.

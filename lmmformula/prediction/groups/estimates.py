@@ -1,6 +1,6 @@
 """From joint draws to what users ask for: indicators, means, bands and simulated responses."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,10 +14,11 @@ from lmmformula._runner import Runner, checkpoint
 from lmmformula.exceptions import DataWarning
 from lmmformula.prediction.groups.blocks import Joint, UnitBlock
 from lmmformula.prediction.groups.cautions import Cautions
+from lmmformula.prediction.groups.evaluation import Evaluation, draw_by_draw
 from lmmformula.prediction.groups.indicators import Indicator, why_absent
 from lmmformula.prediction.groups.joint import Draws, States
 from lmmformula.prediction.groups.points import Points
-from lmmformula.prediction.groups.pooled import Pooled, points_each
+from lmmformula.prediction.groups.pooled import Pooled
 from lmmformula.prediction.groups.population import Listed, Population, of_rows
 from lmmformula.prediction.groups.transform import Transform
 from lmmformula.prediction.predictive import Predictive
@@ -31,119 +32,40 @@ _NEGLIGIBLE = (
 _PLAIN, _IGNORING_NAN = (np.mean, np.std, np.quantile), (np.nanmean, np.nanstd, np.nanquantile)
 
 
-def _draw_by_draw(
-    function: Callable[[Predictive, int], Array],
-    cost: int,
-    block: UnitBlock,
-    draws: Draws,
-    states: States,
-) -> Array:
-    """Apply `function` to the block's rows under a few draws at a time: values x draws x units.
-
-    It gets the rows' distributions and the number of those draws, holds `cost` numbers for each
-    row while it works, and returns values x (draws x units).
-    """
-    span = max(NUMBERS_AT_ONCE // (cost * block.weights.size), 1)
-    found = []
-    for first in range(0, len(draws), span):
-        checkpoint()
-        part = slice(first, first + span)
-        predictive = draws[part].predictive(block.rows, states.take(part))
-        found.append(function(predictive, len(draws[part])))
-    return np.concatenate(found, axis=1).reshape(len(found[0]), len(draws), -1)
-
-
 @dataclass(frozen=True, kw_only=True)
-class _Indicators:
-    """Computes the indicators of a block's units in each draw."""
+class Described:
+    """The indicators of a population's units: their draws, or a summary of those."""
 
-    indicators: list[Indicator]
-    transform: Transform
-    discrete: bool
-
-    def __call__(
-        self, block: UnitBlock, draws: Draws, states: States, rng: np.random.Generator
-    ) -> Array:
-        """Return each indicator of each of the block's units in each draw: (indicators + 1) x draws
-        x units.
-
-        The extra, last value is the share of the unit for which the transform is NaN.
-        """
-        cost = draws.n_components
-        if block.fixed is None and not all(each.exact for each in self.indicators):
-            cost *= points_each(draws.n_components, block.weights.shape[1], self.discrete)
-        function = self._of_distributions if block.fixed is None else self._of_drawn_rows
-        return _draw_by_draw(partial(function, block, rng), cost, block, draws, states)
-
-    def _of_points(self, y: Array, weights: Array, are_rows: bool) -> Callable[[Indicator], Array]:
-        """A function that gives any indicator of these weighted values of the response.
-
-        They are distributions x points, and are either drawn rows or the nodes of a quadrature.
-        """
-        points = Points(np.where(weights > 0, self.transform(y), 0.0), weights)
-        ordinal = points
-        if self.transform.has_undefined_tail and not points.is_defined.all():
-            ordinal = Points(np.where(weights > 0, self.transform.within_domain(y), 0.0), weights)
-
-        def value(indicator: Indicator) -> Array:
-            """Return this indicator of each distribution; NaN where the distribution has undefined
-            values.
-            """
-            if indicator.own and not are_rows:
-                return indicator.own.of_distributions(points, self.discrete)
-            used = ordinal if indicator.is_ordinal else points
-            return np.where(used.is_defined, indicator.of_points(used), np.nan)
-
-        return value
-
-    def _of_drawn_rows(
-        self, block: UnitBlock, rng: np.random.Generator, predictive: Predictive, count: int
-    ) -> Array:
-        """Draw the rows' responses, and return each unit's indicators: (indicators + 1) x (draws x
-        units).
-
-        `predictive` holds the rows under `count` draws. The last value is the share for which the
-        transform is NaN.
-        """
-        assert block.fixed is not None
-        weights = np.tile(block.weights, (count, 1))
-        y = np.tile(block.fixed, (count, 1))
-        y[np.isnan(y)] = predictive.draw(rng, within=True)
-        undefined = np.zeros(len(y))
-        if self.transform.has_undefined_tail:
-            low, high = self.transform.domain
-            undefined = Points(y, weights).below(low) + Points(y, weights).above(high)
-        return np.array([*map(self._of_points(y, weights, True), self.indicators), undefined])
-
-    def _of_distributions(
-        self, block: UnitBlock, rng: np.random.Generator, predictive: Predictive, count: int
-    ) -> Array:
-        """Return the indicators of each unit's pooled distribution, with no response drawn.
-
-        `predictive` holds the rows under `count` draws. The result is (indicators + 1) x (draws x
-        units), whose last value is the probability that the transform is NaN.
-        """
-        pooled = Pooled(predictive, np.tile(block.weights, (count, 1)))
-        if not all(each.exact for each in self.indicators):
-            of_points = self._of_points(*pooled.points(rng), False)
-        values = [each.exact(pooled) if each.exact else of_points(each) for each in self.indicators]
-        undefined = np.zeros(len(pooled.weights))
-        if self.transform.has_undefined_tail:
-            low, high = self.transform.domain
-            undefined = pooled.below(low) + 1 - pooled.below(np.nextafter(high, np.inf))
-        return np.array([*values, undefined])
+    labels: pd.Index  # of the units
+    names: list[str]  # of the indicators
+    values: Array  # units x indicators x draws, or x `COLUMNS`
+    n_sampled: Array  # by unit
+    totals: Array  # by unit: its population
+    adds_up: list[bool]  # by indicator: whether a region's is the weighted mean of its units'
+    ends: Array  # units x indicators x (least, greatest) possible value; only beside draws
 
 
-def _summarise(values: Array, alpha: float) -> Array:
-    """Replace the last axis of draws by their mean, standard deviation, and interval at the level 1
-    - `alpha`.
+def _has_enough(values: Array) -> Array:
+    """Return whether at least 99% of the draws, which are the last axis, are finite."""
+    return np.asarray(np.isfinite(values).mean(axis=-1) >= 1 - _FEW)
+
+
+def mean_of_draws(values: Array) -> Array:
+    """Return the mean of the finite draws along the last axis; NaN if over 1% are not finite."""
+    is_finite = np.isfinite(values)
+    total = np.where(is_finite, values, 0.0).sum(axis=-1)
+    return np.where(_has_enough(values), total / np.maximum(is_finite.sum(axis=-1), 1), np.nan)
+
+
+def summarise(values: Array, alpha: float) -> Array:
+    """Replace the last axis of draws by their mean, sd, and interval at the level 1 - `alpha`.
 
     These are NaN where over 1% of the draws are not finite.
     """
     out = np.full((*values.shape[:-1], len(COLUMNS)), np.nan)
     is_finite = np.isfinite(values)
     whole = is_finite.all(axis=-1)
-    enough = is_finite.mean(axis=-1) >= 1 - _FEW
+    enough = _has_enough(values)
     for which, (mean, sd, quantile) in ((whole, _PLAIN), (enough & ~whole, _IGNORING_NAN)):
         if which.any():
             own = np.where(is_finite[which], values[which], np.nan)
@@ -154,28 +76,33 @@ def _summarise(values: Array, alpha: float) -> Array:
     return out
 
 
-def table(
+def describe(
     joint: Joint,
     population: Population,
     indicators: list[Indicator],
     transform: Transform,
-    alpha: float,
+    alpha: float | None,
     runner: Runner,
-) -> tuple[Array, Array]:
-    """Summarise the draws of each unit's indicators, and warn of any that cannot be trusted.
+) -> Described:
+    """Draw each unit's indicators, and warn of any that do not exist or cannot be trusted.
 
-    Return units x indicators x `COLUMNS`, and the size of each unit's sample.
+    With `alpha`, each block's draws are summarised as they come, so that they are never all held.
+    With None, the draws themselves are returned.
     """
     discrete = joint.predictor.spec.family.discrete
-    describe = _Indicators(indicators=indicators, transform=transform, discrete=discrete)
-    out = np.full((len(population.labels), len(indicators), len(COLUMNS)), np.nan)
+    evaluation = Evaluation(indicators=indicators, transform=transform, discrete=discrete)
+    width = len(joint.draws) if alpha is None else len(COLUMNS)
+    out = np.full((len(population.labels), len(indicators), width), np.nan)
+    ends = np.full((*out.shape[:2], 2 * (alpha is None)), np.nan)
     n_sampled = np.zeros(len(out), int)
+    totals = np.zeros(len(out))
+    is_lost = np.ones(out.shape[:2], bool)
     is_explained = np.ones(out.shape[:2], bool)  # if an estimate is NaN, a warning has said why
     n_incomplete = 0
     reasons: dict[str, str] = {}
     cautions = Cautions(joint, population.labels)
     is_ordinal = np.array([each.is_ordinal for each in indicators])
-    for block, found in joint.run(population, describe, runner):
+    for block, found in joint.run(population, evaluation, runner):
         values = found[:-1]
         undefined = found[-1]
         values[np.ix_(is_ordinal, undefined.mean(axis=1) > _NEGLIGIBLE)] = np.nan
@@ -189,7 +116,14 @@ def table(
                     reasons[each.name] = why
                     values[at, is_open] = np.nan
                     is_explained[block.units[is_open], at] = True
-        out[block.units] = _summarise(values, alpha).swapaxes(0, 1)
+        values[~np.isfinite(values)] = np.nan
+        is_lost[block.units] = ~_has_enough(values).T
+        if alpha is None:
+            out[block.units] = values.swapaxes(0, 1)
+            ends[block.units] = evaluation.ends(block, joint.draws)
+        else:
+            out[block.units] = summarise(values, alpha).swapaxes(0, 1)
+        totals[block.units] = block.totals
         cautions.check_rows(block)
         cautions.check_draws(block, indicators, values)
         n_sampled[block.units] = block.n_sampled
@@ -202,7 +136,7 @@ def table(
         )
     for name, why in reasons.items():
         warn(f"{name!r} does not exist, and is NaN: {why}.", DataWarning)
-    if (lost := np.isnan(out[..., 0]) & ~is_explained).any():
+    if (lost := is_lost & ~is_explained).any():
         names = [
             each.name
             for each, some_lost in zip(indicators, lost.any(axis=0), strict=True)
@@ -215,7 +149,16 @@ def table(
             DataWarning,
         )
     cautions.warn()
-    return out, n_sampled
+    out[is_lost] = np.nan
+    return Described(
+        labels=population.labels,
+        names=[each.name for each in indicators],
+        values=out,
+        n_sampled=n_sampled,
+        totals=totals,
+        adds_up=[each.adds_up for each in indicators],
+        ends=ends,
+    )
 
 
 def _row_by_row(rows: Rows, index: pd.Index) -> tuple[Population, Array]:
@@ -233,7 +176,7 @@ def of_each_mean(joint: Joint, rows: Rows, index: pd.Index, alpha: float, runner
     population, unit = _row_by_row(rows, index)
     mean = Indicator("mean", Points.mean, Pooled.mean, (1, 1))
     identity = Transform.of(None, joint.predictor.spec)
-    return table(joint, population, [mean], identity, alpha, runner)[0][unit, 0]
+    return describe(joint, population, [mean], identity, alpha, runner).values[unit, 0]
 
 
 def _quantiles_over_draws(
@@ -264,9 +207,9 @@ def of_each_observation(joint: Joint, rows: Rows, levels: Sequence[float], runne
     That distribution averages over the draws of the parameters, and of the row's group.
     """
     population, unit = _row_by_row(rows, pd.RangeIndex(len(rows)))
-    describe = partial(_quantiles_over_draws, levels)
+    quantiles = partial(_quantiles_over_draws, levels)
     out = np.full((len(rows), len(levels)), np.nan)
-    for block, values in joint.run(population, describe, runner, at_once=True):
+    for block, values in joint.run(population, quantiles, runner, at_once=True):
         out[block.units] = values[..., 0].T
     return out[unit]
 
@@ -283,7 +226,7 @@ def _densities(
         pooled = Pooled(predictive, np.tile(block.weights, (count, 1)))
         return pooled.average(np.exp(predictive.logpdf(grid[:, None])))
 
-    return _draw_by_draw(of_some_draws, draws.n_components * len(grid), block, draws, states)
+    return draw_by_draw(of_some_draws, draws.n_components * len(grid), block, draws, states)
 
 
 def band(
@@ -292,7 +235,7 @@ def band(
     """The pointwise interval for the weighted mean density of these rows: (lower, upper) x grid."""
     population = of_rows(rows, np.zeros(len(rows), int), pd.RangeIndex(1), weights)
     ((_, values),) = joint.run(population, partial(_densities, grid), runner)
-    return _summarise(values[:, 0], alpha)[:, 2:].T
+    return summarise(values[:, 0], alpha)[:, 2:].T
 
 
 def simulated(joint: Joint, listed: Listed) -> Array:

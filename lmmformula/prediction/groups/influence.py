@@ -54,3 +54,19 @@ def share_up_to_quantile(points: Points, level: float) -> Array:
     """
     quantile = points.quantile(level)[:, None]
     return 1.0 * ((points.y <= quantile) & (points.y < points.y[:, -1:]))
+
+
+def poverty_severity(points: Points, threshold: float) -> Array:
+    """Return the influence of each point on the poverty severity, max(1 - y / threshold, 0)²."""
+    return poverty_gap(points, threshold) ** 2
+
+
+def quintile_ratio(points: Points) -> Array:
+    """Return the influence of each point on R, the top fifth's total over the bottom fifth's.
+
+    With the quantiles q20 and q80, it is (max(y - q80, 0) + R max(q20 - y, 0)) over that last total.
+    """
+    shortfall = np.maximum(points.quantile(0.2)[:, None] - points.y, 0.0)
+    excess = np.maximum(points.y - points.quantile(0.8)[:, None], 0.0)
+    bottom = 0.2 * points.quantile(0.2) - Points(shortfall, points.weights).mean()
+    return (excess + points.quintile_ratio()[:, None] * shortfall) / bottom[:, None]

@@ -84,6 +84,22 @@ class Points:
         """Return each distribution's mean of max(1 - y / threshold, 0)."""
         return self._average(np.maximum(1 - self.y / threshold, 0.0))
 
+    def poverty_severity(self, threshold: float) -> Array:
+        """Return each distribution's mean of max(1 - y / threshold, 0) squared."""
+        return self._average(np.maximum(1 - self.y / threshold, 0.0) ** 2)
+
+    def quintile_ratio(self) -> Array:
+        """Return the total of each distribution's top fifth over that of its bottom fifth.
+
+        A point that straddles the edge of a fifth counts in part. The ratio is NaN if any value
+        is negative, and not finite if the bottom fifth has nothing.
+        """
+        y, shares, reached = self._sorted
+        bottom = np.clip(0.2 - (reached - shares), 0.0, shares)
+        top = np.clip(reached - 0.8, 0.0, shares)
+        least = np.einsum("ij,ij->i", y, np.where(bottom > _TIE, bottom, 0.0))
+        return np.where(y[:, 0] < 0, np.nan, np.einsum("ij,ij->i", y, top) / least)
+
     def quantile(self, q: float | Array) -> Array:
         """Return each distribution's quantile at `q`, which is one level or a column of them.
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from lmmformula.design.recipe import TERMS
 from lmmformula.exceptions import DataWarning
 from lmmformula.prediction import averages
 from lmmformula.prediction.atexog import other_columns, trial_columns
+from lmmformula.prediction.groups.indicators import RowLines
 from lmmformula.prediction.rows import Rows, rows_of
 from lmmformula.prediction.scenarios import Scenarios
 from lmmformula.records.specification import Specification
@@ -31,11 +33,13 @@ class Listed(NamedTuple):
     groups: Array  # a known group's position, or else minus a number that its rows share
     weights: Array
     kept: Array | None = None  # whether each keeps its own response; None if none is drawn
+    lines: Mapping[str, Array] = MappingProxyType({})  # by column: each row's own threshold
 
     def take(self, which: Array) -> "Listed":
         """Return the rows at these positions."""
         kept = None if self.kept is None else self.kept[which]
-        return Listed(self.rows[which], self.groups[which], self.weights[which], kept)
+        lines = {name: values[which] for name, values in self.lines.items()}
+        return Listed(self.rows[which], self.groups[which], self.weights[which], kept, lines)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,7 +175,9 @@ def of_fit(spec: Specification, at: Mapping[str, object] | None, trials: object)
         return of_rows(replace(rows, response=response), design.codes, spec.labels, design.weights)
     codes = np.arange(len(spec.labels))
     rows = replace(standard_row(spec, at, count)[0 * codes], codes=codes, w=design.w)
-    return of_rows(rows, codes, spec.labels)
+    return of_rows(
+        rows, codes, spec.labels, np.bincount(design.codes, design.weights).astype(float)
+    )
 
 
 def _encode(read: Callable[[slice], pd.DataFrame], count: int) -> tuple[Array, pd.Index]:
@@ -199,6 +205,7 @@ class PopulationTable:
     new: NewData
     observed: str | None = None
     weights: str | None = None
+    lines: Sequence[RowLines] = ()  # the columns that hold thresholds
     anew: bool = False  # every group counts as one that the fit never saw
 
     def _weights(self, new: NewData) -> Array:
@@ -268,7 +275,8 @@ class PopulationTable:
             ends[:, kept] = own.y, *own.ends
             response = replace(rows.response, y=ends[0], low=ends[1], high=ends[2])
             rows = replace(rows, response=response)
-        return Listed(rows, self._groups(new, rows), self._weights(new), kept)
+        lines = {each.column: each.checked(new.column(each.column)) for each in self.lines}
+        return Listed(rows, self._groups(new, rows), self._weights(new), kept, lines)
 
     def _warn_of_single_trials(self) -> None:
         """Say so if rows of a binomial response count as one trial each, unlike the fit's."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import cast
 
 import numpy as np
@@ -31,12 +30,11 @@ class Transform:
     function: Callable[[Array], Array] | None
     probes: Array  # rising values of the response, over all that the families can give
     lines: tuple[float, ...] = ()  # the thresholds with which its values will be compared
-    rounding: float = 0.0  # a value that is no further from one of those is at it
+    precision: float = 0.0  # the relative error that it may leave in a value
+    typical: float = 0.0  # the size of a value, to which that error is relative near 0
 
     @classmethod
-    def of(
-        cls, function: Callable[[Array], Array] | None, spec: Specification, *thresholds: object
-    ) -> "Transform":
+    def of(cls, function: Callable[[Array], Array] | None, spec: Specification) -> "Transform":
         """The user's function, checked, for the response of this model. None is the identity."""
         if function is not None and not callable(function):
             raise TypeError(f"transform must be a function such as np.exp, not {function!r:.60}.")
@@ -47,13 +45,16 @@ class Transform:
         around_data = np.linspace(2 * y.min() - y.max(), 2 * y.max() - y.min(), 3001)
         probes = np.clip(np.r_[around_data, -_FAR, 0.0, _FAR], np.nanmin(ends), np.nanmax(ends))
         found = cls(function=function, probes=np.unique(probes))
-        lines = tuple(float(t) for t in thresholds if isinstance(t, Real) and np.isfinite(float(t)))
-        if function is None or not lines:
+        if function is None:
             return found
         is_single = (y.astype(np.float32) == y).all() and (y % 1).any()
         typical = np.nan_to_num(np.abs(found(np.quantile(y, [0.5]))), posinf=0.0)[0]
-        size = max(typical, *map(abs, lines))
-        return replace(found, lines=lines, rounding=size * (_SINGLE if is_single else _DOUBLE))
+        return replace(found, precision=_SINGLE if is_single else _DOUBLE, typical=float(typical))
+
+    def snapped(self, values: Array, line: Array | float) -> Array:
+        """Return the transformed `values`, with those that only rounding keeps from `line` at it."""
+        rounding = self.precision * np.maximum(np.abs(line), self.typical)
+        return np.where(np.abs(values - line) <= rounding, line, values)
 
     def __call__(self, y: Array) -> Array:
         """The transformed values. One that only rounding keeps from a threshold is put at it.
@@ -69,7 +70,7 @@ class Transform:
                 f"np.exp does. It returned the shape {values.shape}."
             )
         for line in self.lines:
-            values = np.where(np.abs(values - line) <= self.rounding, line, values)
+            values = self.snapped(values, line)
         return values.reshape(y.shape)
 
     @cached_property
@@ -124,6 +125,20 @@ class Transform:
         ends = self.probes[:1], self.probes[-1:]
         found = first_root(lambda y, _: np.where(self.within_domain(y) >= value, 1.0, -1.0), *ends)
         return float(found[0])
+
+    def of_ends(self, low: Array, high: Array) -> Array:
+        """Return the least and the greatest transformed value of rows with these ranges: 2 x rows.
+
+        An end is infinite where the values have no bound on that side.
+        """
+        if self.function is None:
+            return np.array([low, high])
+        if self.is_rising:
+            ends = self.within_domain(np.clip([low, high], self.probes[0], self.probes[-1]))
+        else:
+            values = self(self.probes)
+            ends = np.outer([np.nanmin(values), np.nanmax(values)], np.ones(len(low)))
+        return np.where(np.abs(ends) > _FAR[-1] ** 0.25, np.sign(ends) * np.inf, ends)
 
     def reach(self, draws: Draws, rows: Rows) -> tuple[float, Array]:
         """Return the least transformed value that these rows can take, and how heavy its tails are.
