@@ -1,4 +1,4 @@
-"""Questions about areas: the coverage of differences and ranks, and the draws' Monte Carlo error."""
+"""Questions about areas: coverage of differences and ranks, and the draws' Monte Carlo error."""
 
 import time
 from collections.abc import Iterator

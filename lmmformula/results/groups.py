@@ -298,7 +298,7 @@ class ByGroup(Estimated):
     def _population(
         self, request: _Request, lines: list[known.RowLines]
     ) -> tuple[population.Population, Callable[[str], pd.Series]]:
-        """The rows to describe, and a function that gives each unit's value of one of their columns.
+        """The rows to describe, and a function that gives each unit's value of a column of theirs.
 
         `lines` are the columns that hold thresholds.
         """

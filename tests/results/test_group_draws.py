@@ -161,7 +161,7 @@ def test_what_cannot_be_answered_is_refused(draws, call, message):
 
 def test_too_many_draws_are_refused_before_any_work(fit, monkeypatch):
     monkeypatch.setattr(type(fit), "_joint", None)
-    with pytest.raises(ValueError, match="past the limit.*group_estimates"):
+    with pytest.raises(ValueError, match=r"past the limit.*group_estimates"):
         fit.group_draws(["mean", "q10", "q50", "q90"], draws=10**6)
 
 

@@ -61,12 +61,13 @@ class RowLines(NamedTuple):
         return values / lines if self.is_ratio else values - lines
 
     def checked(self, column: pd.Series) -> Array:
-        """Return the column's thresholds as numbers, once each is finite, and if need be positive."""
+        """Return the column's thresholds, once each is finite, and if need be positive."""
         lines = as_numbers(column, self.column)
         if (is_bad := ~np.isfinite(lines) | (self.is_ratio & (lines <= 0))).any():
+            kind = "positive" if self.is_ratio else "finite"
             raise ValueError(
-                f"threshold: {self.column!r} must hold a {'positive' if self.is_ratio else 'finite'} "
-                f"number in every row, but has {some(np.unique(lines[is_bad]))}. Correct those rows."
+                f"threshold: {self.column!r} must hold a {kind} number in every row, but has "
+                f"{some(np.unique(lines[is_bad]))}. Correct those rows."
             )
         return lines
 

@@ -64,7 +64,7 @@ def poverty_severity(points: Points, threshold: float) -> Array:
 def quintile_ratio(points: Points) -> Array:
     """Return the influence of each point on R, the top fifth's total over the bottom fifth's.
 
-    With the quantiles q20 and q80, it is (max(y - q80, 0) + R max(q20 - y, 0)) over that last total.
+    With quantiles q20 and q80, it is (max(y - q80, 0) + R max(q20 - y, 0)) over that last total.
     """
     shortfall = np.maximum(points.quantile(0.2)[:, None] - points.y, 0.0)
     excess = np.maximum(points.y - points.quantile(0.8)[:, None], 0.0)

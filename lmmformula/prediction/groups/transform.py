@@ -52,7 +52,7 @@ class Transform:
         return replace(found, precision=_SINGLE if is_single else _DOUBLE, typical=float(typical))
 
     def snapped(self, values: Array, line: Array | float) -> Array:
-        """Return the transformed `values`, with those that only rounding keeps from `line` at it."""
+        """Return the transformed `values`, setting to `line` any that differ only by rounding."""
         rounding = self.precision * np.maximum(np.abs(line), self.typical)
         return np.where(np.abs(values - line) <= rounding, line, values)
 
