@@ -219,8 +219,8 @@ class ByGroup(Estimated):
             Indexed by group and indicator. ``estimate`` is the posterior mean, ``se`` its standard
             deviation, and ``lower`` and ``upper`` its quantiles. ``n`` counts the group's rows in
             the fit; with `by`, those of all the groups that the unit has rows of; and with
-            `observed`, the unit's own observed rows. An indicator that does not exist is NaN, with
-            a warning, and a warning names any that cannot be trusted.
+            `observed`, the unit's own observed rows, if they are fewer. An indicator that does not
+            exist is NaN, with a warning, and a warning names any that cannot be trusted.
 
         Examples
         --------

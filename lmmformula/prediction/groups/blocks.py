@@ -154,18 +154,20 @@ class Joint:
         return groups, replace(rows, codes=place)
 
     def _n_sampled(self, population: Population, sizes: Array, listed: Listed) -> Array:
-        """Each unit's observed rows if those are marked, or else the fit's rows in its groups.
+        """Return each unit's sample size: the number of the fit's rows in the unit's groups.
 
-        `listed` has the rows of one unit after another, and `sizes` counts them.
+        Where observed rows are marked, it is the number of those, but no more than that. `listed`
+        has the rows of one unit after another, and `sizes` counts them.
         """
         unit = np.repeat(np.arange(len(sizes)), sizes)
-        if population.counts_kept:
-            return np.bincount(unit[listed.kept], minlength=len(sizes))
-        found = np.zeros(len(sizes), int)
+        in_fit = np.zeros(len(sizes), int)
         if (fitted := self.predictor.spec.sizes) is not None:
             pairs = np.unique((unit * len(fitted) + listed.groups)[listed.groups >= 0])
-            np.add.at(found, pairs // len(fitted), fitted[pairs % len(fitted)])
-        return found
+            np.add.at(in_fit, pairs // len(fitted), fitted[pairs % len(fitted)])
+        if not population.counts_kept:
+            return in_fit
+        observed = np.bincount(unit[listed.kept], minlength=len(sizes))
+        return observed if fitted is None else np.minimum(observed, in_fit)
 
     def _block(
         self, population: Population, units: Array, sizes: Array, listed: Listed, shared: Array

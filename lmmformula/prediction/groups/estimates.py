@@ -137,11 +137,7 @@ def describe(
     for name, why in reasons.items():
         warn(f"{name!r} does not exist, and is NaN: {why}.", DataWarning)
     if (lost := is_lost & ~is_explained).any():
-        names = [
-            each.name
-            for each, some_lost in zip(indicators, lost.any(axis=0), strict=True)
-            if some_lost
-        ]
+        names = [indicators[at].name for at in np.flatnonzero(lost.any(axis=0))]
         warn(
             f"{some(names)} is NaN for {some(population.labels[lost.any(axis=1)])}: it has no "
             "finite value in over 1% of the draws. Check that those have rows with weight, and "
