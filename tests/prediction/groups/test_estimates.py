@@ -234,6 +234,7 @@ def test_frequencies_count_as_repeated_rows():
     assert one["n"].equals(two["n"])
 
 
+@pytest.mark.filterwarnings("ignore:The dirichlet covariates")
 def test_the_same_bits_on_any_backend_and_from_any_library(results, monkeypatch):
     monkeypatch.setattr(blocks, "_ROWS", 100)
     monkeypatch.setattr(population, "_AT_ONCE", 70)
