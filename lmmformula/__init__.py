@@ -1,8 +1,11 @@
 """The latent mixture model for clustered data, from a formula.
 
-The names in ``__all__`` here, in `lmmformula.families` and in `lmmformula.datasets` are public.
-Every other module is private.
+The names in ``__all__`` here, in `lmmformula.families`, `lmmformula.datasets` and
+`lmmformula.sklearn` are public. Every other module is private.
 """
+
+import importlib
+from typing import TYPE_CHECKING
 
 from lmmformula import datasets, families
 from lmmformula.estimation.classic import MCEMOptions
@@ -29,6 +32,7 @@ from lmmformula.results.latent_and_global import GlobalMixtureResults, LatentMix
 from lmmformula.results.loading import load
 from lmmformula.results.local import LocalMixtureResults
 from lmmformula.results.resampling import BootstrapResults, ComponentsTest
+from lmmformula.validation.table import cross_validate
 
 __version__ = "0.3.0"
 
@@ -56,8 +60,17 @@ __all__ = [
     "RandomIntercept",
     "RandomInterceptResults",
     "compare",
+    "cross_validate",
     "datasets",
     "families",
     "load",
     "precompile",
 ]
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        """Import `lmmformula.sklearn` on first use, since scikit-learn is optional."""
+        if name == "sklearn":
+            return importlib.import_module("lmmformula.sklearn")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,10 +9,11 @@ import tomllib
 from helpers import ROOT
 
 import lmmformula
+from lmmformula.sklearn import MixtureRegressor
 
 LAYERS = [
     {"__init__"},
-    {"rehearsals"},
+    {"rehearsals", "sklearn", "validation"},
     {"models"},
     {"results"},
     {"reporting"},
@@ -45,6 +46,9 @@ def public_api():
                     member = getattr(value, key)
                     ours = getattr(member, "__module__", "").startswith("lmmformula")
                     yield f"{path}.{key}" + (signature(member) if ours and callable(member) else "")
+    # Its options are those of the models, and its other methods vary with scikit-learn's version.
+    for key in ("fit", "predict", "score"):
+        yield f"lmmformula.sklearn.MixtureRegressor.{key}{signature(vars(MixtureRegressor)[key])}"
 
 
 def test_public_names_and_signatures_are_pinned():
@@ -87,6 +91,8 @@ def test_imports_point_down_and_form_no_cycle():
         roots = {target.split(".")[0] for target in targets}
         assert all(layer(t) >= layer(module) for t in targets if t.startswith("lmmformula")), module
         assert module == "lmmformula.design.engines" or not roots & {"formulaic", "patsy"}
+        assert "lmmformula.sklearn" not in targets  # the package must import without scikit-learn
+        assert module == "lmmformula.sklearn" or "sklearn" not in roots
         if module.startswith("lmmformula.likelihood.mixing"):
             assert "pandas" not in roots and not any(".families" in t for t in targets)
         if not module.startswith("lmmformula.estimation.search"):
@@ -97,7 +103,8 @@ def test_the_oldest_environment_pins_what_setup_allows():
     config = configparser.ConfigParser()
     config.read([ROOT / "setup.cfg", ROOT / "tox.ini"])
     extras = config["options.extras_require"]
-    least = " ".join([config["options"]["install_requires"], extras["plot"], extras["dask"]])
+    optional = [extras[name] for name in ("plot", "dask", "sklearn")]
+    least = " ".join([config["options"]["install_requires"], *optional])
     assert (
         least.replace(">=", "==").split() == config["testenv:oldest"]["deps"].split()[:-1]
     )  # pyarrow

@@ -60,10 +60,17 @@ class Model(ABC, Generic[R]):
             loading.RESTORERS[cls._kind] = cls._restore
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
-        """`arguments` are those of the public constructor, by name."""
+        """`arguments` are those of the public constructor, by name.
+
+        Inside the package, ``endog`` may be a specification on new rows, which is then checked.
+        """
         endog = arguments["endog"]
         if isinstance(endog, _Prepared):
             spec, latest = endog
+        elif isinstance(endog, Specification):
+            self._check(endog)
+            spec = with_chosen_power(endog)
+            latest = None
         else:
             self._refuse_unknown(type(self), arguments["unknown"])
             options = ModelOptions.of(arguments)

@@ -1,8 +1,11 @@
 """Fitted models side by side."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from itertools import combinations, product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +16,13 @@ from lmmformula._typing import NewRows
 from lmmformula.design import weights
 from lmmformula.design.newdata import NewData
 from lmmformula.exceptions import DataWarning
+from lmmformula.inference.mean_scores import ScoredRows
 from lmmformula.records.row_marks import CENSORING, WEIGHTS
 from lmmformula.records.specification import Specification
 from lmmformula.results.base import Results
+
+if TYPE_CHECKING:
+    from lmmformula.models.base import Model
 
 _REASONS = {
     CENSORING: "are censored differently, or in different rows",
@@ -23,15 +30,29 @@ _REASONS = {
 }
 
 
+def specification_of(holder: Model[Any] | Results[Any]) -> Specification:
+    """Return the specification that a model, or its results, holds."""
+    return holder._spec
+
+
 def _why_incomparable(specs: Mapping[str, Specification]) -> str | None:
+    """Say why the likelihoods of these named models do not compare, or return None if they do."""
     if len({s.recipe.response_name for s in specs.values()}) > 1:
         return (
             "These results differ in their response, so their likelihoods do not compare. For y "
             "against log(y), use family='lognormal'."
         )
+    return why_other_rows(specs, sources=_REASONS)
+
+
+def why_other_rows(specs: Mapping[str, Specification], sources: Iterable[str]) -> str | None:
+    """Say how these named models differ in their rows, or return None if they seem not to.
+
+    `sources` says which of CENSORING and WEIGHTS they must share too.
+    """
     marks = {name: found for name, spec in specs.items() if (found := spec.row_marks())}
     pairs = list(combinations(marks, 2))
-    for (first, second), source in product(pairs, _REASONS):
+    for (first, second), source in product(pairs, sources):
         if marks[first].by_source.get(source) != marks[second].by_source.get(source):
             if source == CENSORING and specs[first].atom != specs[second].atom:
                 return (
@@ -59,11 +80,8 @@ def _why_incomparable(specs: Mapping[str, Specification]) -> str | None:
     return None
 
 
-def _mean_scores(
-    scores: pd.DataFrame, spec: Specification, newdata: NewRows
-) -> tuple[Array, Array]:
-    """Each column's mean and its error. `scores` is indexed by position in `newdata`."""
-    weight = np.ones(len(scores))
+def _new_weights(spec: Specification, newdata: NewRows, scored: pd.Index) -> Array:
+    """Return the model's weights of the rows of `newdata` at the positions `scored`, or else 1."""
     new = NewData(spec.recipe, newdata, {})
     argument = weights.row_argument(spec.recipe)
     if argument and new.absent(argument):
@@ -73,17 +91,46 @@ def _mean_scores(
             DataWarning,
         )
     elif argument:
-        table = new.table(argument).iloc[scores.index].fillna(0)
-        weight = np.asarray(weights.read(spec.recipe, table, np.ones(len(table), bool)))
-    values = scores.to_numpy()[weight > 0]
-    is_survey = spec.weighting == weights.SAMPLING
-    weight = weight[weight > 0]
-    n = len(weight) if is_survey else weight.sum()
-    total = weight.sum()
-    with np.errstate(all="ignore"):
-        mean = weight @ values / total
-        squares = weight ** (1 + is_survey) @ (values - mean) ** 2
-        return mean, np.sqrt(squares * n / (n - 1)) / total
+        table = new.table(argument).iloc[scored].fillna(0)
+        return np.asarray(weights.read(spec.recipe, table, np.ones(len(table), bool)))
+    return np.ones(len(scored))
+
+
+def _new_clusters(specs: Iterable[Specification], newdata: NewRows) -> Array | None:
+    """Return a code for each new row's group, by the model with the fewest groups; None without.
+
+    A row whose group is missing is a group of its own.
+    """
+    groupings = []
+    for spec in specs:
+        new = NewData(spec.recipe, newdata, {})
+        if spec.labels is not None and not new.absent("groups"):
+            table = new.group_table().reset_index(drop=True)
+            codes = table.groupby(list(table), sort=False, observed=True).ngroup()
+            groupings.append(np.where(codes >= 0, codes, -1 - table.index).astype(int))
+    return min(groupings, key=lambda codes: len(np.unique(codes)), default=None)
+
+
+def _held_out(
+    results: Iterable[Results[Any]], specs: list[Specification], newdata: NewRows
+) -> dict[str, Array]:
+    """Return the columns of `compare` that need `newdata`, from the rows that all models score."""
+    complete = pd.DataFrame(np.column_stack([r.log_score(newdata) for r in results])).dropna()
+    weight = _new_weights(specs[0], newdata, complete.index)
+    complete = complete[weight > 0]
+    scores = complete.to_numpy()
+    independent = ScoredRows(
+        weights=weight[weight > 0], are_frequencies=specs[0].weighting != weights.SAMPLING
+    )
+    clusters = _new_clusters(specs, newdata)
+    paired = replace(independent, clusters=None if clusters is None else clusters[complete.index])
+    difference, difference_se = paired.differences(scores)
+    return {
+        "log_score": independent.mean(scores),
+        "log_score_se": independent.standard_error(scores),
+        "difference": difference,
+        "difference_se": difference_se,
+    }
 
 
 def compare(results: Mapping[str, Results[Any]], newdata: NewRows | None = None) -> pd.DataFrame:
@@ -97,12 +144,15 @@ def compare(results: Mapping[str, Results[Any]], newdata: NewRows | None = None)
     newdata : DataFrame, optional
         Held-out rows. ``log_score`` is the mean over the rows that every model can score, and
         ``log_score_se`` is its standard error, taking the rows as independent. If the models
-        have weights, these are read from `newdata` too.
+        have weights, these are read from `newdata` too. ``difference`` is ``log_score`` less the
+        best, and ``difference_se`` its paired standard error, which lets the rows of a group be
+        dependent. The groups are those of the model that has the fewest.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each model.
+        A row for each model. ``bic_groups``, ``icl`` and ``entropy`` are the results' attributes,
+        and NaN for a model that lacks them.
 
     Examples
     --------
@@ -125,15 +175,18 @@ def compare(results: Mapping[str, Results[Any]], newdata: NewRows | None = None)
         raise TypeError(
             "results must be a dict of names to fitted results, as in {'a': model.fit()}."
         )
-    if reason := _why_incomparable({name: r._spec for name, r in results.items()}):
+    specs = {name: specification_of(r) for name, r in results.items()}
+    if reason := _why_incomparable(specs):
         warn(reason, DataWarning)
     columns = ["nobs", "n_components", "n_params", "llf", "llf_mcse", "aic", "bic", "converged"]
     table = pd.DataFrame(
         [[getattr(r, c) for c in columns] for r in results.values()], list(results), columns
     )
-    if newdata is not None:
-        scores = np.column_stack([r.log_score(newdata) for r in results.values()])
-        scores = pd.DataFrame(scores, columns=table.index).dropna()
-        spec = next(iter(results.values()))._spec
-        table["log_score"], table["log_score_se"] = _mean_scores(scores, spec, newdata)
-    return table.rename_axis("model")
+    held_out = {} if newdata is None else _held_out(results.values(), [*specs.values()], newdata)
+    # Programs may read columns by position, so each keeps the place that it was released in.
+    first = {name: held_out.pop(name) for name in ("log_score", "log_score_se") if held_out}
+    criteria = {
+        name: [getattr(r, name, np.nan) for r in results.values()]
+        for name in ("bic_groups", "icl", "entropy")
+    }
+    return table.assign(**first, **criteria, **held_out).rename_axis("model")
