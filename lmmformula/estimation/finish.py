@@ -29,7 +29,7 @@ class LocalMaximum(NamedTuple):
 
 
 def _ended(problem: Problem, here: Point, trace: list[float], converged: bool) -> LocalMaximum:
-    """Return the record of a climb that stopped `here`, noting whether a component collapsed."""
+    """Return the record of a maximisation that stopped `here`, noting any collapse."""
     return LocalMaximum(
         params=here.params,
         llf=here.llf,
@@ -64,7 +64,7 @@ def trial(problem: Problem, params: Params, maxiter: int, rng: np.random.Generat
 def _at_zero(surface: Surface, here: Point) -> Point:
     """Return `here` with each spread of the random effects set to 0, if that fits as well.
 
-    A climb only approaches that boundary. A spread stays if the log-likelihood would fall by more
+    The optimiser only nears that boundary. A spread stays if the log-likelihood would fall by more
     than the E-step's error.
     """
     layout = surface.layout

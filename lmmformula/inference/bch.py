@@ -91,10 +91,10 @@ class Correction:
 
     @cached_property
     def _table_derivatives(self) -> Array:
-        """Return the derivative of the classification table along each axis of the fit's
-        parameters.
+        """Return the derivatives of the classification table in the fit's parameters.
 
-        Units keep their assignment, which needs no error.
+        Each unit keeps the class to which it was assigned. The correction is valid for any fixed
+        rule of assignment, so the rule's own uncertainty does not enter the standard errors.
         """
         surface, here, axes, _ = self.first_step
         level = self._table(here.posterior.resp[:, self.rows])

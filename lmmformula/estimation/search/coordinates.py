@@ -175,7 +175,10 @@ class Coordinates:
         return typical_size(self._from_anchor(components.repeated)[components.repeated.fair])
 
     def _from_anchor(self, kind: Regression) -> Array:
-        """Return a kind's working response, less any offset and the anchor's linear predictor."""
+        """Return the working residuals of a kind of component from a reference regression.
+
+        That regression, `anchor`, is the origin from which the search measures all coefficients.
+        """
         return kind.less_offset(kind.working) - self.anchor @ kind.x
 
     @cached_property

@@ -17,10 +17,11 @@ from lmmformula.records.evidence import Evidence, history_of
 
 
 def _doubt(searches: Mapping[int, list[Outcome]], k: int) -> float:
-    """Return how much log-likelihood a further search of k might gain, judged by how searches
-    differ.
+    """Estimate how much log-likelihood one more search with `k` components might gain.
 
-    `searches` holds the outcomes by K. If none of k's has been climbed, its neighbours' count too.
+    The estimate is the disagreement among the `searches` made so far, whose outcomes are keyed by
+    K. If none at `k` has been run to convergence, it is the largest disagreement at k - 1, k and k
+    + 1.
     """
 
     def spread(k: int) -> float:

@@ -47,7 +47,10 @@ class EffectsBlock(ParameterBlock):
         ]
 
     def _log_units(self, scaling: Scaling) -> Array:
-        """Return what the response's unit adds to `group`, where it moves the log multipliers."""
+        """Return what the response's unit adds to the random effects' parameters.
+
+        It only moves the components' log multipliers.
+        """
         factor = scaling.units.factor[kind_of_each(len(scaling.x_bases), len(self.own))]
         return np.outer(np.log(factor), np.arange(self.effects.width) == self.effects.width - 1)
 

@@ -193,7 +193,10 @@ class RandomEffects:
         return np.where(is_free | (not self.has_factor), user[:, -1], 1.0)
 
     def _correlations(self, user: Array) -> Array:
-        """Return the effects' correlation matrix, from `group` on the `user`'s scale."""
+        """Return the random effects' correlation matrix from their reported parameters.
+
+        `user` holds the standard deviations, then the correlations, then the multiplier.
+        """
         out = np.eye(len(self))
         out[self._pairs] = out.T[self._pairs] = user[0, len(self) : -1]
         return out

@@ -71,11 +71,14 @@ class InterceptMCEM(_JointMCEM):
 
     @property
     def _row_work(self) -> int:
-        """About how many products of lanes one row of one component costs over a scan's nodes."""
+        """Estimate the vector multiplications for one row and component, to size the work.
+
+        The count covers all the values at which a cluster's random intercept is evaluated.
+        """
         return super()._row_work * self.settings.ranking_scan.patience
 
     def _effects_work(self, work: Work) -> scan.InterceptWork:
-        """Return the scan's settings and new room for the intercepts, sized to match `work`."""
+        """Return the settings of the intercepts' lattice, and buffers sized to match `work`."""
         problem = self.problem
         settings = self.settings
         k, clusters = work.log_alpha.shape[:2]
