@@ -93,12 +93,14 @@ class Runner:
         self._bar: Any = None
         self._stop = threading.Event()
         self._stack = ExitStack()
+        self._outer: Runner | None = None  # the one in whose task this one was entered
         self._shown = 0.0  # when the bar was last drawn
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, ()
 
     def __enter__(self) -> Self:
+        self._outer = _current.get()
         with ExitStack() as stack:  # undoes the earlier ones if a later one is interrupted
             stack.enter_context(numerics())
             stack.enter_context(_start_method_left_open())
@@ -117,6 +119,8 @@ class Runner:
 
     def check(self) -> None:
         """Raise if the fit was stopped, and keep the bar's clock going. For any thread."""
+        if self._outer is not None:
+            self._outer.check()
         if self._stop.is_set():
             raise InterruptedError("The fit was stopped.")
         if self._bar is not None and time.monotonic() > self._shown + 0.5:

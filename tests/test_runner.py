@@ -1,6 +1,7 @@
 """The same numbers on any backend; progress; stopping."""
 
 import os
+import queue
 import signal
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import threadpoolctl
 from helpers import clustered
 
 from lmmformula import LatentMixture
+from lmmformula._runner import Runner, checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
 
@@ -130,3 +132,27 @@ except KeyboardInterrupt:
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
     assert done.stdout == "stopped\n"
+
+
+def test_a_fit_inside_a_task_ends_when_the_outer_work_is_stopped():
+    """As a fold of cross_validate must at Ctrl-C."""
+    entered = threading.Event()
+    stopped = threading.Event()
+    ended = queue.Queue()
+
+    def task(is_interrupted):
+        if is_interrupted:
+            entered.wait(60)
+            raise KeyboardInterrupt
+        with Runner():
+            entered.set()
+            stopped.wait(60)
+            try:
+                ended.put(checkpoint())
+            except InterruptedError as error:
+                ended.put(error)
+
+    with pytest.raises(KeyboardInterrupt), Runner(2) as runner:
+        runner.map(task, [(True,), (False,)])
+    stopped.set()
+    assert isinstance(ended.get(timeout=60), InterruptedError)
