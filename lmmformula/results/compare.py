@@ -67,7 +67,8 @@ def why_other_rows(specs: Mapping[str, Specification], sources: Iterable[str]) -
     if len({(s.nobs, s.family.discrete) for s in specs.values()}) > 1:
         return (
             "These results differ in their number of rows, or in being counts, so their "
-            "likelihoods do not compare."
+            "likelihoods do not compare. Drop the rows that have a missing value in any model's "
+            "variables, and give every model a family for counts, or none."
         )
     for first, second in pairs:
         as_many = specs[first].n_dropped == specs[second].n_dropped

@@ -136,7 +136,8 @@ def test_random_intercept_limits(data):
 
 
 def test_compare(results, data):
-    other, test = RandomIntercept.from_formula("y ~ x", data, groups="g").fit(), clustered(1)
+    other = RandomIntercept.from_formula("y ~ x", data, groups="g").fit()
+    test = clustered(1).assign(w=data.w)
     table = compare({"LMR": results, "RI": other}, newdata=test)
     assert_allclose(
         table.loc["RI", ["llf", "bic", "log_score"]].astype(float),
