@@ -337,6 +337,8 @@ class _Matcher:
         trusted = [each for each in fitting if not self._rests_on_row_numbers(each)]
         if len(trusted) > 1 and is_named_otherwise:
             return trusted[-1]
+        # A reading that accounts for the whole table beats one that leaves some of it over.
+        trusted = [each for each in trusted if len(each.given) == len(self.table.labels)] or trusted
         if len(trusted) != 1:
             self._refuse("its index must hold either the labels of all rows or those of all groups")
         return trusted[0]
