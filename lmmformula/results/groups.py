@@ -205,8 +205,8 @@ class ByGroup(Estimated):
         alpha : float
             The intervals have the level 1 - `alpha`.
         draws : int
-            The Monte Carlo error of an estimate is ``se / sqrt(draws)``, or with components that
-            overlap up to about twice that.
+            The Monte Carlo error of an estimate is about ``se / sqrt(draws)``. It is somewhat more
+            for small groups whose components overlap, since their draws are then correlated.
         rng, n_jobs, progress
             As in ``fit``. The same `rng` gives the same result with any `n_jobs`.
         **given

@@ -130,6 +130,7 @@ def test_predictions_of_one_component(counts):
         counts.get_prediction(new, component=3)
 
 
+@pytest.mark.filterwarnings("ignore:The dirichlet covariates")
 def test_responsibilities_are_bayes_rule(results, counts):
     assert_allclose(counts.predict_responsibilities(D), counts.responsibilities, atol=1e-9)
     pd.testing.assert_frame_equal(results.predict_responsibilities(), results.responsibilities)
