@@ -134,7 +134,7 @@ def as_mapping(values: Any, argument: str, example: str) -> dict[Any, Any]:
         return {name: column.iloc[0] for name, column in values.items()}
     if not isinstance(values, Mapping | pd.Series):
         raise TypeError(
-            f"{argument} must map names to values, such as {example}, not be "
+            f"{argument} must map the names to values, as in {example}, not be "
             f"a {type(values).__name__}."
         )
     return dict(values.items())

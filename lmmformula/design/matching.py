@@ -335,7 +335,8 @@ class _Matcher:
         """The one reading, among some that each give every row a value, that the index allows."""
         is_named_otherwise = self.table.labels.name not in (None, self.target.rows.labels.name)
         trusted = [each for each in fitting if not self._rests_on_row_numbers(each)]
-        if len(trusted) > 1 and is_named_otherwise:
+        is_too_short = len(self.table.labels) < len(self.target.rows.labels)  # to be of rows
+        if len(trusted) > 1 and (is_named_otherwise or is_too_short):
             return trusted[-1]
         # A reading that accounts for the whole table beats one that leaves some of it over.
         trusted = [each for each in trusted if len(each.given) == len(self.table.labels)] or trusted

@@ -101,6 +101,7 @@ def test_effects_of_jumps_statistics_and_lags(data, term, row):
     assert effects.iloc[0] == pytest.approx(fit.params.iloc[1])
 
 
+@pytest.mark.filterwarnings("ignore:The dirichlet covariates")
 def test_known_new_and_marginal_rows(results, data):
     rows = (
         data.iloc[[0, 9, 20, 30, 40]]
