@@ -29,7 +29,7 @@ TRUTHS = {
     "K = 2": MIXTURE,
     "K = 2, intercept": MIXTURE | {"sigma_group": 0.4},
 }
-DATA_SETS = {"K = 1, intercept": 300, "K = 2": 300, "K = 2, intercept": 100}
+DATA_SETS = {"K = 1, intercept": 300, "K = 2": 300, "K = 2, intercept": 150}
 
 
 def _informative(
@@ -101,7 +101,7 @@ def census(folder: Path) -> Iterator[dict]:
 
 
 def _simulated(name: str, size: int, draw: int) -> pd.DataFrame:
-    """One informative sample's errors, weighted and not, and whether the intervals cover."""
+    """One informative sample's errors in the parameters, and whether the intervals cover."""
     rng = np.random.default_rng([35, draw, size])
     truth = pd.Series(TRUTHS[name])
     g = np.repeat(np.arange(GROUPS), POPULATION * size)
@@ -141,9 +141,9 @@ def coverage() -> Iterator[dict]:
             yield {"model": name, "of": parameter, "truth": TRUTHS[name][parameter], **row}
 
 
-def _seconds(model: LatentMixture, seed: int = 0) -> float:
+def _seconds(model: LatentMixture) -> float:
     start = time.process_time()
-    model.fit(rng=seed, **SERIAL)
+    model.fit(**SERIAL)
     return time.process_time() - start
 
 
@@ -159,7 +159,8 @@ def speed(folder: Path) -> Iterator[dict]:
             model = LatentMixture.from_formula(
                 "lweekinc ~ educ + exper", data, sampling_weights=name, **options
             )
-            seconds.append(np.median([_seconds(model, seed) for seed in range(3)]))
+            model.fit(n_starts=1, maxiter=2, **SERIAL)  # loads the kernels
+            seconds.append(_seconds(model))
         yield {
             "groups": groups,
             "intercept": "yes" if intercept else "no",
@@ -169,30 +170,25 @@ def speed(folder: Path) -> Iterator[dict]:
         }
 
 
-def _large_model(m: int, intercept: bool) -> LatentMixture:
+def _large_model(m: int) -> LatentMixture:
     """Three components in m groups of 20 rows, with weights that differ by up to three times."""
-    model, data = scale.simulated(m, 20, 3, 3, int(intercept))
+    model, data = scale.simulated(m, 20, 3, 3)
+    weights = np.random.default_rng(1).uniform(1, 3, len(data))
     return LatentMixture.from_formula(
-        model.formula,
-        data,
-        groups="g",
-        n_components=3,
-        random_intercept=intercept,
-        sampling_weights=np.random.default_rng(1).uniform(1, 3, len(data)),
+        model.formula, data, groups="g", n_components=3, sampling_weights=weights
     )
 
 
-def _large(m: int, intercept: bool) -> tuple[float, float]:
-    _seconds(_large_model(12, intercept))
-    return _seconds(_large_model(m, intercept)), scale.peak_gib()
+def _large(m: int) -> tuple[float, float]:
+    _seconds(_large_model(12))  # loads the kernels
+    return _seconds(_large_model(m)), scale.peak_gib()
 
 
 def large() -> Iterator[dict]:
-    for m, intercept in (2500, False), (10_000, False), (2500, True), (10_000, True):
-        seconds, peak = scale.apart(_large, m, intercept)
+    for m in 2500, 10_000:
+        seconds, peak = scale.apart(_large, m)
         yield {
             "rows": f"{20 * m:,}",
-            "intercept": "yes" if intercept else "no",
             "CPU time": f"{seconds:.0f} s",
             "for 1,000 rows": f"{50 * seconds / m:.2f} s",
             "peak, GiB": f"{peak:.2f}",

@@ -13,7 +13,14 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import lmmformula
-from lmmformula import DataWarning, GlobalMixture, LatentMixture, LocalMixture, RandomIntercept
+from lmmformula import (
+    DataWarning,
+    GlobalMixture,
+    LatentMixture,
+    LocalMixture,
+    RandomIntercept,
+    families,
+)
 from lmmformula.inference import derivatives
 from lmmformula.prediction.groups.blocks import Joint
 from lmmformula.prediction.groups.joint import Draws
@@ -219,19 +226,24 @@ def test_what_is_known_of_each_group_is_its_pseudo_posterior(kind):
             assert_allclose(fit.posterior_pi.loc[g], pi @ mass.sum(axis=0), atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", MODELS)
-def test_groups_are_drawn_from_their_pseudo_posterior_under_other_parameters(kind):
-    fit = fitted(kind)
+def drawn_groups(fit, params, count):
+    """Draws of the first five groups under these parameters: those, a row of each, their states."""
     spec = fit._spec
-    params = fit.params + fit.bse * np.resize([1.0, -0.5], len(fit.params))
-    vector = params.to_numpy()
-    draws = Draws.of(spec, spec.layout(spec.candidates[0]).unpack(np.tile(vector, (4000, 1))))
+    vectors = np.tile(params.to_numpy(), (count, 1))
+    draws = Draws.of(spec, spec.layout(spec.candidates[0]).unpack(vectors))
     joint = Joint(predictor=MixturePredictor.of_fit(spec, fit._candidate), draws=draws, seed=0)
     rows = Rows.of_fit(spec.design)
     rows = rows[np.unique(rows.codes, return_index=True)[1][:5]]
     groups, rows = joint.groups(rows.codes, rows)
     with np.errstate(all="ignore"):
-        states = groups.draw(draws, np.random.default_rng(0))
+        return draws, rows, groups.draw(draws, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_groups_are_drawn_from_their_pseudo_posterior_under_other_parameters(kind):
+    fit = fitted(kind)
+    params = fit.params + fit.bse * np.resize([1.0, -0.5], len(fit.params))
+    _, rows, states = drawn_groups(fit, params, 4000)
     shift = states.u.sum(axis=1) * params.get("sigma_group", 0.0)
     for g, place in enumerate(rows.codes):
         _, pi, b, mass = posterior(DATA[DATA.g == g], params, kind)
@@ -393,3 +405,34 @@ def test_the_box_cox_power_maximises_the_weighted_likelihood():
     power = fit.family.power
     assert fit.llf == pytest.approx(by_hand(power), abs=1e-3)
     assert fit.llf > max(by_hand(power - 0.02), by_hand(power + 0.02))
+
+
+SLOPED = survey(m=20, sd=(0.5, 0.3), seed=2)
+FURTHER = {
+    "slopes": (SLOPED, {"re_formula": "~ x"}),
+    "point mass": (DATA.assign(y=DATA.y.where(DATA.v < 0.5, 0.0)), {"inflate": 0}),
+    "censored": (DATA, {"family": families.Censored("gaussian", upper=3.3)}),
+    "one label": (DATA.assign(y=DATA.v + 4 * (DATA.g % 2)), {"random_intercept": True}),
+    "five components": (
+        DATA.assign(y=DATA.v / 5 + (DATA.index % 3 + DATA.g) % 5),
+        {"n_components": 5},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FURTHER)
+def test_draws_of_each_group_agree_with_its_predictions(name):
+    data, options = FURTHER[name]
+    fit = model("latent", data, **options).fit(n_starts=2)
+    assert fit.converged
+    draws, rows, states = drawn_groups(fit, fit.params, 2000)
+    means = draws.predictive(rows, states).mean().reshape(2000, 5)
+    gaps = means.mean(axis=0) - fit.predict(data.drop_duplicates("g")[:5])
+    assert (np.abs(gaps) < 0.15 * means.std(axis=0) + 1e-3).all()
+    assert np.isfinite(fit.get_prediction(data[:5], uncertainty="group", draws=50).conf_int()).all(
+        axis=None
+    )
+    ends = fit.posterior_pi_interval(0.01)
+    assert (
+        (ends["lower"] < fit.posterior_pi + 0.01) & (fit.posterior_pi < ends["upper"] + 0.01)
+    ).all(axis=None)
