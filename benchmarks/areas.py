@@ -14,7 +14,7 @@ from lmmformula import LatentMixture, RandomIntercept
 LINE = 2.0
 AREAS = 50
 ROWS = 60  # in each area and year
-DATA_SETS = 40
+DATA_SETS = {1: 40, 2: 120}  # by K
 SEEDS = 8  # over which the Monte Carlo error is measured
 
 
@@ -62,8 +62,8 @@ def _answers(case: tuple[int, int]) -> pd.DataFrame:
 
 
 def coverage() -> Iterator[dict]:
-    for k in (1, 2):
-        found = pd.concat(each(_answers, [(k, number) for number in range(DATA_SETS)]))
+    for k, count in DATA_SETS.items():
+        found = pd.concat(each(_answers, [(k, number) for number in range(count)]))
         for name, own in found.groupby(level="indicator", sort=False):
             bins = own.groupby(pd.cut(own["chance"], [-1, 0.05, 0.15, 0.3, 0.5, 1]), observed=True)
             pairs = bins[["chance", "is lowest"]].mean().to_numpy()
