@@ -22,6 +22,7 @@ import groups
 import intercept
 import loops
 import row_weights
+import related
 import scale
 import seeds
 import slopes
@@ -99,6 +100,11 @@ def main() -> None:
         "groups-coverage": groups.coverage,
         "groups-census": partial(groups.census, arguments.data),
         "groups-speed": partial(groups.speed, arguments.data),
+        "related-held-out": partial(related.held_out, arguments.data),
+        "related-census": partial(related.two_stage, arguments.data),
+        "related-coverage": related.coverage,
+        "related-speed": partial(related.speed, arguments.data),
+        "related-scale": related.at_scale,
         "classes": classes.correction,
         "effects": classes.effects,
         "classic": partial(speed.against_classic, arguments.data),

@@ -71,6 +71,7 @@ Prior: TypeAlias = Literal["weak"]
 CovType: TypeAlias = Literal["nonrobust", "robust", "cluster"]
 SinglePsu: TypeAlias = Literal["error", "center"]
 Intercepts: TypeAlias = bool | Literal["by_component"]
+SpatialMetric: TypeAlias = Literal["euclidean", "haversine"]
 EffectsCovariance: TypeAlias = Literal["full", "diagonal", "by_component"]
 ComponentLabel: TypeAlias = int | str  # a number from 1, or a label such as "comp2"
 BootstrapKind: TypeAlias = Literal["cluster", "parametric"]

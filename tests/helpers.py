@@ -338,6 +338,15 @@ ROW_WEIGHTS = {  # survey weights that vary within groups, in saved files from f
     "two-stages": (RandomIntercept, "y ~ x + (1 | g)", TWO_STAGES),
 }
 
+RELATED = {  # in saved files from format 4
+    "nested": (LatentMixture, "y ~ x + (1 | region/area/g)", {"n_components": 2}),
+    "field": (
+        RandomIntercept,
+        "y ~ x + (1 + x || g) + (1 | area)",
+        {"spatial": ["east", "north"], "spatial_metric": "haversine"},
+    ),
+}
+
 # Random frames, in each library, and random formulas over them.
 
 STRATIFIED = {  # in saved files from format 4, with the `cov_kwds` that make.py gives them

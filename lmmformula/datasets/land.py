@@ -32,6 +32,27 @@ def load_sacramento() -> pd.DataFrame:
         return pd.read_csv(file)
 
 
+def load_sacramento_zips() -> pd.DataFrame:
+    """The positions of the 68 zip codes in `load_sacramento`, for ``spatial=``.
+
+    Each is the mean position of the zip code's sales in the R package modeldata (MIT licence,
+    Posit).
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``zip``, and ``lon`` and ``lat`` in degrees.
+
+    Examples
+    --------
+    >>> from lmmformula.datasets import load_sacramento, load_sacramento_zips
+    >>> load_sacramento().merge(load_sacramento_zips(), on="zip").shape
+    (932, 9)
+    """
+    with files(__package__).joinpath("sacramento_zips.csv").open(encoding="utf-8") as file:
+        return pd.read_csv(file)
+
+
 def simulate_land_prices(n_stations: int = 295, *, rng: Seed = 0) -> pd.DataFrame:
     """Simulated land prices near railway stations, from a latent mixture with K = 3.
 

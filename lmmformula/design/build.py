@@ -8,13 +8,14 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import check_choice, some, warn
-from lmmformula.design import censoring, frames, groups, limits, matching, rank, weights
+from lmmformula.design import censoring, frames, groups, limits, matching, rank, relations, weights
 from lmmformula.design.columns import as_code, kind_of, labelled_numbers
 from lmmformula.design.engines import Matrix
 from lmmformula.design.factors import Factor
 from lmmformula.design.other_rows import Trials
 from lmmformula.design.reading import Reading, ordered_levels, settle_response
 from lmmformula.design.recipe import MATRICES, TERMS, Recipe, none_missing, term_name
+from lmmformula.design.relations import Relations
 from lmmformula.design.response import Response
 from lmmformula.design.weights import SurveyWeights
 from lmmformula.exceptions import DataWarning
@@ -22,7 +23,7 @@ from lmmformula.exceptions import DataWarning
 # The blocks of terms, and the arguments, whose columns a row must have to be used.
 EVERYTHING = (
     *("response", "own", "common", "mixing", "random", "groups", "offset", "exposure"),
-    *(*weights.ARGUMENTS, *censoring.ARGUMENTS),
+    *(*weights.ARGUMENTS, *censoring.ARGUMENTS, relations.OUTER),
 )
 _FEW_KEPT = 0.5  # to lose more of the rows to missing values is more likely a slip than a choice
 
@@ -43,6 +44,7 @@ class Design:
     full_index: pd.Index
     weights: Array | None = None  # of each row: its frequency, or its overall survey weight
     group_weights: Array | None = None  # of each row's group, if the user gave them
+    relations: Relations | None = None  # of the clusters, if they share effects
 
     @property
     def index(self) -> pd.Index:
@@ -53,7 +55,10 @@ class Design:
         sampling = weights.by_kind(recipe, self.weights)[1]
         if sampling is None:
             return None
-        return weights.two_levels(sampling, self.group_weights, self.codes, recipe.weight_scaling)
+        found = weights.two_levels(sampling, self.group_weights, self.codes, recipe.weight_scaling)
+        if self.relations is None or self.codes is None:
+            return found
+        return self.relations.scaled(found, self.codes, recipe.weight_scaling)
 
     def labelled(self, recipe: Recipe) -> matching.Labelled:
         """All the rows that were given, with their columns under the user's names."""
@@ -110,11 +115,13 @@ def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
     """The arrays for these rows, by a recipe whose factors have been learnt."""
     x, w, z = matrices(recipe, table, keep)
     codes, labels, covariates = None, None, w.values
+    related = None
     if names := recipe.inputs.get("groups"):
         shown = [recipe.series_names.get(name, name.replace("<groups>", "group")) for name in names]
         codes, labels = groups.encode([table[name][keep] for name in names], shown)
         terms = recipe.column_terms["mixing"]
         covariates = groups.cluster_level(covariates, terms, codes, labels, recipe.mixing_argument)
+        related = relations.read(recipe, table[keep], codes, labels) if recipe.is_related else None
     row_weights = weights.read(recipe, table, keep)
     if row_weights is not None and weights.argument_of(recipe) == weights.FREQUENCY:
         name = weights.name_of(recipe)
@@ -134,6 +141,7 @@ def assemble(recipe: Recipe, table: pd.DataFrame, keep: Array) -> Design:
         full_index=table.index,
         weights=row_weights,
         group_weights=None if codes is None else weights.read_groups(recipe, table, keep, codes),
+        relations=related,
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmmformula.design import frames, matching
+from lmmformula.design import frames, matching, relations
 from lmmformula.design.columns import codes_in, levels_of
 from lmmformula.design.recipe import Recipe
 
@@ -33,7 +33,7 @@ def add_inputs(
 ) -> None:
     """Put the columns for each argument in `columns`, and their names in the recipe."""
     for argument, value in given.items():
-        if value is None:
+        if value is None or argument in (*relations.ARGUMENTS, relations.METRIC):
             continue
         if argument == "groups":
             names = _group_names(value, frame)
@@ -47,6 +47,7 @@ def add_inputs(
         else:
             columns |= {name: frame.column(name, f"data (for {argument}=)") for name in names}
         recipe.inputs[argument] = names
+    relations.add_relations(recipe, frame, columns, given)
 
 
 def vectors_of(argument: str, value: Any, frame: frames.Frame) -> dict[str, tuple[pd.Series, str]]:

@@ -8,6 +8,7 @@ MAX_DESIGN_CELLS = 200_000_000
 MAX_REPEATED_ROWS = 20_000_000
 MAX_FREQUENCY = 10**12  # in all; beyond it a log-likelihood has no decimals left
 MAX_PREDICTION_CELLS = 100_000_000
+MAX_POSITIONS = 30_000  # distinct ones, of a spatial field
 MAX_DRAWS = 1_000_000
 MAX_REFITS = 100_000  # of a bootstrap
 MAX_STARTS = 10_000

@@ -10,7 +10,7 @@ import pandas as pd
 
 from lmmformula._arrays import Array
 from lmmformula._messages import suggest_option
-from lmmformula.design import build, censoring, columns, frames, groups, weights
+from lmmformula.design import build, censoring, columns, frames, groups, relations, weights
 from lmmformula.design.inputs import by_row, vectors_of
 from lmmformula.design.recipe import Recipe
 from lmmformula.design.response import Response
@@ -39,7 +39,7 @@ class NewData:
         arrays = {"endog": "response", "exog_common": "common", recipe.mixing_argument: "mixing"}
         arrays["exog_re"] = "random"
         known = ["groups", "offset", "exposure", "trials", *weights.ARGUMENTS]
-        known += censoring.ARGUMENTS
+        known += (*censoring.ARGUMENTS, *relations.ARGUMENTS)
         known += [] if recipe.formulas else arrays
         if not recipe.formulas and isinstance(data, np.ndarray | list):
             data = self._named(data, "own", called)
@@ -82,6 +82,11 @@ class NewData:
 
     def column(self, name: str) -> pd.Series:
         return self._frame.column(name)
+
+    def columns(self, names: list[str]) -> pd.DataFrame:
+        """These of the fit's columns, as they were given beside the table or else in it."""
+        found = {n: self._columns[n] if n in self._columns else self.column(n) for n in names}
+        return pd.DataFrame(found, pd.RangeIndex(len(self.index)))
 
     def _check_same(self, name: str, part: pd.Series) -> None:
         if name not in self._frame.names:
@@ -132,7 +137,9 @@ class NewData:
         names = ["<trials>"] if argument == "trials" else self._recipe.inputs.get(argument)
         if names is None:
             raise ValueError(f"The model was fitted without {argument}=, so it takes none here.")
-        if isinstance(value, str):
+        if argument in relations.ARGUMENTS:
+            vectors = relations.vectors_of(argument, value, self._frame)
+        elif isinstance(value, str):
             vectors = [self._frame.column(value, self._called)]
         else:
             vectors = [v for v, _ in vectors_of(argument, value, self._frame).values()]
@@ -279,7 +286,7 @@ class NewData:
 
     def design(self) -> build.Design:
         """The complete rows as a design of their own."""
-        table = self.table(*build.EVERYTHING)
+        table = self.table(*build.EVERYTHING, relations.SPATIAL)
         keep = build.kept_rows(self._recipe, table, "drop")
         keep = censoring.informative_rows(self._recipe, table, keep)
         return build.assemble(self._recipe, table, keep)

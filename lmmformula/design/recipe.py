@@ -65,6 +65,9 @@ class Recipe:
     # If components are listed: each one's own terms and columns. Those of "own" are their union.
     component_terms: list[Terms] = field(default_factory=list)
     component_names: list[list[str]] = field(default_factory=list)
+    # The columns, among the `inputs`, whose combination is each outer level of the groups.
+    outer_levels: list[list[str]] = field(default_factory=list)
+    spatial_metric: str = "euclidean"
 
     @property
     def level_values(self) -> Array:
@@ -73,6 +76,11 @@ class Recipe:
         if columns.kind_of(self.levels) == "numbers":
             return self.levels.to_numpy(float)
         return np.arange(len(self.levels), dtype=float)
+
+    @property
+    def is_related(self) -> bool:
+        """Whether the groups have outer levels or positions."""
+        return bool(self.outer_levels) or "spatial" in self.inputs
 
     @property
     def scope(self) -> dict[str, Any]:

@@ -37,35 +37,63 @@ def skeleton_of(text: str) -> str:
 
 
 class RandomTerm(NamedTuple):
-    """lme4's (terms | groups)."""
+    """lme4's (terms | groups), with the groups of any further terms such as (1 | school)."""
 
     formula: str
     groups: list[str]  # several are written a:b
     is_diagonal: bool  # it has ||
+    outer: tuple[list[str], ...] = ()
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether its terms are other than an intercept alone."""
+        return self.formula.strip("~ ") != "1"
+
+    def for_groups(self, groups: list[str]) -> "RandomTerm":
+        """The same intercepts, with `groups` as the model's own if they are one of the levels."""
+        levels = [self.groups, *self.outer]
+        if self.has_slopes or groups not in levels:
+            return self
+        return self._replace(groups=groups, outer=tuple(each for each in levels if each != groups))
+
+
+def _random_terms(formula: str, match: re.Match[str]) -> list[RandomTerm]:
+    """The terms that one `match` in the formula's skeleton stands for: a/b is a, and a:b."""
+    cuts = [match.start(3) + at.start() for at in re.finditer("[:/]", match[3])]
+    ends = [match.start(3) - 1, *cuts, match.end(3)]
+    names = [formula[a + 1 : b].strip() for a, b in pairwise(ends)]
+    names = [re.sub(r"^`(.*)`$|^Q\(['\"](.*)['\"]\)$", r"\1\2", name) for name in names]
+    counts = [at + 1 for at, cut in enumerate(cuts) if formula[cut] == "/"] + [len(names)]
+    terms = "~ " + formula[slice(*match.span(1))].strip()
+    return [RandomTerm(terms, names[:count], match[2] == "||") for count in counts]
 
 
 def split_random(formula: Any) -> tuple[Any, RandomTerm | None]:
-    """The formula without its term in lme4's spelling, and that term."""
+    """The formula without its terms in lme4's spelling, and those terms.
+
+    The groups are those with slopes, or else those that combine the most columns.
+    """
     skeleton = skeleton_of(formula) if isinstance(formula, str) else ""
     inside = r"(?:[^()|]|\([^()|]*\))*"
     found = list(re.finditer(rf"(?<=[~+])\s*\(({inside})(\|\|?)([^()|]*)\)\s*(?=[-+]|$)", skeleton))
     if not found:
         return formula, None
-    (term, *others), start, end = found, *found[0].span()
-    if others or "/" in term[3]:
+    terms = [term for match in found for term in _random_terms(formula, match)]
+    if len({frozenset(term.groups) for term in terms}) < len(terms):
         raise ValueError(
-            f"formula={formula!r}: a model has one term such as (1 + x | g), for one level of "
-            "groups. For uncorrelated effects write (1 + x || g), and for a second factor, dummies."
+            f"formula={formula!r}: a model has one term such as (1 + x | g) for each level of "
+            "groups. For uncorrelated effects write (1 + x || g)."
         )
-    ends = [term.start(3) - 1, *(term.start(3) + at.start() for at in re.finditer(":", term[3]))]
-    names = [formula[a + 1 : b].strip() for a, b in pairwise([*ends, term.end(3)])]
-    names = [re.sub(r"^`(.*)`$|^Q\(['\"](.*)['\"]\)$", r"\1\2", name) for name in names]
-    before = formula[: start - 1] if skeleton[start - 1] == "+" else formula[:start] + " 1"
-    return before + formula[end:], RandomTerm(
-        formula="~ " + formula[slice(*term.span(1))].strip(),
-        groups=names,
-        is_diagonal=term[2] == "||",
-    )
+    if sum(term.has_slopes for term in terms) > 1:
+        raise ValueError(
+            f"formula={formula!r}: only the innermost groups can have random slopes, and the other "
+            "levels an intercept. Write, for instance, (1 + x | a:b) + (1 | a)."
+        )
+    own = max(terms, key=lambda term: (term.has_slopes, len(term.groups)))
+    rest = formula
+    for start, end in (match.span() for match in reversed(found)):
+        rest = (rest[: start - 1] if skeleton[start - 1] == "+" else rest[:start] + " 1") + rest[end:]
+    return rest, own._replace(outer=tuple(term.groups for term in terms if term is not own))
 
 
 def _checked(text: Any, argument: str) -> str:

@@ -25,6 +25,7 @@ class SurveyWeights(NamedTuple):
 
     of_groups: Array  # the W of each row's group; without groups, the row's own weight
     powers: Array | None  # the w; None if they are all 1
+    within: Array | None = None  # the factor of W that is the group's own within its outer group
 
     @property
     def products(self) -> Array:

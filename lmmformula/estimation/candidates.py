@@ -100,6 +100,8 @@ def from_solution(spec: Specification, solution: Solution) -> Candidate:
         posterior_pi=posterior_pi,
         resp=scaled.user_rows(solution.resp),
         effects=effects and effects.take(np.argsort(scaled.clusters)),
+        shared=solution.shared
+        and solution.shared.placed(scaled.clusters, len(scaled.clusters), scaled.units.factor[-1]),
     )
 
 

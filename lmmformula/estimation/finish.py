@@ -70,11 +70,14 @@ def _at_zero(surface: Surface, here: Point) -> Point:
     layout = surface.layout
     effects = surface.layout.effects
     is_rough = effects.has_factor and not surface.e_step.exact
-    for j in range(len(effects) if effects.has_factor else len(layout.groups)):
-        if effects.has_factor:
+    n_axes = len(effects) * effects.has_factor
+    # Beside a factor, only the spreads that groups share are lowered; multipliers are not.
+    logs = layout.groups[: len(layout.groups) * (effects.is_shared or not effects.has_factor)]
+    for j in range(n_axes + len(logs)):
+        if j < n_axes:
             theta = layout.pack(replace(here.params, group=effects.lowered(here.params.group, j)))
         else:
-            theta = np.where(np.arange(layout.size) == layout.groups[j], LOG_ZERO, here.theta)
+            theta = np.where(np.arange(layout.size) == logs[j - n_axes], LOG_ZERO, here.theta)
         there = surface(theta)
         here = (
             there

@@ -22,6 +22,7 @@ _ROUNDING = 1e-9  # of the response's spread; smaller residuals within clusters 
 def is_linear(problem: Problem) -> bool:
     """Whether the problem at K = 1 is an unweighted linear mixed model, with no prior."""
     is_plain = problem.weights is None and problem.prior is None
+    is_plain = is_plain and not problem.extra_blocks
     return isinstance(problem, EffectsProblem) and is_plain and problem.is_exact(1)
 
 

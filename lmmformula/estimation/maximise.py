@@ -42,7 +42,7 @@ class Maximiser:
         The components are put in order, and the log-likelihood is evaluated afresh. The climb's
         E-steps have this `effort`, or less if it is `brief`.
         """
-        problem = self.problem.with_mixing(mixing)
+        problem = self.problem.with_mixing(mixing).with_memory()
         k = params.n_components
         rng = stream(self.seed, f"finish {mixing.name}", k)
         effort = TRYING if brief and not problem.is_exact(k, effort) else effort

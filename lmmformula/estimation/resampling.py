@@ -84,7 +84,8 @@ def _aligned(problem: Problem, reference: Params, solution: Solution) -> Solutio
         eta = problem.components.eta(params)
         if solution.effects is not None and isinstance(problem, EffectsProblem):
             shift = (problem.z * solution.effects.mean[:, clusters.of_row]).sum(axis=0)
-            eta += np.outer(np.exp(params.group[:, -1]), shift)
+            # Related groups have their whole shift in the posterior, with no multiplier.
+            eta += shift if solution.shared else np.outer(np.exp(params.group[:, -1]), shift)
         return problem.logh(params, eta)
 
     prior = prior_pi(problem.log_alpha(reference))[:, clusters.pattern]
@@ -178,6 +179,10 @@ def _held_out(
                 vector=candidates.as_vector(spec, fit),
                 posterior_pi=fit.mixing.posterior_pi(log_alpha, train.clusters.count(fit.resp)),
                 effects=candidates.posterior_effects(spec, fit),
+                shared=fit.shared
+                and fit.shared.placed(
+                    scaled.clusters[sizes > 0], len(sizes), scaled.units.factor[-1]
+                ),
             )
             scores[k] = predictor.column(rows, Predictive.log_likelihood)
             scores[k] *= weights[is_test]

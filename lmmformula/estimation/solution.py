@@ -8,6 +8,7 @@ from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
+from lmmformula.likelihood.related.fitted import SharedFit
 from lmmformula.records.evidence import Evidence
 
 
@@ -22,6 +23,7 @@ class Solution:
     resp: Array
     converged: bool
     effects: EffectsPosterior | None = None
+    shared: SharedFit | None = None
     log_prior: float = 0.0
     trace: tuple[float, ...] = ()  # the `objective` after each step of the finish
     close_limits: tuple[Mixing, ...] = ()  # of alpha: near enough to have a higher maximum
@@ -48,6 +50,7 @@ def solution_at(
         llf_mcse=mcse,
         resp=posterior.resp,
         effects=problem.effects_posterior(params, posterior, rng),
+        shared=problem.shared_fit(posterior),
         converged=converged,
         log_prior=problem.log_prior(params)[0],
     )

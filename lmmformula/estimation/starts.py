@@ -67,6 +67,7 @@ def start_from(problem: Problem, pooled: Params, held: Array, total: float = 1.0
     params = maximise_components(components, pooled.reorder(kinds), resp)
     if isinstance(problem, EffectsProblem):
         params = with_rough_effects(problem, params, held)
+    params = problem.layout(n_components).adopt(params)
     return replace(params, gamma=_gamma(problem, total * resp.mean(axis=1)))
 
 

@@ -108,15 +108,17 @@ class Surrogate:
         search's ranking is approximate, they include the starts that the real likelihood ranks
         best. Those of a brief search are not ranked again. `maxiter` bounds any trial climb.
         """
-        found = ranking.starts(_SPARE_STARTS) if self.is_other_model else ranking.starts()
+        is_trusted = self.real.follows_search and self.sample is self.named
+        is_tried = self.is_other_model and not self.real.follows_search
+        found = ranking.starts(_SPARE_STARTS) if is_tried else ranking.starts()
         given = [(self.carried(params), is_rival) for params, is_rival in found]
-        if ranking.brief or not self.is_approximate or len(given) < 2:
+        if ranking.brief or is_trusted or not self.is_approximate or len(given) < 2:
             yield from given
             return
         starts = [params for params, _ in given]
         rivals = {at for at, (_, is_rival) in enumerate(given) if is_rival}
         values = np.array([self._real_value(params) for params in starts])
-        if self.is_other_model:
+        if is_tried:
             # A sample's maxima lie close to the real ones. Another model's may not, so the most
             # promising are ranked by where a short climb takes them.
             for at in rivals | set(np.argsort(-values, kind="stable")[:_MOST_TRIED]):

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.likelihood.blocks.shared import shared_variance
 from lmmformula.likelihood.components.regression import Regression
 from lmmformula.likelihood.components.spec import kind_of_each
 from lmmformula.likelihood.layout import Layout
@@ -92,6 +93,7 @@ class Flatness:
         widths = np.ones(self.params.n_components)
         if not self._is_discrete:
             widths = self.problem.components.widths(self.params, self.posterior.resp, self._eta)
+        widths = np.hypot(widths, np.sqrt(shared_variance(self.params)))
         return np.hypot(widths, self.problem.effects.spread(self.params.group))
 
     @cached_property

@@ -231,6 +231,7 @@ class Walk:
         """
         centre = self.problem.layout(self.params.n_components).pack(self.params)
         found: dict[float, tuple[float, Array]] = {}
+        walk = replace(self, problem=self.problem.with_memory())
 
         def visit(t: float, moved: Array) -> tuple[float, Array]:
             """Record and return the log posterior at `t`, with how far the others followed.
@@ -238,7 +239,7 @@ class Walk:
             Their search begins at the change `moved`, from the previous point.
             """
             vector = centre + axis.distance(np.array(t)) * axis.direction + moved
-            value, further = self._settled(vector, axis.is_profiled)
+            value, further = walk._settled(vector, axis.is_profiled)
             found[t] = weight * value + axis.log_prior(t), moved + further
             return found[t]
 

@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.likelihood.blocks.shared import shared_variance
 from lmmformula.likelihood.components.spec import kind_of_each
 from lmmformula.likelihood.mixing.common import Clusters
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import SCORES_AT_ONCE, Expected, Problem
 from lmmformula.likelihood.random_effects.integrand import Integrated, variance_of
 from lmmformula.likelihood.random_effects.problem import EffectsProblem
+from lmmformula.likelihood.related.metric import related_information
+from lmmformula.likelihood.related.problem import RelatedProblem
 
 
 def _by_rows(problem: Problem, params: Params, posterior: Expected) -> Array:
@@ -87,6 +90,7 @@ def _floor(problem: Problem, params: Params, posterior: Expected) -> Array:
     rows = problem.held(posterior.resp)[:, None]
     widths = problem.components.widths(params, posterior.resp, problem.eta(params, posterior))
     between = problem.effects.spread(params.group) ** 2 * problem.clusters.sizes.mean()
+    between += shared_variance(params) * problem.n_rows
     variance = (widths**2 + between)[:, None]
     precision = rows * np.nan_to_num(1 / variance)
     is_log = np.arange(problem.effects.width) == problem.effects.width - 1
@@ -117,7 +121,9 @@ def rough_information(problem: Problem, params: Params, posterior: Expected) -> 
             clusters = Clusters.of_sizes(problem.weights, clusters.pattern)
         complete = problem.mixing.information(problem.log_alpha(params), clusters, problem.w)
         information[r:, r:] = 0.5 * complete[r - layout.size :, r - layout.size :]
-    if isinstance(problem, EffectsProblem) and isinstance(posterior, Integrated):
+    if is_related := isinstance(problem, RelatedProblem):
+        information = related_information(problem, params, posterior, information)
+    elif isinstance(problem, EffectsProblem) and isinstance(posterior, Integrated):
         # The clusters' scores know what the labels hide, and are trusted as far as they are many.
         information[:r, :r] = _given_labels(problem, params, posterior)
         scores = problem.cluster_scores(params, posterior)
@@ -127,7 +133,7 @@ def rough_information(problem: Problem, params: Params, posterior: Expected) -> 
         information += trust * (scores @ scores.T - information)
     else:
         information[:r, :r] = _by_rows(problem, params, posterior)
-    if len(at := layout.extras):  # nothing is known of these but their clusters' scores
+    if len(at := layout.extras) and not is_related:  # only their clusters' scores are known
         squares = problem.cluster_scores(params, posterior)[at] ** 2
         information[at, at] = (squares / problem.weighted(np.ones(squares.shape[1]))).sum(axis=1)
     ridge = _floor(problem, params, posterior) + 1e-8 * np.diag(information) + 1e-100

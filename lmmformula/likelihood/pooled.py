@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lmmformula._arrays import Array
+from lmmformula.likelihood.blocks.shared import SPREADS
 from lmmformula.likelihood.components.msteps import maximise_components
 from lmmformula.likelihood.components.regression import Regression
 from lmmformula.likelihood.components.spec import kind_of_each
@@ -191,6 +192,8 @@ def off_zero(problem: Problem, params: Params) -> Params:
     least = _LEAST_GROUP * np.nanmin([*widths, np.inf]) / np.sqrt(problem.clusters.sizes.max())
     if not 0 < least < np.inf:
         return params
+    if SPREADS in params.extra:
+        params = params.with_arrays({SPREADS: np.maximum(params.extra[SPREADS], np.log(least))})
     if not problem.effects.has_factor:
         return replace(params, group=np.maximum(params.group, np.log(least)))
     effects = problem.effects

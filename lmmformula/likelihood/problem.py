@@ -21,6 +21,7 @@ from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.likelihood.random_effects.integrand import Integrated
 from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
 from lmmformula.likelihood.resample import in_proportion
+from lmmformula.likelihood.related.fitted import SharedFit
 
 Expected: TypeAlias = Posterior | Integrated  # one E-step, before any sampling weights
 
@@ -195,6 +196,18 @@ class Problem:
         rows, clusters = in_proportion(self.clusters, self.components.response.y, rng)
         return replace(self.take(rows, clusters), clusters=clusters)
 
+    @property
+    def follows_search(self) -> bool:
+        """Return whether the search's best starts serve without trials on this likelihood."""
+        return False
+
+    def with_memory(self) -> Self:
+        """Return the problem for one serial computation, whose E-steps may learn from each other.
+
+        Only an E-step that iterates has anything to learn, so by default it is this one itself.
+        """
+        return self
+
     def with_mixing(self, mixing: Mixing) -> Self:
         """Return the same problem with its weights drawn by `mixing`, such as a limit of alpha."""
         return self if mixing == self.mixing else replace(self, mixing=mixing)
@@ -263,6 +276,10 @@ class Problem:
         self, params: Params, posterior: Expected, rng: np.random.Generator
     ) -> EffectsPosterior | None:
         """Return None, since this problem has no random effects whose posterior a fit keeps."""
+        return None
+
+    def shared_fit(self, posterior: Expected) -> SharedFit | None:
+        """Return what a fit keeps of any effects that groups share, from `evaluate`'s E-step."""
         return None
 
     def e_step(self, params: Params, effort: Effort, rng: np.random.Generator) -> ProblemEStep:

@@ -21,6 +21,7 @@ from lmmformula.likelihood.problem import Problem
 from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
 from lmmformula.likelihood.random_effects.problem import EffectsProblem
+from lmmformula.likelihood.related.problem import RelatedProblem
 from lmmformula.likelihood.units import Scaling, Units
 
 
@@ -215,6 +216,12 @@ class Standardised:
             problem = problem.by_row() if design.codes is None else problem
             by_cluster = survey.of_groups[rows[problem.clusters.bounds[:-1]]] / survey.mean
             problem = replace(problem, weights=by_cluster)
+        if design.relations is not None:
+            assert isinstance(problem, EffectsProblem)
+            copies = np.ones(len(order))
+            if survey is not None and survey.within is not None:
+                copies = survey.within[rows[bounds[:-1]]]
+            problem = RelatedProblem.of(problem, design.relations.take(order), copies)
         return cls(
             problem=problem if counts is None else problem.with_counts(counts),
             rows=source[rows],
@@ -254,6 +261,8 @@ class Standardised:
         `params` are the standardised estimates. A multiplier on its boundary becomes exactly 0.
         """
         effects = self.problem.effects
+        if isinstance(self.problem, RelatedProblem) and not effects.has_factor:
+            return replace(posterior, scale=posterior.scale * self.units.factor[-1])
         user = self.to_user(params).group
         if effects.has_factor:
             to_user = self.scaling.effects_to_user(effects.first)

@@ -4,10 +4,12 @@ import re
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
+import pandas as pd
 
 from lmmformula._messages import check_choice, quoted, some
 from lmmformula._typing import EffectsCovariance, Intercepts
-from lmmformula.design.syntax import split_random
+from lmmformula.design.frames import Frame
+from lmmformula.design.syntax import RandomTerm, split_random
 
 
 class EffectsOptions(NamedTuple):
@@ -58,6 +60,17 @@ def _is_intercept(terms: Any) -> bool:
     return np.shape(terms)[1:] in ((), (1,)) and bool(np.all(np.asarray(terms) == 1))
 
 
+def _innermost(term: RandomTerm, given: dict[str, Any]) -> RandomTerm:
+    """`term`, with the level that has the most values in the `given` data as the groups."""
+    frame = Frame(given["data"])
+
+    def n_values(level: list[str]) -> int:
+        columns = {name: frame.column(name, "data (for the formula's groups)") for name in level}
+        return len(pd.DataFrame(columns).drop_duplicates())
+
+    return term.for_groups(max([term.groups, *term.outer], key=n_values))
+
+
 def with_random_term(formula: str, given: dict[str, Any], model: str) -> dict[str, Any]:
     """Return the arguments `given`, with those that a term such as (1 + x | g) in `formula`
     implies.
@@ -74,6 +87,11 @@ def with_random_term(formula: str, given: dict[str, Any], model: str) -> dict[st
             f"formula={formula!r} has its random effects, so leave re_formula and "
             "random_intercept out."
         )
+    if term.outer:
+        term = _innermost(term, given)
+        if given["outer_groups"] is not None:
+            raise ValueError(f"formula={formula!r} has its outer levels, so leave outer_groups out.")
+        given = given | {"outer_groups": list(term.outer)}
     groups = term.groups[0] if len(term.groups) == 1 else term.groups
     is_named = isinstance(given["groups"], str | list) and given["groups"] in (groups, term.groups)
     if given["groups"] is not None and not is_named:

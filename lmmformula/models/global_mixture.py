@@ -13,6 +13,7 @@ from lmmformula._typing import (
     Missing,
     NComponents,
     Scope,
+    SpatialMetric,
     Values,
     WeightScaling,
 )
@@ -38,6 +39,8 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
         Likewise.
     exog_re, re_cov
         Likewise. With these it is the growth mixture model.
+    outer_groups, spatial, spatial_metric
+        Likewise. They need `groups`.
     groups : array_like, optional
         Each row's cluster.
     exog_concomitant : array_like, optional
@@ -83,6 +86,9 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
         re_cov: EffectsCovariance = "full",
         group_weights: Values | None = None,
         weight_scaling: WeightScaling = "effective",
+        outer_groups: Values | None = None,
+        spatial: Values | None = None,
+        spatial_metric: SpatialMetric = "euclidean",
         **unknown: Never,
     ) -> None:
         super().__init__(locals())
@@ -114,6 +120,9 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
         re_cov: EffectsCovariance = "full",
         group_weights: Column | None = None,
         weight_scaling: WeightScaling = "effective",
+        outer_groups: Column | None = None,
+        spatial: Column | None = None,
+        spatial_metric: SpatialMetric = "euclidean",
         **unknown: Never,
     ) -> Self:
         """Make the model from a formula.
@@ -131,7 +140,7 @@ class GlobalMixture(Mixture[GlobalMixtureResults]):
             Likewise.
         group_weights, weight_scaling
             Likewise.
-        inflate, components, common_shape, re_formula, re_cov
+        inflate, components, common_shape, re_formula, re_cov, outer_groups, spatial, spatial_metric
             Likewise.
 
         Returns

@@ -13,6 +13,7 @@ from lmmformula._typing import (
     Missing,
     NComponents,
     Scope,
+    SpatialMetric,
     Values,
     WeightScaling,
 )
@@ -51,8 +52,10 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         Columns whose coefficients all components share.
     exog_re : array_like, optional
         Columns with a random effect for each cluster. No intercept is added.
-    re_cov, group_weights, weight_scaling
+    re_cov, group_weights, weight_scaling, spatial_metric
         As in `from_formula`.
+    outer_groups, spatial : array_like, optional
+        Each row's outer groups, and its position: a column for each level, and each coordinate.
 
     Examples
     --------
@@ -93,6 +96,9 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         re_cov: EffectsCovariance = "full",
         group_weights: Values | None = None,
         weight_scaling: WeightScaling = "effective",
+        outer_groups: Values | None = None,
+        spatial: Values | None = None,
+        spatial_metric: SpatialMetric = "euclidean",
         **unknown: Never,
     ) -> None:
         super().__init__(locals())
@@ -124,6 +130,9 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         re_cov: EffectsCovariance = "full",
         group_weights: Column | None = None,
         weight_scaling: WeightScaling = "effective",
+        outer_groups: Column | None = None,
+        spatial: Column | None = None,
+        spatial_metric: SpatialMetric = "euclidean",
         **unknown: Never,
     ) -> Self:
         """Make the model from a formula. Formulas run code, so they must be trusted.
@@ -188,6 +197,17 @@ class LatentMixture(Mixture[LatentMixtureResults]):
         weight_scaling : {"effective", "size"}
             What each cluster's w are scaled to sum to: its effective size, (sum w)^2 / sum w^2,
             or its number of rows.
+        outer_groups : str, list of str or array_like, optional
+            Levels above the groups, nested or crossed, each constant within a group. Each value
+            has a normal intercept, which joins the random intercept of the groups in it. lme4's
+            ``(1 | state/puma)`` and ``(1 + t | child) + (1 | school)`` say the same.
+        spatial : str, list of str or array_like, optional
+            One to three coordinates. A Gaussian field, with the covariance ``sigma_spatial``^2
+            exp(-distance / ``range_spatial``), joins each group's random intercept at the mean
+            position of its rows.
+        spatial_metric : {"euclidean", "haversine"}
+            With ``"haversine"``, `spatial` is the longitude and the latitude in degrees, and the
+            range is in km.
 
         Returns
         -------

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from lmmformula._typing import Missing, WeightScaling
-from lmmformula.design import weights
+from lmmformula.design import relations, weights
 from lmmformula.models.component import ComponentOptions
 from lmmformula.models.effects import EffectsOptions
 
 # The arguments that name a column, or give a value for each row.
 _INPUTS = "groups", "offset", "exposure", *weights.ARGUMENTS
+_RELATIONS = *relations.ARGUMENTS, relations.METRIC
 _MIXING = "dirichlet", "concomitant", "exog_dirichlet", "exog_concomitant"
 
 
@@ -37,8 +38,12 @@ class ModelOptions:
             common_shape=arguments.get("common_shape", False),
         )
         random = "exog_re" if "exog_re" in arguments else "re_formula"
+        intercept = arguments.get("random_intercept", False)
+        is_related = any(arguments.get(name) is not None for name in relations.ARGUMENTS)
+        if is_related and intercept is False and arguments.get(random) is None:
+            intercept = True  # the shared effects are a part of it
         effects = EffectsOptions.of(
-            arguments.get("random_intercept", False),
+            intercept,
             arguments.get(random),
             arguments.get("re_cov", "full"),
             random,
@@ -48,7 +53,7 @@ class ModelOptions:
             effects=effects,
             mixing=next((arguments[name] for name in _MIXING if name in arguments), None),
             common=arguments.get("common", arguments.get("exog_common")),
-            inputs={name: arguments[name] for name in _INPUTS if name in arguments},
+            inputs={name: arguments[name] for name in _INPUTS + _RELATIONS if name in arguments},
             missing=arguments["missing"],
             weight_scaling=arguments.get("weight_scaling", "effective"),
         )

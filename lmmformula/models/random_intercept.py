@@ -15,6 +15,7 @@ from lmmformula._typing import (
     Progress,
     Scope,
     Seed,
+    SpatialMetric,
     Values,
     WeightScaling,
 )
@@ -52,7 +53,7 @@ class RandomIntercept(Model[RandomInterceptResults]):
     ----------
     endog, exog, groups, family, offset, missing
         As in `LatentMixture`.
-    exposure, freq_weights, sampling_weights, exog_re, re_cov
+    exposure, freq_weights, sampling_weights, exog_re, re_cov, outer_groups, spatial, spatial_metric
         Likewise.
     group_weights, weight_scaling
         Likewise.
@@ -87,6 +88,9 @@ class RandomIntercept(Model[RandomInterceptResults]):
         re_cov: EffectsCovariance = "full",
         group_weights: Values | None = None,
         weight_scaling: WeightScaling = "effective",
+        outer_groups: Values | None = None,
+        spatial: Values | None = None,
+        spatial_metric: SpatialMetric = "euclidean",
         **unknown: Never,
     ) -> None:
         super().__init__(locals())
@@ -111,6 +115,9 @@ class RandomIntercept(Model[RandomInterceptResults]):
         re_cov: EffectsCovariance = "full",
         group_weights: Column | None = None,
         weight_scaling: WeightScaling = "effective",
+        outer_groups: Column | None = None,
+        spatial: Column | None = None,
+        spatial_metric: SpatialMetric = "euclidean",
         **unknown: Never,
     ) -> Self:
         """Make the model from a formula.
@@ -121,7 +128,7 @@ class RandomIntercept(Model[RandomInterceptResults]):
             As in `LatentMixture.from_formula`.
         missing, engine, eval_env, exposure, freq_weights, sampling_weights, re_formula, re_cov
             Likewise.
-        group_weights, weight_scaling
+        group_weights, weight_scaling, outer_groups, spatial, spatial_metric
             Likewise.
 
         Returns

@@ -14,15 +14,18 @@ from lmmformula._messages import some, warn
 from lmmformula._typing import ComponentLabel, Given, NewRows
 from lmmformula.exceptions import BoundaryWarning, DataWarning
 from lmmformula.families.scales import Scale, link_scale
+from lmmformula.likelihood.blocks.shared import SPREADS
 from lmmformula.likelihood.components.spec import kind_of_each
 from lmmformula.likelihood.mixing.base import log_alpha_of, prior_pi
 from lmmformula.likelihood.names import component_position
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior, OnLattice
+from lmmformula.likelihood.related.fitted import SharedFit
 from lmmformula.prediction.assembly import Regressions, components_at, predictive_mixture
 from lmmformula.prediction.over_effects import OverEffects
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.rows import Rows, read_rows
+from lmmformula.prediction.shared import Known, SharedEffects
 from lmmformula.records.estimates import Candidate, LocalEstimates
 from lmmformula.records.specification import Specification
 
@@ -153,6 +156,7 @@ class MixturePredictor(ParametricPredictor):
     posterior_pi: Array | None = None  # components x groups
     effects: EffectsPosterior | None = None
     log_alpha: Array | None = None  # components x groups, at the estimates
+    shared: SharedFit | None = None  # if the groups are related
 
     @classmethod
     def of_fit(cls, spec: Specification, fit: Candidate) -> Self:
@@ -163,6 +167,7 @@ class MixturePredictor(ParametricPredictor):
             posterior_pi=fit.posterior_pi,
             effects=fit.effects,
             log_alpha=fit.log_alpha,
+            shared=fit.shared,
         )
 
     def warn_of_changed_covariates(self, rows: Rows) -> None:
@@ -206,6 +211,25 @@ class MixturePredictor(ParametricPredictor):
             self.vector if self.fitted is None else self.fitted
         )
 
+    @property
+    def shared_effects(self) -> SharedEffects:
+        """Return the posterior of the effects that related groups share, at the estimates."""
+        assert self.spec.relations is not None and self.shared is not None
+        return SharedEffects.of(self.spec.relations, self.shared, self._fitted_params)
+
+    def _known_of(self, rows: Rows) -> Known:
+        """Return what the fit says of the shared effects of those `rows` whose groups are new.
+
+        The others get a mean of 0, since a known group's posterior holds its shared effect.
+        """
+        n_parts = len(self.params.extra.get(SPREADS, ()))
+        known = Known(*np.zeros((2, len(rows))), np.ones((len(rows), n_parts), bool))
+        if rows.surroundings is not None and (is_new := rows.codes < 0).any():
+            found = self.shared_effects.of_new_groups(rows.surroundings[is_new])
+            for whole, part in zip(known, found, strict=True):
+                whole[is_new] = part
+        return known
+
     def _over_effects(self, rows: Rows, posterior: EffectsPosterior) -> OverEffects:
         """Return the object that averages these rows' mixtures over the random effects.
 
@@ -213,13 +237,19 @@ class MixturePredictor(ParametricPredictor):
         """
         effects = self.spec.effects
         z = rows.z.T if effects.has_factor else np.ones((1, len(rows)))
+        known = None if self.spec.relations is None else self._known_of(rows)
+        if known is not None:
+            rows = replace(rows, offset=rows.offset + known.mean)
 
         def spread(params: Params) -> Array:
             """Return the prior standard deviation of what the effects add to each linear predictor:
             components x rows.
             """
             variance = (effects.matrix(params.group) @ z * z).sum(axis=0)
-            return np.outer(effects.multipliers(params.group), np.sqrt(np.maximum(variance, 0.0)))
+            own = np.outer(effects.multipliers(params.group), np.sqrt(np.maximum(variance, 0.0)))
+            if known is None:
+                return own
+            return np.sqrt(own**2 + known.variance + known.is_unknown @ params.extra[SPREADS] ** 2)
 
         return OverEffects(
             posterior=posterior,

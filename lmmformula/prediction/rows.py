@@ -15,6 +15,7 @@ from lmmformula.design.groups import MISSING, NEW
 from lmmformula.design.newdata import NewData
 from lmmformula.design.response import Response
 from lmmformula.exceptions import DataWarning
+from lmmformula.prediction.shared import read_surroundings
 from lmmformula.records.row_marks import row_hashes
 from lmmformula.records.specification import Specification
 
@@ -56,10 +57,12 @@ class Rows:
     codes: Array  # a known group's position, NEW, or MISSING for a missing value
     w: Array  # the covariates of the mixing weights; needed only where the group is NEW
     response: Response  # its values are NaN unless they were asked for
+    surroundings: Array | None = None  # as in `prediction.shared`; None if nothing is known
 
     def __getitem__(self, which: Array | slice) -> "Rows":
         """Return the rows that this index or mask selects."""
-        return Rows(**{name: part[which] for name, part in vars(self).items()})
+        parts = vars(self).items()
+        return Rows(**{name: part[which] for name, part in parts if part is not None})
 
     def __len__(self) -> int:
         """Return the number of rows."""
@@ -91,7 +94,7 @@ class Rows:
 
     def marginal(self) -> "Rows":
         """Return the same rows as rows of new groups, which the marginal model predicts."""
-        return replace(self, codes=np.full(len(self), NEW))
+        return replace(self, codes=np.full(len(self), NEW), surroundings=None)
 
     @classmethod
     def of_fit(cls, design: Design) -> "Rows":
@@ -105,6 +108,7 @@ class Rows:
             codes=np.full(n, NEW) if codes is None else codes,
             w=design.w if codes is None else design.w[codes],
             response=design.response,
+            surroundings=design.relations and design.relations.surroundings[codes],
         )
 
     def map(self, function: Callable[["Rows"], Array], width: int, cost: int) -> Array:
@@ -195,6 +199,8 @@ def rows_of(
         response=new.response() if response else new.unseen_response(_is_clipped(spec, observed)),
         w=w if has_weights else np.where((codes >= 0)[:, None], w, 0.0),
     )
+    if not (marginal or by_group):  # a population reads them for all its parts at once
+        rows = replace(rows, surroundings=read_surroundings(spec, new, codes))
     return rows.observed(spec, observed)
 
 

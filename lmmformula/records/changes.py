@@ -127,8 +127,13 @@ class Change:
                 slopes = [_written(recipe, self.slope)] if self.slope else []
                 terms = _extended(random.formula, slopes).lstrip("~ ")
                 bar = "||" if spec.effects.covariance == "diagonal" else "|"
-                groups = ":".join(spelt_in_call(name, recipe.engine) for name in random.groups)
+                random = random.for_groups(recipe.inputs["groups"])
+                groups, *outer = (
+                    ":".join(spelt_in_call(name, recipe.engine) for name in level)
+                    for level in (random.groups, *random.outer)
+                )
                 texts["formula"] += f" + ({terms} {bar} {groups})"
+                texts["formula"] += "".join(f" + (1 | {level})" for level in outer)
         return texts
 
     def arguments(self, spec: Specification) -> str:

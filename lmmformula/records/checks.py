@@ -1,8 +1,8 @@
 """Refusals of data that a specification cannot be fitted to."""
 
 from lmmformula._messages import some
-from lmmformula.families.distribution import Distribution
 from lmmformula.families.links import PositiveMean
+from lmmformula.records.relation_checks import check_relations
 from lmmformula.records.specification import Specification
 
 _MOST_NORMAL_TERMS = 6  # of random effects, where they integrate out given the labels
@@ -54,6 +54,11 @@ def _check_row_effects(spec: Specification) -> None:
 def check_effects(spec: Specification) -> None:
     """Refuse random effects that these data, or this family, cannot have."""
     effects, argument = spec.effects, "re_formula" if spec.recipe.formulas else "exog_re"
+    if spec.labels is None and spec.recipe.is_related:
+        raise ValueError(
+            "outer_groups and spatial relate groups to each other, so they need groups=, the "
+            "column that names each row's cluster."
+        )
     if spec.labels is None:
         raise ValueError(
             f"{argument if effects.has_terms else 'random_intercept'} needs groups=, the column "
@@ -72,12 +77,14 @@ def check_effects(spec: Specification) -> None:
             f"sampling_weights that vary within groups the limit is {_MOST_TERMS}, since a "
             "mixture's effects are then integrated numerically. Keep the slopes that vary most."
         )
-    none = spec.require_data("This").response[:0]
-    is_normal = all(
-        each.base is each.family and each.normal_response(none) is not None
-        for each in map(Distribution, spec.families)
-    )
-    if len(effects) > (_MOST_NORMAL_TERMS if is_normal else _MOST_TERMS):
+    if spec.weights_vary and spec.relations and len(effects) == _MOST_TERMS:
+        raise ValueError(
+            f"{argument} makes {len(effects)} columns. With sampling_weights that vary within "
+            f"groups the limit is {_MOST_TERMS}, and outer_groups or spatial count as one. Keep "
+            "the slope that varies most."
+        )
+    check_relations(spec)
+    if len(effects) > (_MOST_NORMAL_TERMS if spec.is_normal else _MOST_TERMS):
         raise ValueError(
             f"{argument} makes {len(effects)} columns ({some(effects.columns.names, 8)}). The "
             f"limit is {_MOST_NORMAL_TERMS} for Gaussian and lognormal components without "

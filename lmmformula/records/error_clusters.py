@@ -12,6 +12,7 @@ from lmmformula._messages import check_choice, some, suggest
 from lmmformula._typing import CovType
 from lmmformula.design import weights
 from lmmformula.design.build import Design
+from lmmformula.design.relations import Relations, is_nested
 from lmmformula.design.source import Variable, WholeSample
 from lmmformula.likelihood.problem import Problem
 from lmmformula.records.sampling_units import SamplingUnits, Stratified
@@ -48,6 +49,10 @@ class Errors:
         given = _checked_keys(cov_kwds)
         # Weights and strata describe a survey, whose errors are never the model's own.
         is_survey = spec.weighting == weights.SAMPLING or "strata" in given
+        if spec.relations is not None and spec.relations.outermost is None:
+            is_survey = False  # only the rows' relative weights are used
+            if given or cov_type != "nonrobust":
+                raise _no_independent_units(spec.relations, "Robust, clustered and design-based errors need", "Leave cov_type and cov_kwds out.")
         if given and cov_type != "cluster" and "strata" not in given:
             raise ValueError("cov_kwds names clusters, so it goes with cov_type='cluster'.")
         if "groups" in given:
@@ -65,10 +70,14 @@ class Errors:
             return cls(cov_type=cov_type)
         sample = spec.whole_sample("fit")
         clusters = _cluster_variables(sample, given)
+        outermost = outermost_groups(spec)
+        if outermost is not None and not clusters:
+            clusters = [_outermost_variable(sample, outermost)]
         strata = _strata_of_fit(sample, given, clusters) if "strata" in given else None
         ways = tuple(read_clusters(sample, each, strata, "cov_kwds") for each in clusters)
         for way in ways:
             _check_holds_groups(sample.design, way)
+            _check_holds_outer_groups(outermost, way)
         return cls(cov_type=cov_type, ways=ways, strata=strata)
 
     def without_data(self) -> "Errors":
@@ -81,6 +90,10 @@ class Errors:
         problem = problem.by_row() if spec.labels is None else problem
         rows = spec.standardised.rows[problem.clusters.bounds[:-1]]
         codes = [way.codes[rows] for way in self.ways if way.codes is not None]
+        if spec.relations is not None and not codes:
+            if (outermost := outermost_groups(spec)) is None or outermost.codes is None:
+                raise _no_independent_units(spec.relations, "This needs", "For a bootstrap, use kind='parametric'.")
+            codes = [outermost.codes[rows]]
         stratified = None
         if self.strata is not None and self.strata.codes is not None:
             stratified = Stratified.of(
@@ -91,6 +104,42 @@ class Errors:
             )
         ways = np.array(codes, int).reshape(-1, len(rows))
         return problem, SamplingUnits(ways=ways, stratified=stratified)
+
+
+def outermost_groups(spec: Specification) -> ErrorClusters | None:
+    """Return the outermost nested level of related groups, whose values are independent."""
+    if spec.relations is None or (level := spec.relations.outermost) is None:
+        return None
+    codes = None if spec.design is None else spec.relations.codes[spec.design.codes, level]
+    count = len(spec.relations.labels[level])
+    return ErrorClusters(name=spec.relations.names[level], count=count, codes=codes)
+
+
+def _outermost_variable(sample: WholeSample, outermost: ErrorClusters) -> Variable:
+    """Return the `outermost` groups as a variable, also on rows outside the fit where possible."""
+    if [outermost.name] in sample.recipe.outer_levels:
+        return sample.read(outermost.name, "outer_groups")
+    return Variable(outermost.name, pd.Series(outermost.codes), sample.used)
+
+
+def _no_independent_units(relations: Relations, subject: str, cure: str) -> ValueError:
+    """Return the error for what needs independent units, which the `subject` says."""
+    return ValueError(
+        f"{subject} independent sets of groups, and there are none: {relations.why_dependent}. "
+        f"{cure}"
+    )
+
+
+def _check_holds_outer_groups(outermost: ErrorClusters | None, way: ErrorClusters) -> None:
+    """Refuse clusters that divide one of the `outermost` groups, if there are any."""
+    if outermost is None or outermost.codes is None or way.codes is None:
+        return
+    if not is_nested(outermost.codes, way.codes):
+        raise ValueError(
+            f"cov_kwds: {way.name!r} divides the outer groups {outermost.name!r}, or their strata "
+            "do. The model ties the groups within each together, so errors can be clustered only "
+            f"by {outermost.name!r}, which is the default, or by something that contains it whole."
+        )
 
 
 def _checked_keys(cov_kwds: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from lmmformula._arrays import Array
 from lmmformula._typing import Criterion, Method, Prior
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
+from lmmformula.likelihood.related.fitted import SharedFit
 from lmmformula.records import criteria
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.error_clusters import Errors
@@ -49,6 +50,7 @@ class Candidate:
     posterior_pi: Array | None  # components x groups
     resp: Array | None  # components x rows; None once the data are removed
     effects: EffectsPosterior | None = None
+    shared: SharedFit | None = None  # if the groups are related
     group_shares: Array | None = None  # by component, where each group has one label
     covariance: Covariance | None = None  # None until it is needed
 

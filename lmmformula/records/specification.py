@@ -14,12 +14,14 @@ from lmmformula.design import limits, weights
 from lmmformula.design.build import Design
 from lmmformula.design.periods import Periods
 from lmmformula.design.recipe import Recipe
+from lmmformula.design.relations import Relations
 from lmmformula.design.response import Response
 from lmmformula.design.source import Source, WholeSample
 from lmmformula.families import Family
 from lmmformula.families.distribution import Distribution
 from lmmformula.families.mass import PointMass, Restricted
 from lmmformula.families.ordered import on_levels
+from lmmformula.likelihood.blocks.shared import SharedBlock
 from lmmformula.likelihood.components.spec import ComponentSpec
 from lmmformula.likelihood.layout import Layout
 from lmmformula.likelihood.mixing import Dirichlet, Grouped, Independent, Mixing
@@ -95,6 +97,7 @@ class Specification:
     # Kish's, of those weights: the factor by which they inflate the chance gains in likelihood.
     design_effect: float = 1.0
     effects: RandomEffects
+    relations: Relations | None = None  # of the groups, if they share effects
     listed: tuple[Family, ...] = ()  # each regression's family, if components are listed
     common_shape: bool = False
     n_censored: int = 0  # counted as `nobs` is
@@ -145,6 +148,7 @@ class Specification:
             mean_weight=1.0 if survey is None else survey.mean,
             design_effect=1.0 if survey is None else survey.design_effect,
             effects=effects,
+            relations=design.relations,
             listed=listed,
             common_shape=common_shape,
             n_censored=int(censored.sum() if repeats is None else repeats[censored].sum()),
@@ -248,6 +252,15 @@ class Specification:
         return self.listed or (self.family,)
 
     @property
+    def is_normal(self) -> bool:
+        """Whether every regression is a normal one of the response, or of a transform of it."""
+        none = Response(y=np.empty(0), trials=np.empty(0))
+        return all(
+            each.base is each.family and each.normal_response(none) is not None
+            for each in map(Distribution, self.families)
+        )
+
+    @property
     def description(self) -> str:
         names = [Distribution(family).description for family in self.families]
         return ", ".join(names) if len(set(names)) > 1 else names[0]
@@ -313,7 +326,10 @@ class Specification:
     def layout(self, n_components: int) -> Layout:
         kinds = tuple(spec.own for spec in self.components)
         common, mixing = self.columns("common"), self.columns("mixing")
-        layout = layout_of(kinds, common, mixing, self.mixing.logit, n_components, self.effects)
+        shared = SharedBlock.of(self.relations)
+        layout = layout_of(
+            kinds, common, mixing, self.mixing.logit, n_components, self.effects, shared
+        )
         return layout if self.recipe.levels is None else with_cutpoints(layout)
 
     @property

@@ -66,6 +66,7 @@ def mixture_tables(
         "common": "Common to all components",
         "covariance": "Random effects",
         "group": layout.effects.noun.capitalize(),
+        "extra_log": layout.effects.noun.capitalize(),  # the range of a field
         "dirichlet": "Dirichlet parameters (log alpha)",
         "concomitant": "Mixing weights: logits against component 1",
     }

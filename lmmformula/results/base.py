@@ -15,6 +15,7 @@ from lmmformula.records.specification import Specification
 from lmmformula.reporting import eform as exponentials
 from lmmformula.reporting.notes.fit import Note, on_data
 from lmmformula.reporting.notes.power import on_power
+from lmmformula.reporting.notes.related import relation_facts
 from lmmformula.reporting.summary import Pairs, header_table
 from lmmformula.reporting.tables import Summary, Table
 from lmmformula.results import loading
@@ -180,6 +181,7 @@ class Results(Diagnostics, Calibration, DirectEstimates, WithoutClasses, Generic
             left.append(("Groups:", ", ".join(map(str, spec.labels.names))))
             right.append(("No. Groups:", str(len(spec.sizes))))
             right.append(("Group sizes:", f"{spec.sizes.min()} to {spec.sizes.max()}"))
+            right += relation_facts(spec)
         left += [("Family:", spec.description), *self._facts()]
         if spec.weighting:
             left.append(("Weights:", weights.name_of(spec.recipe)))

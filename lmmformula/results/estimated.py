@@ -43,6 +43,19 @@ class Estimated(ABC):
         matrix = effects.matrix(group) * effects.multipliers(group)[spec.n_masses] ** 2
         return pd.DataFrame(matrix, list(effects.columns.names), list(effects.columns.names))
 
+    @property
+    def outer_effects(self) -> dict[str, pd.DataFrame]:
+        """For each outer level, its groups' intercepts: the ``estimate``, and its ``se``.
+
+        They are the posterior mean and standard deviation at the estimated parameters, as in
+        lme4's ``ranef``. For intervals that allow for the parameters too, use `group_estimates`
+        with ``by=``.
+        """
+        if (relations := self._spec.relations) is None or not relations.names:
+            raise AttributeError("This model has no outer levels. Pass outer_groups.")
+        shared = self._predictor.shared_effects
+        return {name: shared.of_level(level) for level, name in enumerate(relations.names)}
+
     def _effects_by_group(self) -> pd.Series | pd.DataFrame:
         """The posterior means of the groups' random effects, labelled for the user."""
         if (posterior := self._predictor.effects) is None:

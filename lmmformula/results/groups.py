@@ -22,6 +22,7 @@ from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning, DataWarni
 from lmmformula.inference.approximation import Approximation, approximate
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.problem import Problem
+from lmmformula.likelihood.related.moving import MovingSites
 from lmmformula.prediction.groups import estimates, population
 from lmmformula.prediction.groups import indicators as known
 from lmmformula.prediction.groups.blocks import Joint
@@ -93,6 +94,7 @@ class ByGroup(Estimated):
 
     _errors: Errors
     _approximation: Approximation | None = None  # made on first use
+    _sites: MovingSites | None = None  # likewise, if the groups are related
 
     @property
     @abstractmethod
@@ -118,6 +120,8 @@ class ByGroup(Estimated):
                 is_sandwich=self._errors.cov_type != "nonrobust",
                 runner=runner,
             )
+        if spec.relations is not None and self._sites is None:
+            self._sites = MovingSites.of(spec.standardised, self._maximised[0], self._predictor.params)
         if self._approximation.is_guess:
             warn(
                 "A variance of the random effects, or the total of alpha, is at or near a limit. "
@@ -138,6 +142,7 @@ class ByGroup(Estimated):
             draws=Draws.of(spec, params),
             seed=seed,
             covariance=self._covariance,
+            sites=self._sites,
         )
 
     def _require_rows(self, purpose: str) -> None:
@@ -184,7 +189,8 @@ class ByGroup(Estimated):
             values, whose weights sum to 1.
         data : DataFrame, optional
             Describe these rows, such as a census, whose responses are drawn. Groups that the fit
-            never saw are drawn from the model. With neither `data` nor `at`, each group's
+            never saw are drawn from the model, with any outer groups and positions that `data`
+            gives them. With neither `data` nor `at`, each group's
             distribution is that of a row picked at random from its own rows of the fit.
         at : mapping, optional
             Describe each group's distribution for this one standard row, such as

@@ -50,7 +50,8 @@ class RandomInterceptResults(FittedResults):
     def random_effects(self) -> pd.Series | pd.DataFrame:
         """Each group's predicted intercept: its posterior mean, as a shift from the overall one.
 
-        With `re_formula` it is groups x terms.
+        With `re_formula` it is groups x terms. With `outer_groups` or `spatial`, the intercept is
+        the group's whole shift, with what it shares.
         """
         return self._effects_by_group()
 

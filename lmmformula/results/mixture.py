@@ -85,7 +85,8 @@ class MixtureResults(Classes, SelectionResults):
         rank groups, use `group_estimates` with ``at=``.
 
         With `re_formula` it is groups x terms, before any ``group_scale``. With
-        ``random_intercept="by_component"`` it is groups x components.
+        ``random_intercept="by_component"`` it is groups x components. With `outer_groups` or
+        `spatial`, the intercept is the group's whole shift, with what it shares.
         """
         return self._effects_by_group()
 

@@ -7,6 +7,7 @@ from typing import Any
 from lmmformula.design.build import Design
 from lmmformula.design.factors import Factor
 from lmmformula.design.recipe import Recipe
+from lmmformula.design.relations import Relations
 from lmmformula.design.response import Response
 
 Record = dict[str, Any]
@@ -41,6 +42,8 @@ def write_recipe(recipe: Recipe) -> Record:
         "levels": recipe.levels,
         "component_terms": recipe.component_terms,
         "component_names": recipe.component_names,
+        "outer_levels": recipe.outer_levels,
+        "spatial_metric": recipe.spatial_metric,
     }
 
 
@@ -68,9 +71,19 @@ def read_recipe(record: Record, supplied: Mapping[str, Any]) -> Recipe:
         levels=record["levels"],
         component_terms=record["component_terms"],
         component_names=record["component_names"],
+        outer_levels=record["outer_levels"],
+        spatial_metric=record["spatial_metric"],
         interval=reading.get("interval", False),
         bounds=reading.get("bounds", {}),
     )
+
+
+def write_relations(relations: Relations) -> Record:
+    return fields_of(relations) | {"names": list(relations.names), "labels": list(relations.labels)}
+
+
+def read_relations(record: Record) -> Relations:
+    return Relations(**record | {"names": tuple(record["names"]), "labels": tuple(record["labels"])})
 
 
 def write_design(design: Design) -> Record:
@@ -92,7 +105,7 @@ def write_design(design: Design) -> Record:
     }
 
 
-def read_design(record: Record) -> Design:
+def read_design(record: Record, relations: Relations | None) -> Design:
     return Design(
         response=Response(y=record["y"], trials=record["trials"], **record["response"]),
         x=record["x"],
@@ -106,4 +119,5 @@ def read_design(record: Record) -> Design:
         table=record["table"].set_axis(record["full_index"]),
         keep=record["keep"],
         full_index=record["full_index"],
+        relations=relations,
     )

@@ -4,11 +4,16 @@ import numpy as np
 
 from lmmformula._arrays import Array
 from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior, OnLattice
+from lmmformula.likelihood.related.fitted import SharedFit
 from lmmformula.storage.design_records import Record, fields_of
 
 
 def write_effects(posterior: EffectsPosterior) -> Record:
     return {"variance": None, "spacing": None} | fields_of(posterior)
+
+
+def write_shared(shared: SharedFit) -> Record:
+    return {"precision": shared.precision, "linear": shared.linear, "settled": shared.settled}
 
 
 def _one_normal_each(scale: Array, b: Array, variance: Array, mass: Array) -> Atoms:

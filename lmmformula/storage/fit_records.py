@@ -9,6 +9,7 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.families.distribution import joint_support
 from lmmformula.likelihood import mixing
+from lmmformula.likelihood.related.fitted import SharedFit
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.error_clusters import ErrorClusters, Errors
 from lmmformula.records.estimates import (
@@ -28,10 +29,12 @@ from lmmformula.storage.design_records import (
     fields_of,
     read_design,
     read_recipe,
+    read_relations,
     write_design,
     write_recipe,
+    write_relations,
 )
-from lmmformula.storage.effects_records import read_effects, write_effects
+from lmmformula.storage.effects_records import read_effects, write_effects, write_shared
 from lmmformula.storage.family_records import read_family, write_family
 
 
@@ -53,6 +56,7 @@ def write_specification(spec: Specification) -> Record:
         "auto_power": list(spec.auto_power),
         "random_intercept": spec.effects.is_shared or (bool(spec.effects) and "by_component"),
         "re_cov": spec.effects.covariance,
+        "relations": spec.relations and write_relations(spec.relations),
         "sample_size": spec.nobs,
         "weights_vary": spec.weights_vary,
         "mean_weight": spec.mean_weight,
@@ -78,7 +82,8 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
     if record["recipe"]["levels"] is not None:
         _restore_level_values(record, read_recipe(record["recipe"], supplied).level_values)
     family = read_family(record["family"], supplied)
-    design = record["design"] and read_design(record["design"])
+    relations = record["relations"] and read_relations(record["relations"])
+    design = record["design"] and read_design(record["design"], relations)
     n_censored = record["n_censored"]
     if n_censored is None:
         n_censored = int(design.response.is_censored.sum()) if design else 0
@@ -97,6 +102,7 @@ def read_specification(record: Record, supplied: Mapping[str, Any]) -> Specifica
         n_censored=n_censored,
         recipe=recipe,
         design=design,
+        relations=relations,
         candidates=tuple(record["candidates"]),
         labels=record["labels"],
         sizes=record["sizes"],
@@ -145,6 +151,7 @@ def _write_candidate(candidate: Candidate) -> Record:
         "posterior": candidate.posterior_pi,
         "resp": candidate.resp,
         "intercepts": candidate.effects and write_effects(candidate.effects),
+        "shared": candidate.shared and write_shared(candidate.shared),
         "covariance": candidate.covariance and fields_of(candidate.covariance),
     }
 
@@ -164,6 +171,7 @@ def _read_candidate(record: Record) -> Candidate:
         posterior_pi=record["posterior"],
         resp=record["resp"],
         effects=record["intercepts"] and read_effects(record["intercepts"]),
+        shared=record["shared"] and SharedFit(**record["shared"]),
         covariance=record["covariance"] and Covariance(**record["covariance"]),
     )
 

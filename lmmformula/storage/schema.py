@@ -222,14 +222,7 @@ _MIXTURE_3 = _MIXTURE_2 | {
 }
 
 # Format 4. A RandomIntercept is saved as a mixture of one component.
-_RECIPE_4 = _RECIPE_3 | {"weight_scaling": Added(str, "effective")}
 _DESIGN_4 = _DESIGN_3 | {"group_weights": Added(Maybe(_ARRAY), None)}  # rows
-_MODEL_4 = _MODEL_3 | {
-    "recipe": _RECIPE_4,
-    "design": Maybe(_DESIGN_4),
-    "weights_vary": Added(bool, False),  # the sampling weights vary within groups
-    "auto_power": Added(Each(int), []),  # which families' Box-Cox power was chosen from the data
-}
 _STRATA_4 = {
     "name": str,
     "codes": Maybe(_ARRAY),  # rows
@@ -237,7 +230,29 @@ _STRATA_4 = {
     "observations": _ARRAY,  # strata: their rows in the whole sample, with any frequencies
     "single_psu": str,
 }
-_MIXTURE_4 = _MIXTURE_3 | {"strata": Added(Maybe(_STRATA_4), None)}
+_RELATIONS_4 = {
+    "names": Each(str),  # of the outer levels
+    "labels": Each(pd.Index),  # by outer level
+    "codes": _ARRAY,  # groups x outer levels
+    "points": _ARRAY,  # groups x coordinates
+    "on_sphere": bool,
+    "looks_like_degrees": bool,
+}
+_SHARED_4 = {"precision": _ARRAY, "linear": _ARRAY, "settled": bool}  # the groups' normal sites
+_RECIPE_4 = _RECIPE_3 | {
+    "weight_scaling": Added(str, "effective"),
+    "outer_levels": Added(Each(Each(str)), []),  # the columns of each
+    "spatial_metric": Added(str, "euclidean"),
+}
+_MODEL_4 = _MODEL_3 | {
+    "recipe": _RECIPE_4,
+    "design": Maybe(_DESIGN_4),
+    "weights_vary": Added(bool, False),  # the sampling weights vary within groups
+    "auto_power": Added(Each(int), []),  # which families' Box-Cox power was chosen from the data
+    "relations": Added(Maybe(_RELATIONS_4), None),
+}
+_CANDIDATE_4 = _CANDIDATE_3 | {"shared": Added(Maybe(_SHARED_4), None)}
+_MIXTURE_4 = _MIXTURE_3 | {"fits": Each(_CANDIDATE_4), "strata": Added(Maybe(_STRATA_4), None)}
 
 # By format: the record "model", and the record "fit" for each kind of model.
 FORMATS: dict[int, dict[str, Schema]] = {

@@ -89,7 +89,7 @@ def test_spellings_agree():
     ("call", "message"),
     [
         (lambda: latent(formula="y ~ x + (1 | g) + (0 + x | g)"), "one term"),
-        (lambda: latent(formula="y ~ x + (1 | g / v)"), "one level"),
+        (lambda: latent(formula="y ~ x + (1 + x | g / v)"), "only the innermost"),
         (lambda: latent(formula="y ~ x * (1 | g)", groups="g"), "after a '\\+'"),
         (lambda: latent(groups="v"), "leave groups= out"),
         (lambda: latent(re_formula="~ x"), "leave re_formula"),

@@ -153,6 +153,16 @@ def fit_row_weights():
     return fits, data.iloc[[0, 40, 100]].assign(g=[0, 2, 99])
 
 
+def fit_related():
+    data = related(3, 12, 4, 5, gap=2.5, field=0.6)
+    data["y"] += 0.3 * data.x * np.random.default_rng(3).normal(size=48)[data.g]
+    fits = {
+        name: model.from_formula(formula, data, **options).fit(n_jobs=1)
+        for name, (model, formula, options) in RELATED.items()
+    }
+    return fits, data.iloc[[0, 40, 100]].assign(g=[0, 98, 99], area=[0, 2, 99])
+
+
 def write(index, fit_all):
     """The files of one set of fits, and their numbers in `index`, unless that is there."""
     if index.exists():

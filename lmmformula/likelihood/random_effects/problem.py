@@ -25,7 +25,7 @@ _NARROWEST = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
-class _IntegratedEStep:
+class IntegratedEStep:
     """The E-step of a problem with random effects, on a fixed `rule` of nodes or labelings."""
 
     integrand: Callable[[Params], Integrand]
@@ -101,7 +101,7 @@ class EffectsProblem(Problem):
     def e_step(self, params: Params, effort: Effort, rng: np.random.Generator) -> ProblemEStep:
         """Return an E-step for parameters near `params`, on nodes or labelings chosen there."""
         rule = self._rule(params, effort, rng)
-        return _IntegratedEStep(
+        return IntegratedEStep(
             integrand=self.integrand, rule=rule, exact=rule.exact, random=rule.random
         )
 

@@ -19,9 +19,11 @@ from lmmformula._runner import Runner
 from lmmformula.design import weights
 from lmmformula.likelihood.mixing.common import Clusters
 from lmmformula.likelihood.random_effects.posteriors import Atoms, EffectsPosterior
+from lmmformula.likelihood.related.moving import MovingSites
 from lmmformula.prediction.groups.joint import Draws, States
 from lmmformula.prediction.groups.population import Listed, Population, chunks
 from lmmformula.prediction.groups.sampler import LENGTH, Groups
+from lmmformula.prediction.groups.shared_draws import Places, draw_shared
 from lmmformula.prediction.predictor import MixturePredictor
 from lmmformula.prediction.rows import Rows
 from lmmformula.records.covariance import Covariance
@@ -84,11 +86,28 @@ class Joint:
     seed: int
     covariance: Covariance | None = None  # of the estimates; None if the draws are the estimates
     must_be_joint: bool = False  # units will be compared, so a group must be the same in them all
+    sites: MovingSites | None = None  # of related groups; None to draw their shared effects anew
+    places: Places | None = None  # set with the draws' shared effects, by `with_shared_effects`
+
+    def with_shared_effects(self, surroundings: Array | None) -> "Joint":
+        """Return this with the shared effects drawn, once for each draw of the parameters.
+
+        They cover the fit's groups, and new ones with these `surroundings`.
+        """
+        if (relations := self.predictor.spec.relations) is None:
+            return self
+        places = Places.of(relations, surroundings)
+        shared = draw_shared(places, self.draws.params, self.sites, self.seed)
+        return replace(self, draws=replace(self.draws, shared=shared), places=places)
 
     @cached_property
     def estimates(self) -> Draws:
         """Return the estimates themselves in the form of a single draw."""
-        return Draws.of(self.predictor.spec, self.predictor.params[None])
+        found = Draws.of(self.predictor.spec, self.predictor.params[None])
+        if self.predictor.spec.relations is None:
+            return found
+        # The posterior of related groups is of their whole shifts, whatever their own variance.
+        return replace(found, root=np.eye(found.n_effects)[None], scale=self._posterior.scale[None])
 
     @cached_property
     def _posterior(self) -> EffectsPosterior:
@@ -151,6 +170,9 @@ class Joint:
         groups = Groups(
             w=w, sizes=sizes, rows=own, powers=powers, estimates=self.estimates, posterior=posterior
         )
+        if self.places is not None:
+            new = rows[first[len(known) :]]
+            groups = replace(groups, entries=self.places.entries(known, new.surroundings, len(new)))
         return groups, replace(rows, codes=place)
 
     def _n_sampled(self, population: Population, sizes: Array, listed: Listed) -> Array:
@@ -245,6 +267,10 @@ class Joint:
 
         If `at_once`, `describe` gets all the draws in one call. They are the same either way.
         """
+        if self.places is None and self.predictor.spec.relations is not None:
+            joint = self.with_shared_effects(population.surroundings)
+            yield from joint.run(population, describe, runner, at_once)
+            return
         sizes = sum(
             np.bincount(population.unit[part] + np.int64(1), minlength=len(population.labels) + 1)
             for part in chunks(len(population.unit))
@@ -361,6 +387,7 @@ class _SharedGroups:
         none = States(
             pi=np.empty((len(draws), draws.n_components, 0)),
             u=np.empty((len(draws), draws.n_effects, 0)),
+            shift=np.empty((len(draws), int(draws.shared is not None), 0)),
         )
         return States.joined([none, *(self._held[number] for number in numbers)], axis=2)
 

@@ -19,7 +19,7 @@ from lmmformula.prediction.groups.indicators import Indicator, why_absent
 from lmmformula.prediction.groups.joint import Draws, States
 from lmmformula.prediction.groups.points import Points
 from lmmformula.prediction.groups.pooled import Pooled
-from lmmformula.prediction.groups.population import Listed, Population, of_rows
+from lmmformula.prediction.groups.population import Listed, Population, new_surroundings, of_rows
 from lmmformula.prediction.groups.transform import Transform
 from lmmformula.prediction.predictive import Predictive
 from lmmformula.prediction.rows import NUMBERS_AT_ONCE, Rows
@@ -241,8 +241,9 @@ def simulated(joint: Joint, listed: Listed) -> Array:
     A row with a missing value gets NaN.
     """
     rng = stream(joint.seed, "simulate")
-    draws = joint.draws[:1]
     rows = listed.rows
+    joint = joint.with_shared_effects(new_surroundings(rows))
+    draws = joint.draws[:1]
     used = np.flatnonzero(rows.usable)
     groups, rows = joint.groups(listed.groups[used], rows[used])
     states = groups.draw(draws, rng)

@@ -12,6 +12,7 @@ import numpy as np
 from lmmformula._arrays import Array
 from lmmformula.design.response import Response
 from lmmformula.families.distribution import Batch
+from lmmformula.likelihood.blocks.shared import SPREADS
 from lmmformula.likelihood.components.spec import ComponentSpec
 from lmmformula.likelihood.mixing import Mixing
 from lmmformula.likelihood.parameters import Params
@@ -31,10 +32,11 @@ class States(NamedTuple):
 
     pi: Array  # draws x components x groups
     u: Array  # draws x columns x groups: the effects, in units in which they are standard normal
+    shift: Array  # draws x 1 x groups: the shared effects; x 0 x groups if the groups are unrelated
 
     def take(self, draws: slice) -> "States":
         """The same groups in these draws alone."""
-        return States(pi=self.pi[draws], u=self.u[draws])
+        return States(pi=self.pi[draws], u=self.u[draws], shift=self.shift[draws])
 
     @classmethod
     def joined(cls, parts: Sequence["States"], axis: int) -> "States":
@@ -51,6 +53,8 @@ class Draws:
     params: Params
     root: Array  # columns x columns: takes u to the effects
     scale: Array  # components: the effects' multipliers
+    # The effects that related groups share, as `shared_draws.draw_shared` gives them.
+    shared: Array | None = None
 
     @classmethod
     def of(cls, spec: Specification, params: Params) -> "Draws":
@@ -73,7 +77,11 @@ class Draws:
     def __getitem__(self, draws: slice | Array) -> "Draws":
         """Return the draws that this slice or index selects."""
         return replace(
-            self, params=self.params[draws], root=self.root[draws], scale=self.scale[draws]
+            self,
+            params=self.params[draws],
+            root=self.root[draws],
+            scale=self.scale[draws],
+            shared=None if self.shared is None else self.shared[draws],
         )
 
     @property
@@ -85,6 +93,18 @@ class Draws:
     def n_effects(self) -> int:
         """Return the number of random terms that each group has; 0 without random effects."""
         return self.root.shape[1]
+
+    def shifts(self, entries: Array | None, n_groups: int, rng: np.random.Generator) -> Array:
+        """Return the `States.shift` of groups that have these `entries` of the shared effects.
+
+        A part in which a group has no entry is its own, and is drawn from the prior.
+        """
+        if entries is None:
+            return np.zeros((len(self), 0, n_groups))
+        assert self.shared is not None
+        shift = sum(self.shared[:, part] for part in entries.T) + np.zeros((len(self), n_groups))
+        spread = np.sqrt(self.params.extra[SPREADS] ** 2 @ (entries < 0).T)
+        return (shift + spread * rng.standard_normal(shift.shape))[:, None]
 
     def log_alpha(self, w: Array) -> Array:
         """Return each group's log Dirichlet parameters in each draw: components x (draws x groups).
@@ -114,6 +134,9 @@ class Draws:
         shifts = None
         if self.n_effects:
             effect = (self.loading(rows) * states.u.take(rows.codes, axis=2)).sum(axis=1)
-            shifts = Shifts(side_by_side(self.scale[:, :, None] * effect[:, None])[:, None])
+            added = self.scale[:, :, None] * effect[:, None]
+            if states.shift.shape[1]:
+                added += states.shift.take(rows.codes, axis=2)
+            shifts = Shifts(side_by_side(added)[:, None])
         pi = side_by_side(states.pi.take(rows.codes, axis=2))
         return predictive_mixture(self.batches(rows), pi, self.response(rows), shifts)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from numbers import Real
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ from lmmformula.prediction.atexog import other_columns, trial_columns
 from lmmformula.prediction.groups.indicators import RowLines
 from lmmformula.prediction.rows import Rows, rows_of
 from lmmformula.prediction.scenarios import Scenarios
+from lmmformula.prediction.shared import read_surroundings
 from lmmformula.records.specification import Specification
 
 _AT_ONCE = 250_000  # labels, which bounds the memory
@@ -56,6 +57,7 @@ class Population:
     group: Array | None = None
     counts_kept: bool = False  # a unit's sample is its rows that keep their own response
     n_unlabelled: int = 0  # rows that the user must be told are left out
+    surroundings: Array | None = None  # of the rows of new groups, if the groups are related
 
 
 def chunks(count: int) -> Iterator[slice]:
@@ -77,6 +79,11 @@ def listed(rows: Rows, weights: Array | None = None) -> Listed:
     return Listed(rows=rows, groups=_with_new_groups(rows.codes), weights=weights)
 
 
+def new_surroundings(rows: Rows) -> Array | None:
+    """Return the surroundings of those `rows` whose groups are new, if any are known."""
+    return None if rows.surroundings is None else rows.surroundings[rows.codes < 0]
+
+
 def of_rows(rows: Rows, unit: Array, labels: pd.Index, weights: Array | None = None) -> Population:
     """Return the population in which these rows' distributions are described, with no response
     drawn.
@@ -85,7 +92,13 @@ def of_rows(rows: Rows, unit: Array, labels: pd.Index, weights: Array | None = N
     """
     unit = np.where(rows.usable, unit, -1)
     group = np.maximum(rows.codes, -1)
-    return Population(labels=labels, unit=unit, read=listed(rows, weights).take, group=group)
+    return Population(
+        labels=labels,
+        unit=unit,
+        read=listed(rows, weights).take,
+        group=group,
+        surroundings=new_surroundings(rows),
+    )
 
 
 def _checked_trials(spec: Specification, trials: object) -> float:
@@ -252,6 +265,19 @@ class PopulationTable:
         found[is_new] = -1 - len(rows) - codes
         return found
 
+    @cached_property
+    def _surroundings(self) -> tuple[Array, Array] | None:
+        """Return every row's surroundings, and whether its group is new; None for unrelated groups.
+
+        They are read at once, since a new group lies at the mean position of all its rows.
+        """
+        if self.spec.relations is None or self.spec.labels is None:
+            return None
+        codes = self.new.codes(self.spec.labels)
+        found = read_surroundings(self.spec, self.new, codes)
+        assert found is not None
+        return found, (codes < 0) | self.anew
+
     def read(self, positions: Array) -> Listed:
         """Convert the table's rows at these positions to arrays, with their groups, weights and
         kept responses.
@@ -261,6 +287,8 @@ class PopulationTable:
         is_anew = self.anew and spec.kind != "LocalMixture"
         rows = rows_of(spec, new, marginal=is_anew, by_group=True)
         kept = self._kept(new)
+        if self._surroundings is not None:
+            rows = replace(rows, surroundings=self._surroundings[0][positions])
         if is_anew and spec.labels is not None:
             unlabelled = new.group_table().isna().any(axis=1)
             rows = replace(rows, codes=np.where(unlabelled, groups.MISSING, rows.codes))
@@ -318,4 +346,5 @@ class PopulationTable:
             group=group,
             counts_kept=self.observed is not None,
             n_unlabelled=int(np.count_nonzero(unit < 0)),
+            surroundings=self._surroundings and self._surroundings[0][self._surroundings[1]],
         )

@@ -61,6 +61,7 @@ class _Target:
     rows: Rows
     w: Array  # groups x terms of the mixing weights
     clusters: Clusters  # the chains
+    shared: Array | float = 0.0  # what related groups share, added to each copy of each row
 
     @cached_property
     def _batches(self) -> tuple[Batch, ...]:
@@ -85,6 +86,7 @@ class _Target:
     def densities(self, u: Array, derivatives: bool = True) -> _Densities:
         """Return the components' densities given u. Without `derivatives`, those are 0."""
         shift = self._scale * (self._loading * np.repeat(u, self.clusters.sizes, axis=1)).sum(0)
+        shift += self.shared
         response = self.draws.response(self.rows)
         found = _Densities(*np.zeros((3, *shift.shape)))
         first = 0
@@ -117,6 +119,13 @@ class _Target:
         step, precision = newton_step(np.nan_to_num(gradient), np.nan_to_num(information, posinf=0))
         value = clusters.count(level) + prior - (u**2).sum(axis=0) / 2
         return _Expansion(value, u + step, np.linalg.cholesky(precision))
+
+    def near_mode(self, log_pi: Array) -> Array:
+        """Return u after a few steps of Fisher scoring from 0, given log pi."""
+        u = np.zeros((self.draws.n_effects, len(self.clusters.sizes)))
+        for _ in range(_ROUNDS):
+            u = self._expand(log_pi, u, self.densities(u)).centre
+        return u
 
     def next_u(
         self, log_pi: Array, tried_pi: Array, u: Array, at_u: _Densities, rng: np.random.Generator
@@ -163,10 +172,14 @@ class PoweredGroups:
     estimates: Draws  # just the one
     posterior: EffectsPosterior  # at the estimates
 
-    def draw(self, draws: Draws, rng: np.random.Generator) -> States:
-        """Return one draw of every group's pi and u under each of the `draws` of the parameters."""
+    def draw(self, draws: Draws, shift: Array, rng: np.random.Generator) -> States:
+        """Return one draw of every group's pi and u under each of the `draws` of the parameters.
+
+        Any effects that the groups share are held at `shift`, which is as in `States`.
+        """
         span = max(_CELLS // (draws.n_components * len(self.rows)), 1)
-        parts = [self._run(draws[at : at + span], rng) for at in range(0, len(draws), span)]
+        spans = (slice(at, at + span) for at in range(0, len(draws), span))
+        parts = [self._run(draws[own], shift[own], rng) for own in spans]
         return States.joined(parts, axis=0)
 
     def _start(self, copies: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -185,18 +198,21 @@ class PoweredGroups:
         u = np.linalg.pinv(self.estimates.root[0]) @ b if len(b) else b
         return np.log(mass / mass.sum(axis=0))[:, atom], u
 
-    def _run(self, draws: Draws, rng: np.random.Generator) -> States:
-        """Return the end of one chain for each group under each of these `draws`."""
+    def _run(self, draws: Draws, shift: Array, rng: np.random.Generator) -> States:
+        """Return the end of one chain for each group under each of these `draws` and `shift`."""
         checkpoint()
         copies = len(draws)
         sizes = np.tile(self.sizes, copies)
         clusters = Clusters.of_sizes(sizes, np.arange(len(sizes)), np.tile(self.powers, copies))
-        target = _Target(draws=draws, rows=self.rows, w=self.w, clusters=clusters)
+        shared = np.repeat(shift.ravel(), sizes) if shift.size else 0.0
+        target = _Target(draws=draws, rows=self.rows, w=self.w, clusters=clusters, shared=shared)
         log_pi, u = self._start(copies, rng)
         if draws.n_effects:
             estimates = self.estimates[np.zeros(copies, int)]
             fitted = _Target(draws=estimates, rows=self.rows, w=self.w, clusters=clusters)
             log_pi = fitted.next_pi(log_pi, fitted.densities(u, False).logh, _SWEEPS, rng)
+            if shift.size:  # so far u has stood for the whole shift, with what the group shares
+                u = target.near_mode(log_pi)
             at_u = target.densities(u)
             for turn in range(_ROUNDS):
                 log_pi, u, at_u = target.next_u(log_pi, log_pi, u, at_u, rng)
@@ -209,4 +225,4 @@ class PoweredGroups:
             part.reshape(len(part), copies, len(self.sizes)).swapaxes(0, 1)
             for part in (np.exp(log_pi), u)
         )
-        return States(pi=pi, u=u)
+        return States(pi=pi, u=u, shift=shift)

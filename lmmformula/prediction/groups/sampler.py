@@ -5,7 +5,7 @@ at a draw from the posterior that the fit keeps, so that between them they hold 
 right shares. Many run side by side, each on a copy of the rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -41,6 +41,7 @@ class Groups:
     powers: Array | None  # of those rows, if survey weights vary within groups
     estimates: Draws  # just the one
     posterior: EffectsPosterior  # of the known ones, at the estimates
+    entries: Array | None = None  # groups x parts: theirs among the draws' shared effects, if any
 
     def draw(self, draws: Draws, rng: np.random.Generator) -> States:
         """Draw each group's mixing weights and random effects once for each draw of the parameters.
@@ -53,18 +54,23 @@ class Groups:
         n_known = len(self.sizes)
         counts = np.zeros((count, k, len(self.w)))
         u = rng.standard_normal((count, draws.n_effects, len(self.w)))
+        shift = draws.shifts(self.entries, len(self.w), rng)
+        draws = replace(draws, shared=None)  # which the chains would copy at every step
         if not len(self.w):
-            return States(pi=counts, u=u)
+            return States(pi=counts, u=u, shift=shift)
         powered = self._powered
         if powered is None and n_known and (draws.n_effects or k > 1):
             span = LENGTH * max(_CELLS // (k * len(self.rows)), 1)
             for first in range(0, count, span):
                 part = slice(first, first + span)
-                self._run(draws[part], rng, counts[part, :, :n_known], u[part, :, :n_known])
+                known = (each[part, :, :n_known] for each in (counts, u, shift))
+                self._run(draws[part], rng, *known)
         pi = draws.mixing.draw_pi(draws.log_alpha(self.w), side_by_side(counts), rng)
-        states = States(pi=pi.reshape(k, count, -1).swapaxes(0, 1), u=u)
+        states = States(pi=pi.reshape(k, count, -1).swapaxes(0, 1), u=u, shift=shift)
         if powered is not None:
-            states.pi[..., :n_known], states.u[..., :n_known] = powered.draw(draws, rng)
+            drawn = powered.draw(draws, shift[..., :n_known], rng)
+            states.pi[..., :n_known] = drawn.pi
+            states.u[..., :n_known] = drawn.u
         return states
 
     @property
@@ -83,11 +89,13 @@ class Groups:
             posterior=self.posterior,
         )
 
-    def _run(self, draws: Draws, rng: np.random.Generator, counts: Array, u: Array) -> None:
+    def _run(
+        self, draws: Draws, rng: np.random.Generator, counts: Array, u: Array, shift: Array
+    ) -> None:
         """Run the Markov chains of the known groups, one step for each draw of the parameters.
 
         It writes the counts of each group's labels into `counts`, and its standardised effects into
-        `u`.
+        `u`. The groups' shared effects are held at `shift`.
         """
         copies = -(-len(draws) // LENGTH)
         chains = _Chains(groups=self, copies=copies, rng=rng)
@@ -95,7 +103,7 @@ class Groups:
         for step in range(-_BURN * (draws.n_components > 1), -(-len(draws) // copies)):
             checkpoint()
             at = max(step, 0) * copies + np.arange(copies)
-            labels, effects = chains.step(draws[at % len(draws)], labels)
+            labels, effects = chains.step(draws[at % len(draws)], labels, shift[at % len(draws)])
             used = at < len(draws)
             for out, found in ((counts, chains.counts(labels)), (u, effects)):
                 by_copy = found.reshape(len(found), copies, len(self.sizes)).swapaxes(0, 1)
@@ -239,12 +247,15 @@ class _Chains:
             log_prior=mixing.log_labeling(at.log_alpha, self.counts(labels)),
         )
 
-    def step(self, draws: Draws, labels: Array) -> tuple[Array, Array]:
+    def step(self, draws: Draws, labels: Array, shift: Array) -> tuple[Array, Array]:
         """Make one Markov transition from these labels under these parameters; return the new
-        labels and effects.
+        labels and effects. `shift` has each chain's shared effects, as in `States`.
         """
         at = self._at(draws)
         clusters = self.clusters
+        if shift.size:
+            by_cell = np.tile(np.repeat(shift.ravel(), clusters.sizes), (draws.n_components, 1))
+            at = at._replace(components=at.components.shifted(by_cell))
         rng = self.rng
         if not draws.n_effects:
             u = np.empty((0, len(clusters.sizes)))

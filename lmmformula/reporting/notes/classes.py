@@ -3,7 +3,7 @@
 import numpy as np
 
 from lmmformula.inference.bch import Correction
-from lmmformula.records.error_clusters import Errors
+from lmmformula.records.error_clusters import Errors, outermost_groups
 from lmmformula.records.specification import Specification
 
 _LEAST_ENTROPY = 0.6  # the usual rule of thumb
@@ -28,6 +28,8 @@ def on_separation(correction: Correction, entropy: float) -> list[str]:
 
 def on_correction(spec: Specification, errors: Errors, n_units: int) -> str:
     ways = [way.name for way in errors.ways]
+    if not ways and (outermost := outermost_groups(spec)) is not None:
+        ways = [outermost.name]
     if not ways and spec.labels is not None and not spec.mixing.shares_label:
         ways = [", ".join(map(str, spec.labels.names))]
     within = f", within the strata of {errors.strata.name}" if errors.strata else ""

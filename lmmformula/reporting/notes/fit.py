@@ -13,7 +13,7 @@ from lmmformula.design.censoring import EVENT
 from lmmformula.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning
 from lmmformula.likelihood.names import Parameter, distinct_names
 from lmmformula.records.covariance import Covariance
-from lmmformula.records.error_clusters import Errors
+from lmmformula.records.error_clusters import Errors, outermost_groups
 from lmmformula.records.estimates import (
     LocalEstimates,
 )
@@ -37,6 +37,8 @@ def error_clusters(spec: Specification, errors: Errors) -> list[tuple[str, int]]
     """Their name and number in each way; none if errors are not clustered or rows stand alone."""
     if errors.ways or errors.cov_type == "nonrobust" or spec.labels is None:
         return [(way.name, way.count) for way in errors.ways]
+    if (outermost := outermost_groups(spec)) is not None:
+        return [(outermost.name, outermost.count)]
     return [(", ".join(map(str, spec.labels.names)), len(spec.labels))]
 
 
@@ -78,10 +80,9 @@ def _on_scaling(spec: Specification) -> str:
     source = "the mean of its rows' weights"
     if weights.GROUP in spec.recipe.inputs:
         source = f"its {weights.name_of(spec.recipe, weights.GROUP)}"
-    text = (
-        f"The rows' weights are scaled within each group to sum to its {total}, and a group's own "
-        f"weight is {source}."
-    )
+    text = f"The rows' weights are scaled within each group to sum to its {total}"
+    has_own = spec.relations is None or spec.relations.outermost is not None
+    text += f", and a group's own weight is {source}." if has_own else "."
     if np.median(spec.sizes) < _SMALL_GROUP:
         text += (
             f" Most groups have fewer than {_SMALL_GROUP} rows, so the weights may remove only "
@@ -147,6 +148,15 @@ def on_quadrature(spec: Specification, error: float) -> Note:
     return Note(text)
 
 
+def _on_zero(spreads: Sequence[Parameter]) -> Note:
+    """The note on these `spreads` of random intercepts, which are estimated at 0."""
+    return Note(
+        f"Estimated at 0, and so without a standard error: {_listed(spreads)}. The data show no "
+        "need for that random intercept. The other standard errors remain valid.",
+        BoundaryWarning,
+    )
+
+
 def on_parameters(
     spec: Specification,
     parameters: Sequence[Parameter],
@@ -160,6 +170,10 @@ def on_parameters(
     layout = spec.layout(spec.candidates[0])
     zero = [parameters[at] for at in layout.on_boundary(vector)]
     flat = [p for p in compress(parameters, np.isnan(errors)) if p not in zero]
+    if spec.effects.has_factor and spec.relations:  # its spreads are no part of the factor
+        shared = [p for p in zero if p.role == "group"]
+        zero = [p for p in zero if p not in shared]
+        yield from [_on_zero(shared)] if shared else []
     if spec.effects.has_factor and (zero or spec.effects.is_singular(layout.unpack(vector).group)):
         which = f" On that boundary, and so without standard errors: {_listed(zero)}." * bool(zero)
         cure_effects = "a term of re_formula" + ", or use re_cov='diagonal'" * (
@@ -172,11 +186,7 @@ def on_parameters(
             BoundaryWarning,
         )
     elif zero:
-        yield Note(
-            f"Estimated at 0, and so without a standard error: {_listed(zero)}. The data show no "
-            "need for that random intercept. The other standard errors remain valid.",
-            BoundaryWarning,
-        )
+        yield _on_zero(zero)
     if flat:
         causes = ["perfect prediction (separation)"] if spec.family.discrete else []
         if any(p.component and p.component > 1 for p in parameters):

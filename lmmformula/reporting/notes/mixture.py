@@ -13,6 +13,7 @@ from lmmformula.likelihood.names import Parameter
 from lmmformula.records.covariance import Covariance
 from lmmformula.records.estimates import COLLAPSED, Candidate, MixtureEstimates
 from lmmformula.records.specification import Specification
+from lmmformula.reporting.notes import related
 from lmmformula.reporting.notes.fit import (
     Note,
     on_errors,
@@ -46,12 +47,14 @@ class MixtureNotes:
         return [
             *self._on_names(),
             *self._on_convergence(),
+            *related.on_settling(self._candidate),
             *(Note(remark, DataWarning) for remark in self.estimates.remarks),
             *map(Note, self.estimates.advice),
             *self._on_search(),
             *self._on_boundaries(),
             *self._on_selection(),
             *self._on_mass(),
+            *related.on_relations(self.spec, self._candidate),
             *self._on_likelihood(),
             *self._on_errors(),
         ]
@@ -201,6 +204,8 @@ class MixtureNotes:
             lost = compress(self.parameters, is_mixing & np.isnan(errors))
             yield self._on_empty_mass([parameter.name for parameter in lost])
             errors = np.where(is_mixing, 0.0, errors)
+        on_range, errors = related.on_range(self.spec, candidate, errors)
+        yield from on_range
         fewer = "components or terms" if self._k > 1 else "terms"
         cure = f"Try fewer {fewer}{self._or_prior}."
         yield from on_parameters(self.spec, self.parameters, candidate.vector, errors, cure=cure)
@@ -254,5 +259,5 @@ class MixtureNotes:
         errors = self.estimates.options.errors
         is_plain = self.spec.distribution.base is self.spec.family and not self._candidate.llf_mcse
         is_linear = is_plain and self.spec.family.name in ("gaussian", "lognormal", "boxcox")
-        information = "Fisher" if is_linear and not self._is_mixture else "observed"
+        information = "Fisher" if is_linear and not (self._is_mixture or self.spec.relations) else "observed"
         return on_errors(self.spec, errors, self.covariance, information=information, caveat=caveat)

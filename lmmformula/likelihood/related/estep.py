@@ -1,0 +1,227 @@
+"""The E-step of related groups, as a smooth function of the parameters near an origin."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from lmmformula._arrays import Array
+from lmmformula.likelihood.blocks.shared import RANGE, SPREADS
+from lmmformula.likelihood.parameters import Arrays, Params
+from lmmformula.likelihood.random_effects.integrand import Integrated
+from lmmformula.likelihood.random_effects.problem import IntegratedEStep
+from lmmformula.likelihood.related.conditional import Cavities, Conditional, Tilted
+from lmmformula.likelihood.related.propagation import Propagation, Sweep
+
+_CLOSE = 0.02  # a gap that leaves an error far below it in the log-likelihood
+_LOST = 1.0  # and one at which the log-likelihood may be anything
+_DETOUR = 1.0  # a point so far below the highest is not where a climb will go on from
+_MOST_SWEEPS = 6  # at one point of a climb, whose next point goes on from there
+_LINEAR_SWEEPS = 2  # more, without an E-step, where the score is to be differenced
+_NUDGE = 1e-4  # of a cavity, in its own standard deviations or variances
+_STALE = 2.0  # a change by this factor in what a group's rows add to its cavity calls for new nodes
+
+
+class Propagated(Integrated):
+    """An E-step at the end of a propagation. Its `loglike` has each group's share of the whole."""
+
+    sweep: Sweep
+
+    @cached_property
+    def shared_scores(self) -> Arrays:
+        """Return each group's share of the score in the shared block, before any sampling weight.
+
+        In a part's log spread it is E[(linear - precision f) f_part] for the group's site. The
+        range's score is shared out equally.
+        """
+        posterior = self.sweep.posterior
+        precision, linear = self.sweep.sites
+        slope = linear - precision * posterior.mean
+        in_spreads = slope * posterior.part_means.T - precision * posterior.part_covariances.T
+        in_range = [] if posterior.prior.field is None else [posterior.range_score()]
+        return {SPREADS: in_spreads, RANGE: np.outer(in_range, np.full(len(slope), 1 / len(slope)))}
+
+
+def propagated(propagation: Propagation, sweep: Sweep, found: Integrated) -> Propagated:
+    """Return the result of a last `sweep`, with the groups' E-step `found` for its new cavities.
+
+    The score of a shift of all the rows is a small difference of large terms, which what is left
+    of the gap would swamp. So each group's rows are made to sum to the slope of its site.
+    """
+    clusters = propagation.unrelated.clusters
+    in_eta, *in_shapes = found.row_derivatives
+    excess = sweep.sites.linear - sweep.sites.precision * sweep.posterior.mean
+    excess -= clusters.sum(in_eta.sum(axis=0))
+    excess /= propagation.information(sweep.row_weights)
+    result = Propagated(
+        *found._replace(
+            loglike=propagation.loglike_terms(sweep),
+            row_derivatives=[in_eta + sweep.row_weights * excess[clusters.of_row], *in_shapes],
+        )
+    )
+    result.sweep = sweep
+    return result
+
+
+def _moved(tilted: Tilted, end: Tilted, start: Tilted, by: Array, of_row: Array) -> Tilted:
+    """Return `tilted` plus (`end` - `start`) in each derivative, times each group's value of `by`."""
+    found, high, low = tilted.found, end.found, start.found
+    by_row = by[of_row]
+    each = zip(found.row_derivatives, high.row_derivatives, low.row_derivatives, strict=True)
+    return Tilted(
+        found._replace(
+            resp=np.maximum(found.resp + by_row * (high.resp - low.resp), 0.0),
+            score=found.score + by * (high.score - low.score),
+            row_derivatives=[own + by_row * (above - below) for own, above, below in each],
+            group_score=found.group_score + by * (high.group_score - low.group_score),
+        ),
+        tilted.in_mean + by * (end.in_mean - start.in_mean),
+        tilted.in_variance + by * (end.in_variance - start.in_variance),
+    )
+
+
+class _Related(Protocol):
+    """What the E-step needs of its likelihood."""
+
+    def propagation(self, params: Params) -> Propagation:
+        """Return the iteration at `params`."""
+
+
+@dataclass(eq=False)
+class Memory:
+    """The latest sweep of one serial computation, from which its next propagation begins."""
+
+    sweep: Sweep | None = None
+    loglike: float = -np.inf  # the highest since the latest origin, less a constant
+
+
+def on_nodes(step: IntegratedEStep, conditional: Conditional) -> Integrated:
+    """Return the E-step of `conditional` with the nodes and random choices of `step`."""
+    return replace(step, integrand=conditional.problem.integrand)(conditional.inner_params)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RelatedEStep:
+    """The groups' nodes stay as they were placed at the origin, while the cavities follow.
+
+    A sweep leaves the cavities a little way from those of its E-step. The groups are independent,
+    so one more E-step at the origin gives each one's derivatives in its cavity's mean, and another
+    those in its variance. They carry the score over that last step.
+    """
+
+    problem: _Related
+    step: IntegratedEStep
+    origin: Sweep
+    memory: Memory | None  # without one, every call begins at the origin
+    exact: bool  # the groups' likelihoods are normal, so the first sites are the last
+    random: bool
+    is_cautious: bool  # as in `Propagation`
+
+    def _e_step(self, conditional: Conditional) -> Integrated:
+        """Return the E-step of `conditional` on the origin's nodes."""
+        return on_nodes(self.step, conditional)
+
+    @cached_property
+    def _nudges(self) -> list[tuple[Tilted, Array]]:
+        """Return the E-steps at the origin with the cavities' means, and then variances, moved.
+
+        Each comes with the groups' moves.
+        """
+        conditional = self.origin.conditional
+        mean, variance = conditional.cavities
+        information = conditional.unrelated.clusters.sum(self.origin.row_weights.sum(axis=0))
+        scale = 1 / (1 + information) + variance * _NUDGE
+        in_mean = _NUDGE * np.sqrt(scale)
+        in_variance = _NUDGE * (variance + _NUDGE * scale)
+        nudged = (
+            replace(conditional, cavities=Cavities(mean + in_mean, variance)),
+            replace(conditional, cavities=Cavities(mean, variance + in_variance)),
+        )
+        found = (each.tilted(self._e_step(each)) for each in nudged)
+        return list(zip(found, (in_mean, in_variance), strict=True))
+
+    def extrapolated(self, sweep: Sweep, cavities: Cavities) -> Tilted:
+        """Return the derivatives of the `sweep`'s E-step at other `cavities`, to first order."""
+        tilted = sweep.tilted
+        of_row = sweep.conditional.unrelated.clusters.of_row
+        ends = zip(self._nudges, cavities, sweep.conditional.cavities, strict=True)
+        for (nudged, size), new, old in ends:
+            tilted = _moved(tilted, nudged, self.origin.tilted, (new - old) / size, of_row)
+        return tilted
+
+    @property
+    def _latest(self) -> Sweep:
+        """Return the sweep from which the next call begins."""
+        return (self.memory and self.memory.sweep) or self.origin
+
+    def holds(self, params: Params) -> bool:
+        """Return whether the origin's nodes and derivatives still serve at `params`."""
+        if self.exact:
+            return True
+        propagation = self.problem.propagation(params)
+        cavities = self._latest.cavities
+        placed = self.origin.conditional
+        conditional = propagation.under(cavities)
+        information = propagation.information(self.origin.row_weights)
+        then, now = (1 + information * each.variance for each in (placed, conditional))
+        return bool(
+            np.abs(np.log(now / then)).mean() < np.log(_STALE) / 2
+            and np.abs(np.log(now / then)).max() < 2 * np.log(_STALE)
+            and replace(self.step, integrand=conditional.problem.integrand).holds(
+                conditional.inner_params
+            )
+        )
+
+    def _refined(self, propagation: Propagation, sweep: Sweep) -> Sweep:
+        """Return the `sweep` with its cavities and posterior after further, linearised sweeps."""
+        information = propagation.information(sweep.row_weights)
+        latest = sweep
+        for _ in range(_LINEAR_SWEEPS):
+            tilted = self.extrapolated(sweep, latest.cavities)
+            sites = propagation.fitted_sites(tilted, latest.cavities, information)
+            sites, posterior, cavities = propagation.combined(sites, latest.posterior.mean)
+            latest = sweep._replace(sites=sites, posterior=posterior, cavities=cavities)
+        return latest
+
+    def _propagate(self, params: Params) -> Propagated:
+        """Return the E-step at `params`. Raise LinAlgError if the propagation breaks down."""
+        propagation = replace(self.problem.propagation(params), is_cautious=self.is_cautious)
+        if self.exact:
+            sweep = propagation.sweep(self._latest.cavities, self._e_step)
+            conditional = propagation.under(sweep.cavities)
+            found = conditional.tilted(self._e_step(conditional)).found
+            return propagated(propagation, sweep, found)
+        cavities = propagation.predicted(self._latest)
+        sweep = propagation.iterate(cavities, self._e_step, _CLOSE, _MOST_SWEEPS)
+        if sweep.gap > _LOST + self.origin.gap:
+            return failure(sweep)
+        last = sweep if self.memory else self._refined(propagation, sweep)
+        result = propagated(propagation, last, self.extrapolated(sweep, last.cavities).found)
+        return result if last is sweep else _with_loglike(result, propagation.loglike_terms(sweep))
+
+    def __call__(self, params: Params, eta: Array | None = None) -> Propagated:
+        """Return the E-step at `params`, with a log-likelihood of -inf if it breaks down."""
+        try:
+            result = self._propagate(params)
+        except np.linalg.LinAlgError:
+            return failure(self.origin)
+        loglike = float(self.origin.conditional.unrelated.weighted(result.loglike).sum())
+        if self.memory and loglike > self.memory.loglike - _DETOUR:
+            self.memory.sweep = result.sweep
+            self.memory.loglike = max(loglike, self.memory.loglike)
+        return result
+
+
+def _with_loglike(result: Propagated, loglike: Array) -> Propagated:
+    """Return `result` with these terms of the log-likelihood."""
+    changed = Propagated(*result._replace(loglike=loglike))
+    changed.sweep = result.sweep
+    return changed
+
+
+def failure(sweep: Sweep) -> Propagated:
+    """Return an E-step with a log-likelihood of -inf, and otherwise as in `sweep`."""
+    result = Propagated(*sweep.tilted.found)
+    result.sweep = sweep
+    return _with_loglike(result, np.full(len(result.loglike), -np.inf))
