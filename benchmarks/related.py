@@ -134,7 +134,9 @@ def _population(
         area //= 5
         shared = rng.normal(size=n_groups)[area]
     elif n_groups < 1000:
-        shared = np.linalg.cholesky(np.exp(-cdist(points, points) / 0.1)) @ rng.normal(size=n_groups)
+        shared = np.linalg.cholesky(np.exp(-cdist(points, points) / 0.1)) @ rng.normal(
+            size=n_groups
+        )
     else:  # by random waves, whose frequencies follow that covariance's spectrum
         waves = rng.normal(size=(2, 500)) / np.abs(rng.normal(size=500)) / 0.1
         shared = np.cos(points @ waves + rng.uniform(0, 2 * np.pi, 500)).sum(axis=1) / 250**0.5

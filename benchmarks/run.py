@@ -21,8 +21,8 @@ import first_fit
 import groups
 import intercept
 import loops
-import row_weights
 import related
+import row_weights
 import scale
 import seeds
 import slopes

@@ -49,7 +49,7 @@ class Relations:
     labels: tuple[pd.Index, ...]  # by outer level
     codes: Array  # groups x outer levels
     points: Array  # groups x coordinates; none without a field
-    on_sphere: bool  # the points are in km from the Earth's centre, and distances follow its surface
+    on_sphere: bool  # the points are in km from the Earth's centre; distances follow its surface
     looks_like_degrees: bool = False  # though distances are Euclidean
 
     @property
@@ -246,7 +246,7 @@ def of_each_group(values: Array, codes: Array, labels: pd.Index, name: str) -> A
 
 
 def read(recipe: Recipe, table: pd.DataFrame, codes: Array, labels: pd.Index) -> Relations:
-    """Return the relations of the groups `labels`. `codes` gives the group of each row of `table`."""
+    """Return the relations of the groups `labels`, where `codes` gives each row's group."""
     names = [":".join(_shown(recipe, level)) for level in recipe.outer_levels]
     outer_labels = []
     outer_codes = np.empty((len(labels), len(names)), np.int64)

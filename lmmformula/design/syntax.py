@@ -92,7 +92,9 @@ def split_random(formula: Any) -> tuple[Any, RandomTerm | None]:
     own = max(terms, key=lambda term: (term.has_slopes, len(term.groups)))
     rest = formula
     for start, end in (match.span() for match in reversed(found)):
-        rest = (rest[: start - 1] if skeleton[start - 1] == "+" else rest[:start] + " 1") + rest[end:]
+        rest = (rest[: start - 1] if skeleton[start - 1] == "+" else rest[:start] + " 1") + rest[
+            end:
+        ]
     return rest, own._replace(outer=tuple(term.groups for term in terms if term is not own))
 
 

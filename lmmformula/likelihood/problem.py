@@ -20,8 +20,8 @@ from lmmformula.likelihood.prior import WeakPrior
 from lmmformula.likelihood.random_effects import RandomEffects
 from lmmformula.likelihood.random_effects.integrand import Integrated
 from lmmformula.likelihood.random_effects.posteriors import EffectsPosterior
-from lmmformula.likelihood.resample import in_proportion
 from lmmformula.likelihood.related.fitted import SharedFit
+from lmmformula.likelihood.resample import in_proportion
 
 Expected: TypeAlias = Posterior | Integrated  # one E-step, before any sampling weights
 

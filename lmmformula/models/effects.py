@@ -90,7 +90,9 @@ def with_random_term(formula: str, given: dict[str, Any], model: str) -> dict[st
     if term.outer:
         term = _innermost(term, given)
         if given["outer_groups"] is not None:
-            raise ValueError(f"formula={formula!r} has its outer levels, so leave outer_groups out.")
+            raise ValueError(
+                f"formula={formula!r} has its outer levels, so leave outer_groups out."
+            )
         given = given | {"outer_groups": list(term.outer)}
     groups = term.groups[0] if len(term.groups) == 1 else term.groups
     is_named = isinstance(given["groups"], str | list) and given["groups"] in (groups, term.groups)

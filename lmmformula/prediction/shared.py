@@ -100,7 +100,7 @@ class SharedEffects:
 
     @classmethod
     def of(cls, related: Relations, fit: SharedFit, user: Params) -> "SharedEffects":
-        """Return them for groups so `related`, from their sites in `fit` at the `user`'s estimates."""
+        """Return the posterior for groups so `related`, given `fit` and the `user`'s estimates."""
         if "effects" not in fit.memo:
             with numerics():
                 structure = Structure.of(related.codes, related.points, related.on_sphere)
@@ -120,7 +120,7 @@ class SharedEffects:
 
     @numerics()
     def _solve(self, surroundings: Array) -> Array:
-        """Return a row for each of these `surroundings`, with the fields of `Known` side by side."""
+        """Return a row for each of `surroundings`, with the fields of `Known` side by side."""
         checkpoint()
         prior = self.posterior.prior
         bounds = prior.structure.bounds

@@ -52,7 +52,11 @@ class Errors:
         if spec.relations is not None and spec.relations.outermost is None:
             is_survey = False  # only the rows' relative weights are used
             if given or cov_type != "nonrobust":
-                raise _no_independent_units(spec.relations, "Robust, clustered and design-based errors need", "Leave cov_type and cov_kwds out.")
+                raise _no_independent_units(
+                    spec.relations,
+                    "Robust, clustered and design-based errors need",
+                    "Leave cov_type and cov_kwds out.",
+                )
         if given and cov_type != "cluster" and "strata" not in given:
             raise ValueError("cov_kwds names clusters, so it goes with cov_type='cluster'.")
         if "groups" in given:
@@ -92,7 +96,9 @@ class Errors:
         codes = [way.codes[rows] for way in self.ways if way.codes is not None]
         if spec.relations is not None and not codes:
             if (outermost := outermost_groups(spec)) is None or outermost.codes is None:
-                raise _no_independent_units(spec.relations, "This needs", "For a bootstrap, use kind='parametric'.")
+                raise _no_independent_units(
+                    spec.relations, "This needs", "For a bootstrap, use kind='parametric'."
+                )
             codes = [outermost.codes[rows]]
         stratified = None
         if self.strata is not None and self.strata.codes is not None:

@@ -121,7 +121,9 @@ class ByGroup(Estimated):
                 runner=runner,
             )
         if spec.relations is not None and self._sites is None:
-            self._sites = MovingSites.of(spec.standardised, self._maximised[0], self._predictor.params)
+            self._sites = MovingSites.of(
+                spec.standardised, self._maximised[0], self._predictor.params
+            )
         if self._approximation.is_guess:
             warn(
                 "A variance of the random effects, or the total of alpha, is at or near a limit. "

@@ -83,7 +83,9 @@ def write_relations(relations: Relations) -> Record:
 
 
 def read_relations(record: Record) -> Relations:
-    return Relations(**record | {"names": tuple(record["names"]), "labels": tuple(record["labels"])})
+    return Relations(
+        **record | {"names": tuple(record["names"]), "labels": tuple(record["labels"])}
+    )
 
 
 def write_design(design: Design) -> Record:

@@ -74,7 +74,9 @@ def test_the_likelihood_of_the_field_on_tokyo():
     model = LatentMixture.from_formula(
         expected["formula"], land, spatial=["lon", "lat"], n_components=1
     )
-    spreads = [expected[name] for name in ("sigma", "sigma_group", "sigma_spatial", "range_spatial")]
+    spreads = [
+        expected[name] for name in ("sigma", "sigma_group", "sigma_spatial", "range_spatial")
+    ]
     llf = model.loglike([*expected["coef"].values(), *spreads])
     assert llf == pytest.approx(expected["llf"], abs=1e-3)
 
@@ -132,12 +134,18 @@ def test_the_effects_are_the_best_linear_predictions(nested):
 def test_the_sandwich_is_over_the_outermost_groups(nested):
     robust = intercept(outer_groups="area").fit(cov_type="robust")
     steps = 1e-5 * np.eye(len(nested.params))
-    scores = np.array(
-        [
-            [dense_loglike(nested.params + s, rows) - dense_loglike(nested.params - s, rows) for s in steps]
-            for _, rows in DATA.groupby("area")
-        ]
-    ) / 2e-5
+    scores = (
+        np.array(
+            [
+                [
+                    dense_loglike(nested.params + s, rows) - dense_loglike(nested.params - s, rows)
+                    for s in steps
+                ]
+                for _, rows in DATA.groupby("area")
+            ]
+        )
+        / 2e-5
+    )
     bread = nested.cov_params().to_numpy()
     expected = bread @ scores.T @ scores @ bread * 12 / 11
     assert_allclose(robust.bse, np.sqrt(np.diag(expected)), rtol=1e-3)
@@ -228,7 +236,11 @@ def test_an_iteration_that_does_not_settle_is_reported(monkeypatch):
 @pytest.mark.filterwarnings("ignore::lmmformula.exceptions.BoundaryWarning")
 def test_other_families(family):
     y = DATA.y
-    responses = {"negbin": np.exp(y).round(), "binomial": 1 * (y > 1), "ologit": y.round().clip(0, 2)}
+    responses = {
+        "negbin": np.exp(y).round(),
+        "binomial": 1 * (y > 1),
+        "ologit": y.round().clip(0, 2),
+    }
     data = DATA.assign(y=responses.get(family, y if family == "t" else np.exp(y)))
     fit = intercept(data=data, family=family, outer_groups="area").fit()
     assert fit.converged and fit.llf > intercept(data=data, family=family).fit().llf + 5

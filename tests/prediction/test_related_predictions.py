@@ -57,7 +57,9 @@ def test_predictions_are_kriging_also_without_the_data(term):
 
 def test_the_marginal_model_uses_no_relation(fit):
     params = fit.params
-    prior = stats.norm(params["Intercept"] + params["x"] * NEW.x, prior_variance(params, NEW) ** 0.5)
+    prior = stats.norm(
+        params["Intercept"] + params["x"] * NEW.x, prior_variance(params, NEW) ** 0.5
+    )
     assert_allclose(fit.log_score(NEW, marginal=True), prior.logpdf(NEW.y))
     assert_allclose(fit.log_score(NEW[["y", "x", "g"]])[1:], prior.logpdf(NEW.y)[1:])
 
@@ -74,7 +76,10 @@ def test_vecchias_approximation_predicts_alike(monkeypatch):
 def test_a_model_from_arrays_takes_the_relations_beside_the_rows(fit):
     def arrays(rows):
         exog = np.column_stack([np.ones(len(rows)), rows.x])
-        given = {"outer_groups": rows.area.to_numpy(), "spatial": rows[["east", "north"]].to_numpy()}
+        given = {
+            "outer_groups": rows.area.to_numpy(),
+            "spatial": rows[["east", "north"]].to_numpy(),
+        }
         return exog, given | {"groups": rows.g.to_numpy()}
 
     exog, given = arrays(DATA)
@@ -128,7 +133,9 @@ def test_a_mixtures_draws_centre_on_its_predictions():
     sample = whole[whole.g % 6 < 4]
     fit = LatentMixture.from_formula("y ~ x + (1 | area/g)", sample, n_components=2).fit(n_jobs=1)
     table = fit.group_estimates("mean", whole, draws=400, n_jobs=1)
-    gaps = (table["estimate"].to_numpy() - fit.predict(whole).groupby(whole.g).mean()) / table["se"].to_numpy()
+    gaps = (table["estimate"].to_numpy() - fit.predict(whole).groupby(whole.g).mean()) / table[
+        "se"
+    ].to_numpy()
     assert np.abs(gaps).max() < 0.4 and abs(gaps.mean()) < 0.1
 
 

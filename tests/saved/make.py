@@ -18,6 +18,7 @@ from helpers import (  # noqa: E402
     FEATURES,
     MODELS,
     POWERS,
+    RELATED,
     ROW_WEIGHTS,
     SLOPES,
     SPELLINGS,
@@ -26,6 +27,7 @@ from helpers import (  # noqa: E402
     surveyed,
     with_slopes,
 )
+from related_data import related  # noqa: E402
 
 from lmmformula.storage.archive import FORMAT  # noqa: E402
 
@@ -187,3 +189,4 @@ write(HERE / f"expected-{FORMAT}-spellings.json", fit_spellings)
 write(HERE / f"expected-{FORMAT}-powers.json", fit_powers)
 write(HERE / f"expected-{FORMAT}-stratified.json", fit_stratified)
 write(HERE / f"expected-{FORMAT}-row-weights.json", fit_row_weights)
+write(HERE / f"expected-{FORMAT}-related.json", fit_related)

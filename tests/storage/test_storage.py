@@ -14,6 +14,7 @@ from helpers import (
     FEATURES,
     MODELS,
     POWERS,
+    RELATED,
     ROOT,
     ROW_WEIGHTS,
     SLOPES,
@@ -121,6 +122,7 @@ SETS = {
     "slopes": (3, SLOPES),
     "spellings": (3, SPELLINGS),
     "powers": (4, POWERS),
+    "related": (4, RELATED),
     "stratified": (4, STRATIFIED),
     "row-weights": (4, ROW_WEIGHTS),
 }

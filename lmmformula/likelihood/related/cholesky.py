@@ -288,7 +288,7 @@ class SparseFactor:
         return out
 
     def _substituted(self, columns: Array, forward: bool) -> Array:
-        """Return L'^-1 times `columns`, or P^-1 times them if `forward`, in the variables' order."""
+        """Return L'^-1 `columns`, or P^-1 `columns` if `forward`, in the variables' order."""
         x = np.empty((len(columns), columns.size // len(columns)))
         x[self._pattern.rank] = columns.reshape(x.shape)
         _substitute(self._pattern.columns, self._values, forward, x)

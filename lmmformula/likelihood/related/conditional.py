@@ -79,7 +79,7 @@ class Conditional:
 
     @cached_property
     def inner_params(self) -> Params:
-        """Return `params` with a unit scale for the last random term, whose column holds its own."""
+        """Return `params` with the scale 1 for the last random term; its column has the spread."""
         group = np.zeros((self.params.n_components, self._effects.width))
         if self._has_slopes:
             own = self.params.group

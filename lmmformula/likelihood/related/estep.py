@@ -65,8 +65,10 @@ def propagated(propagation: Propagation, sweep: Sweep, found: Integrated) -> Pro
 
 
 def _moved(tilted: Tilted, end: Tilted, start: Tilted, by: Array, of_row: Array) -> Tilted:
-    """Return `tilted` plus (`end` - `start`) in each derivative, times each group's value of `by`."""
-    found, high, low = tilted.found, end.found, start.found
+    """Return `tilted` with (`end` - `start`) times each group's `by` added to all but loglike."""
+    found = tilted.found
+    high = end.found
+    low = start.found
     by_row = by[of_row]
     each = zip(found.row_derivatives, high.row_derivatives, low.row_derivatives, strict=True)
     return Tilted(

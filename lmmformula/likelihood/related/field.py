@@ -100,7 +100,9 @@ class Locations:
         distances = self.distances_within(self.points[self.families])
         is_missing = self.families == self.families[:, :1]
         is_missing[:, 0] = False
-        is_apart = (is_missing[:, :, None] | is_missing[:, None]) & ~np.eye(1 + NEIGHBOURS, dtype=bool)
+        is_apart = (is_missing[:, :, None] | is_missing[:, None]) & ~np.eye(
+            1 + NEIGHBOURS, dtype=bool
+        )
         return np.where(is_apart, np.inf, distances)
 
 
@@ -147,7 +149,9 @@ class ExactField:
         correlations = np.exp(-self._locations.distances_from(points) / self._range)
         weights = self._factor.solve(correlations.T).T
         variance = np.maximum(1 - (weights * correlations).sum(axis=1), 0.0)
-        return Kriging(np.broadcast_to(np.arange(weights.shape[1]), weights.shape), weights, variance)
+        return Kriging(
+            np.broadcast_to(np.arange(weights.shape[1]), weights.shape), weights, variance
+        )
 
 
 class VecchiaField:
@@ -192,7 +196,7 @@ class VecchiaField:
         return float((squares - 1) @ in_log_variances / 2 - (products * in_contrasts).sum())
 
     def _as_matrix(self, by_family: Array) -> sparse.csr_matrix:
-        """Return the lower triangular matrix whose row i has these values at location i's family."""
+        """Return the lower triangular matrix whose row i has these values at i's family."""
         families = self._locations.families
         rows = np.repeat(np.arange(len(families)), families.shape[1])
         return sparse.csr_matrix((by_family.ravel(), (rows, families.ravel())))
@@ -209,7 +213,7 @@ class VecchiaField:
         return spsolve_triangular(contrasts, inner)
 
     def kriging(self, points: Array) -> Kriging:
-        """Return the field's distribution at each of `points`, given it at the nearest locations."""
+        """Return the field's distribution at each of `points`, given its nearest known values."""
         locations = self._locations
         count = min(_KRIGING_NEIGHBOURS, len(locations))
         index = locations.tree.query(points, count)[1].reshape(len(points), count)

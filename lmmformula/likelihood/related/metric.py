@@ -33,7 +33,9 @@ def _given_labels(
     for k, kind in enumerate(kind_of_each(len(kinds), params.n_components)):
         own = at.all_coef[k]
         weighted = kinds[kind].x * row_weights[k]
-        within[np.ix_(own, own)] += (weighted * problem.cluster_weights[clusters.of_row]) @ kinds[kind].x.T
+        within[np.ix_(own, own)] += (weighted * problem.cluster_weights[clusters.of_row]) @ kinds[
+            kind
+        ].x.T
         sums[own] += clusters.sum(weighted)
         within[at.shape[k], at.shape[k]] += posterior.resp[k].sum()
     shifts = sums[:-1] / (clusters.sum(row_weights.sum(axis=0)) + 1e-100)

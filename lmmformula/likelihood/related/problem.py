@@ -113,7 +113,7 @@ class RelatedProblem(EffectsProblem):
         return EffectsProblem(**given)
 
     def for_search(self, rng: np.random.Generator) -> Problem:
-        """Return the likelihood of unrelated groups, whose intercepts take up the shared effects."""
+        """Return the likelihood of unrelated groups, whose intercepts absorb the shared ones."""
         return self.unrelated.for_search(rng)
 
     @property

@@ -111,8 +111,8 @@ def draw_shared(places: Places, params: Params, sites: MovingSites | None, seed:
     count = len(params.coef)
     if count * structure.size > _MOST_VALUES:
         raise ValueError(
-            f"{count:,} draws of the {structure.size:,} effects that the groups share would not fit "
-            f"in memory. Pass draws={_MOST_VALUES // structure.size:,} or fewer."
+            f"{count:,} draws of the {structure.size:,} effects that the groups share would not "
+            f"fit in memory. Pass draws={_MOST_VALUES // structure.size:,} or fewer."
         )
     out = np.zeros((count, structure.size + 1))
     n_halvings = _HALVINGS if structure.locations is None else _HALVINGS_WITH_FIELD

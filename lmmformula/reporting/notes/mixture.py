@@ -259,5 +259,7 @@ class MixtureNotes:
         errors = self.estimates.options.errors
         is_plain = self.spec.distribution.base is self.spec.family and not self._candidate.llf_mcse
         is_linear = is_plain and self.spec.family.name in ("gaussian", "lognormal", "boxcox")
-        information = "Fisher" if is_linear and not (self._is_mixture or self.spec.relations) else "observed"
+        information = (
+            "Fisher" if is_linear and not (self._is_mixture or self.spec.relations) else "observed"
+        )
         return on_errors(self.spec, errors, self.covariance, information=information, caveat=caveat)

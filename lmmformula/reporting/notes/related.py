@@ -72,7 +72,9 @@ def on_range(spec: Specification, fit: Candidate, errors: Array) -> tuple[list[N
     lost = [layout.names[j] for j in np.sort(np.atleast_1d(explained)) if np.isnan(errors[j])]
     errors[explained] = 0.0
     without = f" Without standard errors: {some(lost)}." if lost and spread else ""
-    return [Note(f"{why}{without} The other standard errors remain valid.", BoundaryWarning)], errors
+    return [
+        Note(f"{why}{without} The other standard errors remain valid.", BoundaryWarning)
+    ], errors
 
 
 def on_relations(spec: Specification, fit: Candidate) -> Iterator[Note]:
