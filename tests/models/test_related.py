@@ -91,6 +91,17 @@ def test_the_fit_is_the_maximum_of_the_dense_likelihood():
     assert not any("degrees" in note for note in fit.notes)
 
 
+def test_a_singular_covariance_of_slopes_is_reached():
+    data = related(2, 10, 4, 6, field=0.6, outer=0.0)
+    with pytest.warns(BoundaryWarning) as caught:
+        fit = intercept("y ~ x + (1 + x | g)", data, outer_groups="area").fit()
+    assert any("singular" in str(each.message) for each in caught)
+    assert fit.converged and fit.params["sigma_outer.area"] == 0
+    alone = LatentMixture.from_formula("y ~ x + (1 + x | g)", data, n_components=1)
+    with pytest.warns(BoundaryWarning, match="singular"):
+        assert fit.llf == pytest.approx(alone.fit().llf, abs=1e-5)
+
+
 def test_every_spelling_is_one_model(nested):
     within = DATA.assign(g=DATA.g % 5)
     exog = np.column_stack([np.ones(len(DATA)), DATA.x])

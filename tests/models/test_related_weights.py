@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from related_data import related
 from scipy import special, stats
 
-from lmmformula import LatentMixture, RandomIntercept
+from lmmformula import DataWarning, LatentMixture, RandomIntercept
 
 GRID = np.linspace(-5, 5, 251)
 PI, PI_WEIGHTS = special.roots_sh_jacobi(12, 3, 2)  # for a Beta(2, 2)
@@ -97,7 +97,7 @@ def test_a_weighted_mixture_is_fitted_and_drawn():
     assert np.abs(gaps).max() < 0.4 and abs(gaps.mean()) < 0.1
 
 
-@pytest.mark.filterwarnings("ignore:With 12 clusters")
+@pytest.mark.filterwarnings("ignore:With 6 design degrees")
 def test_strata_hold_the_outermost_groups():
     data = weighted(related(1, 12))
     model = RandomIntercept.from_formula("y ~ x + (1 | area/g)", data, sampling_weights="w")
@@ -105,7 +105,7 @@ def test_strata_hold_the_outermost_groups():
     named = model.fit(cov_kwds={"strata": "region", "groups": "area"})
     assert fit.n_clusters == 12 and fit.bse.equals(named.bse)
     assert fit.bootstrap(20, n_jobs=1).bse["Intercept"] == pytest.approx(fit.bse["Intercept"], 0.5)
-    with pytest.raises(ValueError, match="area"):
+    with pytest.warns(DataWarning), pytest.raises(ValueError, match="divides the outer groups"):
         model.fit(cov_kwds={"strata": "sector"})
 
 

@@ -83,7 +83,7 @@ class Conditional:
         group = np.zeros((self.params.n_components, self._effects.width))
         if self._has_slopes:
             own = self.params.group
-            group[:, : own.shape[1] - 1] = own[:, :-1]
+            group[:, : own.shape[1] - 1] = own[:, :-1] * np.exp(own[-1, -1])
             group[:, -2] = 1.0
         return replace(self.params, group=group, extra={})
 
@@ -92,7 +92,8 @@ class Conditional:
         group_score = np.zeros((*self.params.group.shape, len(self.variance)))
         if self._has_slopes:
             in_variance = found.group_score[0, -2] / (2 * self.variance)
-            group_score[0, :-1] = found.group_score[0, : group_score.shape[1] - 1]
+            in_entries = found.group_score[0, : group_score.shape[1] - 1]
+            group_score[0, :-1] = in_entries * np.exp(self.params.group[-1, -1])
         else:
             in_variance = found.group_score[:, -1].sum(axis=0) / (2 * self.variance)
             group_score[-1, -1] = 2 * np.exp(2 * self.params.group[-1, -1]) * in_variance

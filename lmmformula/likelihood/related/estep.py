@@ -12,11 +12,12 @@ from lmmformula.likelihood.parameters import Arrays, Params
 from lmmformula.likelihood.random_effects.integrand import Integrated
 from lmmformula.likelihood.random_effects.problem import IntegratedEStep
 from lmmformula.likelihood.related.conditional import Cavities, Conditional, Tilted
-from lmmformula.likelihood.related.propagation import Propagation, Sweep
+from lmmformula.likelihood.related.propagation import EStep, Propagation, Sweep
 
 _CLOSE = 0.02  # a gap that leaves an error far below it in the log-likelihood
 _LOST = 1.0  # and one at which the log-likelihood may be anything
 _DETOUR = 1.0  # a point so far below the highest is not where a climb will go on from
+_ROUNDING = 1e-8  # of a variance
 _MOST_SWEEPS = 6  # at one point of a climb, whose next point goes on from there
 _LINEAR_SWEEPS = 2  # more, without an E-step, where the score is to be differenced
 _NUDGE = 1e-4  # of a cavity, in its own standard deviations or variances
@@ -81,6 +82,28 @@ def _moved(tilted: Tilted, end: Tilted, start: Tilted, by: Array, of_row: Array)
         tilted.in_mean + by * (end.in_mean - start.in_mean),
         tilted.in_variance + by * (end.in_variance - start.in_variance),
     )
+
+
+def at_marginals(propagation: Propagation, sweep: Sweep, tilted: Tilted, e_step: EStep) -> Tilted:
+    """Return `tilted`, an E-step under the `sweep`'s new cavities, mended where those fall short.
+
+    A group with a weight below 1 may need a cavity wider than any normal to reach its marginal
+    variance. A normal group's score is linear in that variance, so it is extrapolated to it.
+    """
+    precision, linear = sweep.sites
+    posterior = sweep.posterior
+    variance = sweep.cavities.variance
+    reached = variance / (1 + precision * variance)
+    is_short = (propagation.copies < 1) & (posterior.variance > (1 + _ROUNDING) * reached)
+    if not is_short.any():
+        return tilted
+    half = variance / 2
+    narrower = Cavities(posterior.mean - half * (linear - precision * posterior.mean), half)
+    groups = (propagation.under(each) for each in (sweep.cavities, narrower))
+    end, start = (each.tilted(e_step(each)) for each in groups)
+    by = (posterior.variance - reached) / (reached - half / (1 + precision * half))
+    of_row = propagation.unrelated.clusters.of_row
+    return _moved(tilted, end, start, np.where(is_short, by, 0.0), of_row)
 
 
 class _Related(Protocol):
@@ -192,14 +215,17 @@ class RelatedEStep:
         if self.exact:
             sweep = propagation.sweep(self._latest.cavities, self._e_step)
             conditional = propagation.under(sweep.cavities)
-            found = conditional.tilted(self._e_step(conditional)).found
-            return propagated(propagation, sweep, found)
+            tilted = conditional.tilted(self._e_step(conditional))
+            tilted = at_marginals(propagation, sweep, tilted, self._e_step)
+            return propagated(propagation, sweep, tilted.found)
         cavities = propagation.predicted(self._latest)
         sweep = propagation.iterate(cavities, self._e_step, _CLOSE, _MOST_SWEEPS)
         if sweep.gap > _LOST + self.origin.gap:
             return failure(sweep)
         last = sweep if self.memory else self._refined(propagation, sweep)
-        result = propagated(propagation, last, self.extrapolated(sweep, last.cavities).found)
+        tilted = self.extrapolated(sweep, last.cavities)
+        tilted = at_marginals(propagation, last, tilted, self._e_step)
+        result = propagated(propagation, last, tilted.found)
         return result if last is sweep else _with_loglike(result, propagation.loglike_terms(sweep))
 
     def __call__(self, params: Params, eta: Array | None = None) -> Propagated:

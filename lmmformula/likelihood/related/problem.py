@@ -21,6 +21,7 @@ from lmmformula.likelihood.related.estep import (
     Memory,
     Propagated,
     RelatedEStep,
+    at_marginals,
     on_nodes,
     propagated,
 )
@@ -156,7 +157,7 @@ class RelatedProblem(EffectsProblem):
         """Return the iteration at `params`."""
         return Propagation(
             unrelated=self.unrelated,
-            params=replace(params, group=self.effects.normalised(params.group)),
+            params=params,
             prior=self.shared_prior(params),
             copies=self.copies,
         )
@@ -209,13 +210,15 @@ class RelatedProblem(EffectsProblem):
         self, params: Params, rng: np.random.Generator, roughly: bool
     ) -> tuple[Expected, float]:
         """Return the E-step to report, and the error of the groups' integrals in it."""
-        propagation, _, settled = self._settle(params, TRYING if roughly else CLIMBING, rng)
+        propagation, step, settled = self._settle(params, TRYING if roughly else CLIMBING, rng)
         groups = propagation.under(settled.cavities)
         unweighted = replace(groups.problem, weights=None)
         found, error = unweighted.evaluate(groups.inner_params, rng, roughly)
         assert isinstance(found, Integrated)
         sweep = propagation.sweep(settled.cavities, lambda _: found)
-        return propagated(propagation, sweep._replace(gap=settled.gap), sweep.tilted.found), error
+        mended = at_marginals(propagation, sweep, sweep.tilted, partial(on_nodes, step)).found
+        mended = mended._replace(resp=found.resp)
+        return propagated(propagation, sweep._replace(gap=settled.gap), mended), error
 
     def rough_loglike(self, params: Params, rng: np.random.Generator) -> float:
         """Return the total log-likelihood at `params` to a few units, by cautious, rough sweeps."""
