@@ -92,7 +92,7 @@ def _two_stage(census: pd.DataFrame, draw: int) -> pd.DataFrame:
     by_state = pumas.assign(key=rng.random(len(pumas))).groupby("state")["key"]
     chosen = pumas[by_state.rank() <= np.maximum((by_state.transform("size") / 5).round(), 2)]
     order = census.assign(key=rng.random(len(census))).groupby(["state", "puma"])["key"].rank()
-    is_chosen = pd.MultiIndex.from_frame(census[["state", "puma"]]).isin(chosen.itertuples(False))
+    is_chosen = census.set_index(["state", "puma"]).index.isin(pd.MultiIndex.from_frame(chosen))
     census = census.assign(sampled=is_chosen & (order <= 10))
     income = np.exp(census["lweekinc"])
     line = income.quantile(0.15) * (1 - 1e-9)

@@ -31,7 +31,7 @@ def along_surface(chords: Array, on_sphere: bool) -> Array:
 
 def extent_of(points: Array, on_sphere: bool) -> float:
     """Return the distance between opposite corners of the box that holds the rows of `points`."""
-    return float(along_surface(np.linalg.norm(np.ptp(points, axis=0)), on_sphere))
+    return float(along_surface(np.array(np.linalg.norm(np.ptp(points, axis=0))), on_sphere))
 
 
 def is_nested(inner: Array, outer: Array) -> bool:

@@ -223,7 +223,7 @@ class MixturePredictor(ParametricPredictor):
         The others get a mean of 0, since a known group's posterior holds its shared effect.
         """
         n_parts = len(self.params.extra.get(SPREADS, ()))
-        known = Known(*np.zeros((2, len(rows))), np.ones((len(rows), n_parts), bool))
+        known = Known(np.zeros(len(rows)), np.zeros(len(rows)), np.ones((len(rows), n_parts), bool))
         if rows.surroundings is not None and (is_new := rows.codes < 0).any():
             found = self.shared_effects.of_new_groups(rows.surroundings[is_new])
             for whole, part in zip(known, found, strict=True):

@@ -108,7 +108,7 @@ class Rows:
             codes=np.full(n, NEW) if codes is None else codes,
             w=design.w if codes is None else design.w[codes],
             response=design.response,
-            surroundings=design.relations and design.relations.surroundings[codes],
+            surroundings=None if design.relations is None else design.relations.surroundings[codes],
         )
 
     def map(self, function: Callable[["Rows"], Array], width: int, cost: int) -> Array:

@@ -63,9 +63,8 @@ def read_surroundings(spec: Specification, new: NewData, codes: Array) -> Array 
             outer = np.where(outer >= 0, outer, stated[own])
             relations.of_each_group(outer, own, labels, fitted.names[level])
             out[at, level] = np.where(outer >= 0, outer, np.nan)
-    if fitted.has_field and len(new.absent(relations.SPATIAL)) < len(
-        spec.recipe.inputs[relations.SPATIAL]
-    ):
+    coordinates = spec.recipe.inputs.get(relations.SPATIAL, [])
+    if len(new.absent(relations.SPATIAL)) < len(coordinates):
         points = relations.points_of(spec.recipe, new.table(relations.SPATIAL))
         out[at, len(fitted.names) :] = relations.mean_points(points, own, fitted.on_sphere)[own]
     return out
@@ -134,7 +133,7 @@ class SharedEffects:
             is_lost = np.isnan(points).any(axis=1)
             spread = prior.spreads[-1] * ~is_lost
             kriging = prior.field.kriging(np.nan_to_num(points))
-            index = np.hstack([index, kriging.index + bounds[-2]])
+            index = np.hstack([index, kriging.known + bounds[-2]])
             weights = np.hstack([weights, spread[:, None] * kriging.weights])
             noise = spread**2 * kriging.variance
             is_unknown = np.column_stack([is_unknown, is_lost])

@@ -170,6 +170,7 @@ class FittedResults(ParametricResults[MixtureEstimates]):
         Group labels, sizes and mixing weights, factor levels and transforms' states are kept.
         """
         super().remove_data()
+        self._sites = None
         self._refits = Refits(spec=self._spec, estimates=self._estimates)
         self._errors = self._estimates.options.errors
 

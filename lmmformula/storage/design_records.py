@@ -83,9 +83,8 @@ def write_relations(relations: Relations) -> Record:
 
 
 def read_relations(record: Record) -> Relations:
-    return Relations(
-        **record | {"names": tuple(record["names"]), "labels": tuple(record["labels"])}
-    )
+    by_level: Record = {key: tuple(record[key]) for key in ("names", "labels")}
+    return Relations(**record | by_level)
 
 
 def write_design(design: Design) -> Record:

@@ -92,7 +92,7 @@ def test_the_fit_is_the_maximum_of_the_dense_likelihood():
 
 
 def test_a_singular_covariance_of_slopes_is_reached():
-    data = related(2, 10, 4, 6, field=0.6, outer=0.0)
+    data = related(4, 10, 4, 6, field=0.3, outer=0.0)
     with pytest.warns(BoundaryWarning) as caught:
         fit = intercept("y ~ x + (1 + x | g)", data, outer_groups="area").fit()
     assert any("singular" in str(each.message) for each in caught)

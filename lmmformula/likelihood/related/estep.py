@@ -29,6 +29,13 @@ class Propagated(Integrated):
 
     sweep: Sweep
 
+    @classmethod
+    def of(cls, found: Integrated, sweep: Sweep) -> "Propagated":
+        """Return the E-step `found`, with the last `sweep` behind it."""
+        result = cls(*found)
+        result.sweep = sweep
+        return result
+
     @cached_property
     def shared_scores(self) -> Arrays:
         """Return each group's share of the score in the shared block, before any sampling weight.
@@ -55,14 +62,17 @@ def propagated(propagation: Propagation, sweep: Sweep, found: Integrated) -> Pro
     excess = sweep.sites.linear - sweep.sites.precision * sweep.posterior.mean
     excess -= clusters.sum(in_eta.sum(axis=0))
     excess /= propagation.information(sweep.row_weights)
-    result = Propagated(
-        *found._replace(
-            loglike=propagation.loglike_terms(sweep),
-            row_derivatives=[in_eta + sweep.row_weights * excess[clusters.of_row], *in_shapes],
-        )
+    in_eta = in_eta + sweep.row_weights * excess[clusters.of_row]
+    loglike = propagation.loglike_terms(sweep)
+    return Propagated.of(
+        found._replace(loglike=loglike, row_derivatives=[in_eta, *in_shapes]), sweep
     )
-    result.sweep = sweep
-    return result
+
+
+def _failure(sweep: Sweep) -> Propagated:
+    """Return an E-step with a log-likelihood of -inf, and otherwise as in `sweep`."""
+    found = sweep.tilted.found
+    return Propagated.of(found._replace(loglike=np.full(len(found.loglike), -np.inf)), sweep)
 
 
 def _moved(tilted: Tilted, end: Tilted, start: Tilted, by: Array, of_row: Array) -> Tilted:
@@ -221,35 +231,24 @@ class RelatedEStep:
         cavities = propagation.predicted(self._latest)
         sweep = propagation.iterate(cavities, self._e_step, _CLOSE, _MOST_SWEEPS)
         if sweep.gap > _LOST + self.origin.gap:
-            return failure(sweep)
+            return _failure(sweep)
         last = sweep if self.memory else self._refined(propagation, sweep)
         tilted = self.extrapolated(sweep, last.cavities)
         tilted = at_marginals(propagation, last, tilted, self._e_step)
         result = propagated(propagation, last, tilted.found)
-        return result if last is sweep else _with_loglike(result, propagation.loglike_terms(sweep))
+        if last is sweep:
+            return result
+        # The linearised sites belong to no E-step, so the value is that of the sweep before them.
+        return Propagated.of(result._replace(loglike=propagation.loglike_terms(sweep)), last)
 
     def __call__(self, params: Params, eta: Array | None = None) -> Propagated:
         """Return the E-step at `params`, with a log-likelihood of -inf if it breaks down."""
         try:
             result = self._propagate(params)
         except np.linalg.LinAlgError:
-            return failure(self.origin)
+            return _failure(self.origin)
         loglike = float(self.origin.conditional.unrelated.weighted(result.loglike).sum())
         if self.memory and loglike > self.memory.loglike - _DETOUR:
             self.memory.sweep = result.sweep
             self.memory.loglike = max(loglike, self.memory.loglike)
         return result
-
-
-def _with_loglike(result: Propagated, loglike: Array) -> Propagated:
-    """Return `result` with these terms of the log-likelihood."""
-    changed = Propagated(*result._replace(loglike=loglike))
-    changed.sweep = result.sweep
-    return changed
-
-
-def failure(sweep: Sweep) -> Propagated:
-    """Return an E-step with a log-likelihood of -inf, and otherwise as in `sweep`."""
-    result = Propagated(*sweep.tilted.found)
-    result.sweep = sweep
-    return _with_loglike(result, np.full(len(result.loglike), -np.inf))

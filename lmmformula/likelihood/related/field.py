@@ -27,7 +27,7 @@ _NUGGET = 1e-10  # added to the diagonal of R, which a very long range also make
 class Kriging(NamedTuple):
     """The field at new points, as a weighted sum of its known values plus independent noise."""
 
-    index: Array  # points x terms: the known locations
+    known: Array  # points x terms: the numbers of the known locations
     weights: Array  # likewise
     variance: Array  # of the noise, as a share of the field's variance
 
