@@ -98,16 +98,12 @@ def _two_stage(census: pd.DataFrame, draw: int) -> pd.DataFrame:
     line = income.quantile(0.15) * (1 - 1e-9)
     truth = pd.DataFrame({"below": income < line, "mean": income}).groupby(census["state"]).mean()
     truth = truth.stack()
-    found = {}
-    for name, term in {"pumas alone": "state:puma", "pumas in states": "state/puma"}.items():
-        formula = f"{EARNINGS} + (1 | {term})"
-        fit = _timed(formula, census[census["sampled"]], n_components=2)[0]
-        options = {"threshold": line, "observed": "sampled", "transform": np.exp, "draws": 400}
-        table = fit.group_estimates(["below", "mean"], census, by="state", **options, **SERIAL)
-        table = table.loc[truth.index]
-        held = (table["lower"] <= truth) & (truth <= table["upper"])
-        found[name] = pd.DataFrame({"error": table["estimate"] - truth, "covers": 1.0 * held})
-    return pd.concat(found, names=["groups", "state", "indicator"])
+    fit = _timed(f"{EARNINGS} + (1 | state/puma)", census[census["sampled"]], n_components=2)[0]
+    options = {"threshold": line, "observed": "sampled", "transform": np.exp, "draws": 300}
+    table = fit.group_estimates(["below", "mean"], census, by="state", **options, **SERIAL)
+    table = table.loc[truth.index]
+    held = (table["lower"] <= truth) & (truth <= table["upper"])
+    return pd.DataFrame({"error": table["estimate"] - truth, "covers": 1.0 * held})
 
 
 def two_stage(folder: Path) -> Iterator[dict]:
@@ -115,9 +111,8 @@ def two_stage(folder: Path) -> Iterator[dict]:
         print(f"census2000.csv is not in {folder}, so it is left out.")
         return
     found = pd.concat(each(partial(_two_stage, pd.read_csv(path)), range(SAMPLES)))
-    for (groups, indicator), own in found.groupby(["groups", "indicator"]):
+    for indicator, own in found.groupby(level=1):
         yield {
-            "groups": groups,
             "indicator": {"below": "poverty rate", "mean": "mean income"}[indicator],
             "root mean squared error": f"{(own['error'] ** 2).mean() ** 0.5:.3g}",
             "coverage of 95%": f"{own['covers'].mean():.1%}",
@@ -159,8 +154,9 @@ def _covered(relation: str, draw: int) -> pd.Series:
         is_seen &= people["g"] % 5 < 4
     people["sampled"] = is_seen & (people.index % 30 < 6)
     sample = people[people["sampled"]]
-    fit = _timed("y ~ x + (1 | g)", sample, n_components=2, **RELATIONS[relation])[0]
-    table = fit.group_estimates("mean", people, by="area", observed="sampled", draws=300, **SERIAL)
+    options = {"n_components": 2, **RELATIONS[relation]}
+    fit = LatentMixture.from_formula("y ~ x + (1 | g)", sample, **options).fit(n_starts=1, **SERIAL)
+    table = fit.group_estimates("mean", people, by="area", observed="sampled", draws=200, **SERIAL)
     table = table.droplevel("indicator")
     truth = people.groupby("area")["y"].mean()
     held = ((table["lower"] <= truth) & (truth <= table["upper"])).groupby(table["n"] > 0).mean()
