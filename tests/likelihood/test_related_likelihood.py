@@ -115,10 +115,10 @@ def double_integral(params, data, family, one_label=False):
     )
 
 
-def two_components(family, model=LatentMixture):
+def two_components(family, model=LatentMixture, **more):
     data = related(1, 6, 8, 5, family, gap=1.0, outer=0.3)
     model = model.from_formula(
-        "y ~ x", data, groups="g", outer_groups="area", n_components=2, family=family
+        "y ~ x", data, groups="g", outer_groups="area", n_components=2, family=family, **more
     )
     truth = {"comp1.Intercept": 1.0, "comp2.Intercept": 2.0, "comp1.x": 0.5, "comp2.x": 0.5}
     truth |= {"sigma1": 0.5, "sigma2": 0.5, "sigma_group": 0.3, "sigma_outer.area": 0.3}
@@ -142,9 +142,9 @@ def test_groups_with_one_label_meet_the_double_integral():
     assert model.loglike(params) == pytest.approx(exact.sum(), abs=0.2)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_a_mixtures_score_and_information_are_those_of_its_likelihood(family):
-    model, _, params = two_components(family)
+@pytest.mark.parametrize(("family", "more"), [("gaussian", FIELD), ("poisson", {})])
+def test_a_mixtures_score_and_information_are_those_of_its_likelihood(family, more):
+    model, _, params = two_components(family, **more)
     score = model.score(params)
     assert_allclose(score, differences(model.loglike, params, 1e-3), rtol=5e-3, atol=0.03)
     expected = differences(model.score, params, 1e-3)

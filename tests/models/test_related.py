@@ -237,6 +237,25 @@ def test_cross_validation_and_the_weak_prior():
     assert model.score(weak.params)[-1] * spread == pytest.approx(balance, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:With 12 clusters", "ignore::lmmformula.BoundaryWarning")
+def test_outside_variables_are_clustered_by_the_outer_groups():
+    """Every area has the same level here, so the model is that of unrelated groups."""
+    data = related(7, 12, 6, 4, outer=0.0)
+    data["y"] += 1.2 * data.x * (data.g % 2) - data.groupby("area").y.transform("mean")
+    fit = GlobalMixture.from_formula("y ~ x + (1 | area/g)", data, n_components=2).fit(n_jobs=1)
+    alone = GlobalMixture.from_formula("y ~ x + (1 | area:g)", data, n_components=2).fit(
+        cov_type="cluster", cov_kwds={"groups": "area"}, n_jobs=1
+    )
+    assert fit.params["sigma_outer.area"] == 0
+    assert_allclose(fit.class_means("east", data), alone.class_means("east", data), rtol=0.01)
+
+
+def test_cross_validate_predicts_held_out_groups_from_their_outer_groups():
+    models = {"nested": intercept(outer_groups="area"), "unrelated": intercept()}
+    table = lmmformula.cross_validate(models, 3, "groups", n_jobs=1)
+    assert table["log_score"]["nested"] > table["log_score"]["unrelated"] + 0.1
+
+
 def test_an_iteration_that_does_not_settle_is_reported(monkeypatch):
     monkeypatch.setattr(problem, "_UNSETTLED", 0.0)
     with pytest.warns(ConvergenceWarning, match="did not settle"):

@@ -121,6 +121,15 @@ def test_draws_are_joint_across_groups_and_blocks(fit, monkeypatch):
     assert_allclose(table["se"], errors, rtol=0.1)
 
 
+def test_the_difference_of_two_groups_loses_what_they_share(fit):
+    new = WHOLE[WHOLE.g.isin([174, 175])].drop_duplicates("g").assign(x=0.0)
+    draws = fit.group_draws("mean", new, draws=1500, n_jobs=1)
+    cross = np.array([1, -1]) @ shared_covariance(fit.params, new, DATA)
+    variance = np.array([1, -1]) @ dense(fit.params, new)[1] @ np.array([1, -1])
+    variance -= cross @ np.linalg.solve(dense(fit.params, DATA)[1], cross)
+    assert draws.contrast(174, 175)["se"].item() == pytest.approx(np.sqrt(variance), rel=0.07)
+
+
 def test_any_number_of_workers_gives_the_same_bits(fit, monkeypatch):
     monkeypatch.setattr(blocks, "_ROWS", 500)
     serial = fit.group_estimates("mean", WHOLE, by="area", draws=50, n_jobs=1)

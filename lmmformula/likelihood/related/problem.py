@@ -33,6 +33,7 @@ from lmmformula.likelihood.related.propagation import Propagation, Sweep
 _ROUGH = 0.02  # at which nodes are worth keeping from one sweep to the next
 _SAME_NODES = 0.05  # by which the cavities may move from those that the nodes were placed for
 _SETTLED = 1e-3  # at which the sweeps end
+_REPORTED = 1e-6  # instead, for the score and the posterior that are reported
 _UNSETTLED = 0.02  # above which the last of them has failed
 _MOST_ROUGH_SWEEPS = 8
 _MOST_SWEEPS = 25
@@ -211,6 +212,10 @@ class RelatedProblem(EffectsProblem):
     ) -> tuple[Expected, float]:
         """Return the E-step to report, and the error of the groups' integrals in it."""
         propagation, step, settled = self._settle(params, TRYING if roughly else CLIMBING, rng)
+        if not roughly and _REPORTED < settled.gap < _UNSETTLED:
+            e_step = partial(on_nodes, step)
+            closer = propagation.iterate(settled.cavities, e_step, _REPORTED, _MOST_ROUGH_SWEEPS)
+            settled = min(settled, closer, key=lambda sweep: sweep.gap)
         groups = propagation.under(settled.cavities)
         unweighted = replace(groups.problem, weights=None)
         found, error = unweighted.evaluate(groups.inner_params, rng, roughly)
