@@ -137,8 +137,12 @@ class Surrogate:
         return stream(self.seed, "ranking", params.n_components)
 
     def _real_value(self, params: Params) -> float:
-        """Return the real log-likelihood at `params`, plus any log prior, by a rough E-step."""
-        return surface_at(self.real, params, TRYING, self._ranking_rng(params))[1].llf
+        """Return the real log-likelihood at `params`, plus any log prior, by a rough E-step.
+
+        One that follows the search is ranked by the whole of the likelihood that it named.
+        """
+        problem = self.named if self.real.follows_search else self.real
+        return surface_at(problem, params, TRYING, self._ranking_rng(params))[1].llf
 
 
 def _subsample(problem: Problem, rng: np.random.Generator) -> Problem:

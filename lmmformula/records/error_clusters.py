@@ -251,6 +251,6 @@ def _check_holds_groups(design: Design, way: ErrorClusters) -> None:
             "together, so errors can be clustered only by something that contains each group "
             "whole. To cluster across groups, as by firm and by year, use GlobalMixture without "
             "groups. If these are a survey's sampling units within areas, make them the model's "
-            "groups and report the areas with by=, or leave them out of the fit and give them to "
+            "groups and the areas its outer_groups, or leave them out of the fit and give them to "
             "direct_estimates(psu=, strata=)."
         )
