@@ -183,7 +183,7 @@ class RelatedProblem(EffectsProblem):
             rough = cautious.iterate(
                 cautious.without_sites(),
                 partial(_on_new_nodes, rng),
-                _ROUGH * len(self.copies),
+                _ROUGH * cautious.n_counted,
                 _MOST_ROUGH_SWEEPS,
             )
             found = _from(propagation, rough.cavities, effort, rng)
@@ -231,7 +231,7 @@ class RelatedProblem(EffectsProblem):
         sweep = cautious.iterate(
             cautious.without_sites(),
             partial(_on_new_nodes, rng),
-            _ROUGH * len(self.copies) ** 0.5,
+            _ROUGH * cautious.n_counted**0.5,
             _MOST_ROUGH_SWEEPS,
         )
         return self.loglike(propagated(cautious, sweep, sweep.tilted.found))

@@ -26,6 +26,8 @@ _SHARPEST = 10.0  # a site's precision, over that which its rows would have with
 _LEAST_KEPT = 0.05  # of its precision, in the cavity of a group that has a weight below 1
 _NEGATIVE_SHARES = (1.0, 0.5, 0.2, 0.0)  # of the negative precisions, tried until a normal exists
 _LEAST_DAMPING = 0.2
+# Beyond so many groups each is held to the same gap, so that the sweeps do not grow in number.
+_MOST_COUNTED = 2000
 _LEAST_WIDENING = 0.2  # a site that is only roughly normal cannot be sharpened without limit
 
 EStep = Callable[[Conditional], Integrated]
@@ -77,6 +79,11 @@ class Propagation:
     def _own_variance(self) -> float:
         """Return the variance of a group's own intercept, or 0 if it has slopes too."""
         return own_variance(self.unrelated.effects, self.params)
+
+    @property
+    def n_counted(self) -> int:
+        """Return the number of groups for which a sweep's gap is stated, which has a limit."""
+        return min(len(self.copies), _MOST_COUNTED)
 
     def under(self, cavities: Cavities) -> Conditional:
         """Return the groups under these `cavities`."""
@@ -160,7 +167,7 @@ class Propagation:
             self.fitted_sites(tilted, cavities, information),
             cavities.mean + cavities.variance * tilted.in_mean,
         )
-        gap = float(self.gaps(cavities, following, information).sum())
+        gap = float(self.gaps(cavities, following, information).mean()) * self.n_counted
         return Sweep(conditional, tilted, sites, posterior, following, row_weights, gap)
 
     def iterate(
