@@ -339,7 +339,7 @@ ROW_WEIGHTS = {  # survey weights that vary within groups, in saved files from f
 }
 
 RELATED = {  # in saved files from format 4
-    "nested": (LatentMixture, "y ~ x + (1 | region/area/g)", {"n_components": 2}),
+    "nested": (LatentMixture, "y ~ x + (1 | g) + (1 | area) + (1 | region)", {"n_components": 2}),
     "field": (
         RandomIntercept,
         "y ~ x + (1 + x || g) + (1 | area)",
