@@ -1,4 +1,4 @@
-"""The notes on a specification, wide designs, and tables of frequencies."""
+"""Right models of many shapes, wide designs, and tables of frequencies."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 import speed
 from scipy.stats import poisson
-from workers import SERIAL, each
 
 from lmmformula import GlobalMixture, LatentMixture, RandomIntercept
 
 GUNS = "np.log(violent) ~ law + np.log(prisoners) + afam + male + np.log(income) + np.log(density)"
-DATA_SETS = 100
 SHAPES = [  # the model, its family, the groups, their fewest and most rows, and the random effects
     (LatentMixture, "gaussian", 150, 1, 7, ""),
     (LatentMixture, "gaussian", 30, 20, 60, ""),
@@ -27,8 +25,8 @@ SHAPES = [  # the model, its family, the groups, their fewest and most rows, and
 ]
 
 
-def right_model(draw: int) -> GlobalMixture | LatentMixture | RandomIntercept:
-    """On simulated data with a period that does not matter, and often a factor that does."""
+def right_model(draw: int) -> tuple[GlobalMixture | LatentMixture | RandomIntercept, pd.DataFrame]:
+    """With its simulated data, which have a period that does not matter, and often a factor."""
     kind, family, m, fewest, most, effects = SHAPES[draw % len(SHAPES)]
     rng, k = np.random.default_rng([26, draw]), 1 if kind is RandomIntercept else 2 + draw // 10 % 2
     sizes = rng.integers(fewest, most + 1, m) if m else np.ones(800, int)
@@ -51,20 +49,7 @@ def right_model(draw: int) -> GlobalMixture | LatentMixture | RandomIntercept:
     options = {"groups": "g"} if m else {}
     options |= {} if kind is RandomIntercept else {"n_components": k}
     formula = "y ~ x" + " + C(level)" * has_factor + effects
-    return kind.from_formula(formula, data, family=family, **options)
-
-
-def _advice(draw: int) -> str:
-    notes = right_model(draw).fit(**SERIAL).notes
-    return next((note for note in notes if "alternatives()" in note), "")
-
-
-def false_alarms() -> Iterator[dict]:
-    notes = each(_advice, range(DATA_SETS))
-    for draw, note in enumerate(notes):
-        if note:
-            print(f"Data set {draw}: {note}")
-    yield {"data sets": DATA_SETS, "with a note that suggests a change": sum(map(bool, notes))}
+    return kind.from_formula(formula, data, family=family, **options), data
 
 
 def panel(folder: Path) -> Iterator[dict]:

@@ -16,6 +16,7 @@ import accuracy
 import advice
 import after_fit
 import areas
+import checks
 import classes
 import first_fit
 import groups
@@ -68,7 +69,9 @@ def main() -> None:
         "flexmix": partial(speed.against_flexmix, arguments.data),
         "panel": partial(advice.panel, arguments.data),
         "frequencies": advice.frequencies,
-        "false-alarms": advice.false_alarms,
+        "false-alarms": checks.false_alarms,
+        "detection": checks.detection,
+        "check-speed": partial(checks.speed, arguments.data),
         "cores": partial(speed.cores, arguments.data),
         "scale": partial(scale.fits, scale.PLAIN),
         "predict": scale.predictions,

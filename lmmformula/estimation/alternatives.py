@@ -2,11 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import accumulate
+from operator import or_
 from typing import NamedTuple
+
+import numpy as np
 
 from lmmformula._runner import Runner
 from lmmformula.estimation.candidates import estimator_of
 from lmmformula.estimation.power import with_chosen_power
+from lmmformula.exceptions import EstimationError
+from lmmformula.inference.checks.findings import Finding
 from lmmformula.inference.misfit import Misfit
 from lmmformula.records import changes, criteria
 from lmmformula.records.changes import Change
@@ -14,8 +20,10 @@ from lmmformula.records.estimates import FitOptions
 from lmmformula.records.specification import Specification
 
 _SMALL_K = 4
-_SEARCHES = 2  # of each K that could win
+_SEARCHES = 1  # of each K
 _WORTH_TRYING = 2.0  # the quick gain in log-likelihood from which a slow change is tried
+_WORTH_A_TERM = 3.0  # standard deviations of a quick check, from which its term is tried
+_MOST_TERMS = 3  # of those
 _FAMILIES = {  # those whose likelihoods compare with each one's
     "gaussian": ("lognormal", "gamma", "t"),
     "t": ("lognormal",),
@@ -35,6 +43,7 @@ class Tried(NamedTuple):
     n_components: int
     bic: float
     converged: bool
+    difference: float  # `bic` less the unchanged model's at the K that the change was given
 
 
 def _of_response(spec: Specification) -> Iterator[Change]:
@@ -53,15 +62,17 @@ def _of_response(spec: Specification) -> Iterator[Change]:
             name in ("gaussian", "t")
         ) == spec.family.location:
             yield Change(family=name)
+    if box_cox := changes.to_box_cox(spec):
+        yield box_cox
     if not spec.family.discrete and design.offset is None and 0 < y.min() < y.max() < 1:
         yield from [Change(family="beta")] * (spec.family.name != "beta")
 
 
-def _single_changes(misfit: Misfit, largest: int) -> Iterator[Change]:
+def _single_changes(misfit: Misfit, findings: list[Finding], largest: int) -> Iterator[Change]:
     """Yield each one-step change to the specification that is worth refitting.
 
-    They change the family, share terms, or add period effects or random effects. `largest` is the
-    largest K to be fitted.
+    They change the family, share terms or shapes, or add period effects, random effects, or the
+    terms that the quick checks' `findings` point to. `largest` is the largest K to be fitted.
     """
     spec = misfit.spec
     yield from _of_response(spec)
@@ -69,10 +80,19 @@ def _single_changes(misfit: Misfit, largest: int) -> Iterator[Change]:
         far = [term for _, term in misfit.extrapolated().values()]
         terms = [*changes.large_factors(spec), *(t for t in far if t in changes.shareable(spec))]
         yield from (Change(shared=(term,)) for term in dict.fromkeys(terms))
-    if spec.periods is not None:
+        if spec.family.shape_names and not (spec.common_shape or spec.listed):
+            yield Change(common_shape=True)
+    new_terms = [
+        finding.statistic.change
+        for finding in findings
+        if finding.statistic.check in ("curve", "mixing covariate")
+        and finding.distance > _WORTH_A_TERM
+    ]
+    yield from [*filter(None, new_terms)][:_MOST_TERMS]
+    if changes.takes_periods(spec):
         yield Change(periods=True)
-    if spec.labels is not None and not spec.effects:
-        yield Change(intercept=True)
+    if intercept := changes.adding_intercept(spec):
+        yield intercept
     gains = misfit.of_slopes()
     if gains and gains[term := max(gains, key=gains.__getitem__)] > _WORTH_TRYING:
         yield Change(slope=term)
@@ -80,57 +100,70 @@ def _single_changes(misfit: Misfit, largest: int) -> Iterator[Change]:
 
 def _refit(
     spec: Specification, change: Change, counts: list[int], options: FitOptions, runner: Runner
-) -> Tried | None:
-    """Fit the model with this change at each K in `counts`, and return the fit with the lowest BIC.
+) -> tuple[int, float, bool] | None:
+    """Fit the model with this change at each K in `counts`, and describe the one of lowest BIC.
 
-    It is None if the changed model is refused, or every start collapses.
+    Return its K, its BIC and whether it converged; or None if the changed model is refused, or
+    every start collapses.
     """
-    if not (spec.effects or change.intercept or change.slope):  # then any K is quick
-        counts = sorted({*counts, spec.counted(spec.candidates[0])})
     if (changed := change.applied(spec, counts)) is None:
         return None
-    changed = with_chosen_power(changed)
-    cost = spec.cost_of_parameter("bic")
+    try:
+        changed = with_chosen_power(changed)
+    except (ValueError, EstimationError):
+        return None
+    # With random effects a full search costs many times the fit, so at this cost every K is brief.
+    cost = np.inf if changed.effects else spec.cost_of_parameter("bic")
     wanted = [k for k in changed.candidates if not changed.why_unfit(k)]
     estimator = estimator_of(changed, replace(options, n_starts=_SEARCHES), options.seed, runner)
-    tried = [
-        Tried(
-            change=change,
-            n_components=changed.counted(k),
-            bic=criteria.bic(
-                found.llf / spec.design_effect, changed.layout(k).size + changed.n_powers, spec.nobs
-            ),
-            converged=found.converged,
-        )
-        for k, found in estimator.run(wanted, cost).items()
-        if found
-    ]
-    return min(tried, key=lambda each: each.bic, default=None)
+    fits = []
+    for k, found in estimator.run(wanted, cost).items():
+        if found:
+            size = changed.layout(k).size + changed.n_powers
+            bic = criteria.bic(found.llf / spec.design_effect, size, spec.nobs)
+            fits.append((changed.counted(k), bic, found.converged))
+    return min(fits, key=lambda fit: fit[1], default=None)
+
+
+def _counts(spec: Specification, bics: dict[int, float]) -> list[int]:
+    """Return the K at which every change is fitted, among those whose `bics` the fit knows.
+
+    They are those up to 4, since a change costs far more at a large K. Where the fit tried none
+    near its own K or near 4, its own K is the only one at which the two can be compared.
+    """
+    own = spec.counted(spec.candidates[0])
+    return [k for k in bics if k <= _SMALL_K] if min(own, _SMALL_K) in bics else [own]
 
 
 def neighbours(
-    misfit: Misfit, bics: dict[int, float], options: FitOptions, runner: Runner
+    misfit: Misfit,
+    findings: list[Finding],
+    bics: dict[int, float],
+    options: FitOptions,
+    runner: Runner,
 ) -> list[Tried]:
     """Fit neighbouring specifications, and return each one's best BIC.
 
-    Each change is tried alone. Then the best is tried with each other one that helped, added in
-    turn. `bics` are the fit's own, by K.
+    Each change is tried alone. Then the best two are tried together, and so are all that helped.
+    `findings` are those of the quick checks, and `bics` are the fit's own, by K.
     """
     spec = misfit.spec
+    counts = _counts(spec, bics)
+    own = spec.counted(spec.candidates[0])
+    reference = bics[own] if own in counts else min(bics[k] for k in counts)
     found = dict[Change, Tried | None]()
-    counts = [k for k in bics if k <= _SMALL_K or spec.listed] or [*range(1, _SMALL_K + 1)]
 
-    def helps(tried: Tried) -> bool:
-        """Return whether this change beats the fit's own BIC at every K up to the largest that it
-        was given.
-        """
-        return all(tried.bic < bics[k] for k in bics if k <= max(*counts, tried.n_components))
+    def try_once(change: Change) -> None:
+        """Fit the model with this change and record the outcome, unless that has been done."""
+        if change not in found:
+            fit = _refit(spec, change, counts, options, runner)
+            found[change] = fit and Tried(change, *fit, difference=fit[1] - reference)
 
-    for change in _single_changes(misfit, max(counts)):
-        found[change] = _refit(spec, change, counts, options, runner)
-    helpful = sorted((t for t in found.values() if t and helps(t)), key=lambda t: t.bic)
-    for other in helpful[1:]:
-        if (change := helpful[0].change | other.change) not in found:
-            found[change] = both = _refit(spec, change, counts, options, runner)
-            helpful[0] = both if both and both.bic < helpful[0].bic else helpful[0]
+    for change in _single_changes(misfit, findings, max(counts)):
+        try_once(change)
+    to_beat = min(bics[k] for k in counts)
+    helpful = sorted((t for t in found.values() if t and t.bic < to_beat), key=lambda t: t.bic)
+    combined = list(dict.fromkeys(accumulate((each.change for each in helpful), or_)))
+    for change in combined[1:2] + combined[-1:]:
+        try_once(change)
     return [tried for tried in found.values() if tried]

@@ -15,6 +15,7 @@ from lmmformula.estimation import candidates, resampling
 from lmmformula.estimation.maxima import Estimator
 from lmmformula.estimation.solution import Solution, solution_at
 from lmmformula.inference.bch import Correction, FirstStep
+from lmmformula.likelihood.components.coarsening import as_observed
 from lmmformula.likelihood.mixing.plan import CLIMBING
 from lmmformula.likelihood.parameters import Params
 from lmmformula.likelihood.problem import Problem
@@ -80,6 +81,16 @@ class Refits:
         problem, params = candidates.standardised(self.spec, self.estimates.candidates[k])
         scaled = self.spec.standardised
         return scaled.units.to_user(scaled.user_rows(problem.draw(params, rng)))
+
+    def replicate(self, k: int, rng: np.random.Generator) -> tuple[Specification, Candidate]:
+        """Simulate the fit's rows anew; return their model, and the fit at `k` applied to them."""
+        spec = self.spec
+        design = spec.require_data("simulate")
+        mass = spec.recipe.inflate
+        response = as_observed(design.response, self.simulate(k, rng), spec.family.discrete, mass)
+        response = response.normalised(spec.recipe.support, mass, spec.family.discrete)
+        other = replace(spec, design=replace(design, response=response), memo={})
+        return other, self.evaluate(k, other)
 
     def pi_quantiles(self, k: int, levels: list[float]) -> Array:
         """Return the posterior quantiles of each group's mixing weights: levels x components x

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from lmmformula.records.specification import Specification
 _ROWS = 20_000  # that are checked, in whole groups; what they do not show hardly matters
 _VARIANCES = 4.0 ** np.arange(-4, 4)  # of an effect, in units of a typical group's own error
 _TAIL = 0.025  # of a component's rows at each end, beyond which it extrapolates
+_MAINLY = 3.0  # times as much of the classes' divergence is in their spreads as in their means
+_WIDER = 1.5  # a smaller ratio of spreads is not worth a word
 
 
 class _Rows(NamedTuple):
@@ -155,7 +158,7 @@ class Misfit:
         """Return the approximate gain in log-likelihood from a random intercept; 0 if none can be
         added.
         """
-        is_open = self.spec.labels is not None and not self.spec.effects
+        is_open = changes.adding_intercept(self.spec) is not None
         return self._of_effect(1.0, self._residual, 1.0) if is_open else 0.0
 
     def of_slopes(self) -> dict[str, float]:
@@ -172,38 +175,6 @@ class Misfit:
             if np.abs(within).max() > 1e-9 * np.abs(values).max():
                 gains[term] = self._of_effect(within, residual, sizes / np.maximum(sizes - 1, 1))
         return gains
-
-    def of_trend(self) -> float:
-        """Return the approximate gain in log-likelihood from a common trend over the periods: half
-        its score statistic.
-        """
-        if self.spec.periods is None:
-            return 0.0
-        _, codes, values = self.spec.periods
-        time = 1.0 * (codes if values is None else values)[self._at]
-        groups = self._groups
-        taken = np.zeros(len(groups.sizes))  # of a group's mean residual, by its intercept
-        if effects := self.spec.effects:
-            z = (
-                self.spec.require_data("This").z[self._at]
-                if effects.has_factor
-                else np.ones((1, 1))
-            )
-            between = (z @ effects.matrix(self._params.group) * z).sum(axis=1).mean()
-            between *= effects.multipliers(self._params.group).max() ** 2
-            taken = 1 - 1 / (1 + between * groups.count(self._rows.curvature.sum(axis=0)))
-        # What the regressors leave of the trend, by generalised least squares.
-        columns = np.vstack([self._x.T, time - time.mean()])
-        columns /= np.linalg.norm(columns, axis=1, keepdims=True) + 1e-300
-        metric = self._within(columns, 1 - np.sqrt(1 - taken))
-        left = np.append(-np.linalg.lstsq(metric[:-1].T, metric[-1], rcond=None)[0], 1.0)
-        if np.linalg.norm(left @ metric) < 1e-6 * np.linalg.norm(metric[-1]):
-            return 0.0
-        residual = self._weights * self._residual
-        variance = (residual * (left @ metric)) ** 2 / (1 - taken / groups.sizes)[
-            groups.of_row
-        ].clip(1e-9)
-        return float((residual @ (left @ columns)) ** 2 / variance.sum() / 2)
 
     def of_sharing(self, columns: Array) -> float:
         """Return the approximate loss in log-likelihood if all components shared these columns'
@@ -263,3 +234,29 @@ class Misfit:
                     if (share := float(everywhere[order][is_beyond].sum())) > 0.5:
                         found[k] = share, term
         return found
+
+    def mainly_in_spread(self) -> float | None:
+        """Return the ratio of the widest regression's spread to the narrowest's, or else None.
+
+        It is None unless the regressions differ mainly in their spread. Each is taken as normal,
+        and the symmetric Kullback-Leibler divergence of each pair is split into the parts that come
+        from their means and from their spreads. Pairs count by the product of their shares.
+        """
+        n_masses = self.spec.n_masses
+        kinds = self.spec.components[n_masses:]
+        if len(self.resp) - n_masses < 2 or self.spec.listed or self.spec.family.discrete:
+            return None
+        mass = self.resp[n_masses:, self._at] * self._weights
+        held = mass.sum(axis=1)
+        precisions = self._rows.curvature[n_masses:] @ self._weights / (held + 1e-300)
+        if not (kinds[0].distribution.spread_power and precisions.all()):
+            return None
+        eta = self._rows.eta[n_masses:]
+        in_means = in_spreads = 0.0
+        for a, b in combinations(range(len(held)), 2):
+            gap = np.average((eta[a] - eta[b]) ** 2, weights=mass[a] + mass[b])
+            ratio = precisions[a] / precisions[b]
+            in_means += held[a] * held[b] * gap * (precisions[a] + precisions[b])
+            in_spreads += held[a] * held[b] * (ratio + 1 / ratio - 2)
+        widest = float(np.sqrt(precisions.max() / precisions.min()))
+        return widest if in_spreads > _MAINLY * in_means and widest > _WIDER else None

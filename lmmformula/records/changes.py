@@ -1,5 +1,6 @@
 """Small changes to a specification: as the arguments to type, and as the model that they give."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from lmmformula.design.factors import Factor
 from lmmformula.design.frames import Frame
 from lmmformula.design.recipe import Recipe, term_name
 from lmmformula.design.syntax import Reader, spelt_as_factor, spelt_in_call, split_random
+from lmmformula.families import BoxCox
 from lmmformula.families.distribution import Distribution
 from lmmformula.families.lookup import as_family
 from lmmformula.records.checks import check_effects, check_rows
@@ -23,7 +25,7 @@ _MANY_COLUMNS = 4  # of one factor
 _MOST_PERIODS = 60  # that get an effect each; more get a trend
 
 
-def _written(recipe: Recipe, name: str) -> str:
+def written(recipe: Recipe, name: str) -> str:
     """A term of the model, or a column that it does not use, as a formula must write it."""
     terms = {term_name(term): term for block in recipe.terms.values() for term in block}
     texts = []
@@ -84,6 +86,10 @@ class Change:
     periods: bool = False  # add effects of the panel's periods
     intercept: bool = False  # add a random one
     slope: str = ""  # the term to give a random slope, beside an intercept
+    beside_slopes: bool = False  # add a random intercept to random slopes that have none
+    new_own: tuple[str, ...] = ()  # terms, as they are typed, to add to every component
+    new_shared: tuple[str, ...] = ()  # the same, with one coefficient for all
+    common_shape: bool = False
 
     def __or__(self, other: "Change") -> "Change":
         """Both changes, or this one where they compete."""
@@ -95,7 +101,23 @@ class Change:
             periods=self.periods or other.periods,
             intercept=(self.intercept or other.intercept) and not slope,
             slope=slope,
+            beside_slopes=self.beside_slopes or other.beside_slopes,
+            new_own=tuple(dict.fromkeys(self.new_own + other.new_own)),
+            new_shared=tuple(dict.fromkeys(self.new_shared + other.new_shared)),
+            common_shape=self.common_shape or other.common_shape,
         )
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether the change adds a random effect."""
+        return bool(self.intercept or self.slope or self.beside_slopes)
+
+    def _random_formula(self, recipe: Recipe, present: str | None) -> str:
+        """The formula of the random terms after the change. `present` is the one before it."""
+        if self.beside_slopes:
+            terms = [written(recipe, term_name(term)) for term in recipe.terms["random"]]
+            present = _extended("~ 1", terms)
+        return _extended(present, [written(recipe, self.slope)] if self.slope else [])
 
     def _formulas(self, spec: Specification) -> dict[str, str]:
         """The formulas that the change replaces or adds, by their arguments."""
@@ -104,13 +126,13 @@ class Change:
             return {}
         main, random = split_random(recipe.formulas["formula"])
         main = main.strip()
-        periods = [_period_term(spec)] if self.periods else []
-        shared = [_written(recipe, term) for term in self.shared]
-        new_main = main
+        for_all = [*self.new_shared, *([_period_term(spec)] if self.periods else [])]
+        shared = [written(recipe, term) for term in self.shared]
+        new_main = " + ".join([main, *self.new_own])
         if spec.kind == "RandomIntercept":
-            new_main = " + ".join([main, *periods])
+            new_main = " + ".join([new_main, *for_all])
         else:
-            shared += periods
+            shared += for_all
         texts = {}
         if shared:
             texts["common"] = _extended(recipe.formulas.get("common"), shared)
@@ -118,14 +140,13 @@ class Change:
             if recipe.terms["common"] == [()] and recipe.levels is None:
                 texts["common"] = _extended("~ 1", shared)
                 new_main += " - 1"
-        if self.slope and not random:
-            slope = _written(recipe, self.slope)
-            texts["re_formula"] = _extended(recipe.formulas.get("re_formula"), [slope])
-        if new_main != main or (random and self.slope):
+        has_new_effects = self.slope or self.beside_slopes
+        if has_new_effects and not random:
+            texts["re_formula"] = self._random_formula(recipe, recipe.formulas.get("re_formula"))
+        if new_main != main or (random and has_new_effects):
             texts["formula"] = new_main
             if random:
-                slopes = [_written(recipe, self.slope)] if self.slope else []
-                terms = _extended(random.formula, slopes).lstrip("~ ")
+                terms = self._random_formula(recipe, random.formula).lstrip("~ ")
                 bar = "||" if spec.effects.covariance == "diagonal" else "|"
                 random = random.for_groups(recipe.inputs["groups"])
                 groups, *outer = (
@@ -148,6 +169,7 @@ class Change:
         given |= {"family": self.family} if self.family else {}
         given |= {"inflate": 0} if self.inflate else {}
         given |= {"random_intercept": True} if self.intercept else {}
+        given |= {"common_shape": True} if self.common_shape else {}
         typed = [f"{name}={value!r}" for name, value in given.items()]
         if self.slope and not recipe.formulas:
             at = [spec.exog_names.index(name) for name in ("const", self.slope)]
@@ -160,14 +182,19 @@ class Change:
         Its terms are parsed from the very text that `arguments` gives, so the two cannot differ.
         """
         family = as_family(self.family) if self.family else spec.family
-        lacks_shape = spec.common_shape and self.family and not family.shape_names
+        auto_power = () if self.family else spec.auto_power
+        if self.family == "boxcox":  # whoever fits the model puts the likeliest power for this one
+            family = BoxCox(power=0.0)
+            auto_power = (0,)
+        common_shape = spec.common_shape or self.common_shape
+        lacks_shape = common_shape and (self.family or self.common_shape) and not family.shape_names
         has_exposure = "exposure" in spec.recipe.inputs
         if lacks_shape or (has_exposure and not Distribution(family).takes_exposure):
             return None
         try:
             recipe, design = self._recoded(spec)
             recipe = replace(recipe, inflate=0.0) if self.inflate else recipe
-            has_effects = bool(spec.effects or self.intercept or self.slope)
+            has_effects = bool(spec.effects) or self.has_effects
             changed = Specification.of(
                 kind=spec.kind,
                 family=family,
@@ -176,8 +203,8 @@ class Change:
                 candidates=candidates,
                 effects=effects_of(recipe, design, has_effects, spec.effects.covariance),
                 listed=spec.listed,
-                common_shape=spec.common_shape,
-                auto_power=() if self.family else spec.auto_power,
+                common_shape=common_shape,
+                auto_power=auto_power,
             )
             check_rows(changed, by_cluster=changed.mixing.shares_label)
             if has_effects:
@@ -198,7 +225,7 @@ class Change:
             reader, texts["formula"], texts.get("common"), further, reading
         )
         terms = recipe.terms | {"own": own, "common": shared}
-        if self.slope:
+        if self.slope or self.beside_slopes:
             random = split_random(texts["formula"])[1]
             terms["random"] = reader.one_sided(
                 random.formula if random else texts["re_formula"], ""
@@ -209,12 +236,13 @@ class Change:
         """The recipe with the changed terms, and the fit's rows as it codes them."""
         recipe = spec.recipe
         design = spec.require_data("alternatives")
-        if not (self.shared or self.periods or self.slope):
+        new_terms = self.new_own + self.new_shared
+        if not (self.shared or self.periods or self.slope or self.beside_slopes or new_terms):
             return recipe, design
         reader = Reader(recipe.engine)
         terms, component_terms = self._terms(spec, reader)
         table = _with_periods(spec)
-        compiler = Compiler(Frame(table), {}, ENGINES[recipe.engine].transforms)
+        compiler = Compiler(Frame(table), recipe.context, ENGINES[recipe.engine].transforms)
         factors = dict(recipe.factors)
         for name in {name for block in terms.values() for term in block for name in term}:
             if name not in factors:
@@ -233,6 +261,38 @@ class Change:
         design = replace(design, x=x.values, z=z.values, table=table)
         build.check_columns(recipe, design)
         return recipe, design
+
+
+def adding_intercept(spec: Specification) -> Change | None:
+    """The change that gives the groups a random intercept; None without groups, or with one."""
+    if spec.labels is None or (spec.effects and not spec.effects.has_factor):
+        return None
+    if not spec.effects:
+        return Change(intercept=True)
+    z = spec.require_data("This").z
+    has_level = np.allclose(z @ np.linalg.lstsq(z, np.ones(len(z)), rcond=None)[0], 1.0)
+    return None if has_level or not spec.recipe.formulas else Change(beside_slopes=True)
+
+
+def takes_periods(spec: Specification) -> bool:
+    """Whether the rows have periods that can enter a formula: as dummies, or else as a trend."""
+    if spec.periods is None or not spec.recipe.formulas:
+        return False
+    return spec.periods.values is not None or spec.periods.codes.max() < _MOST_PERIODS
+
+
+def with_columns(spec: Specification, columns: Mapping[str, Array]) -> Specification:
+    """The same model with these further columns in its table, so that a change may use them.
+
+    Each has a value for every row of the fit.
+    """
+    design = spec.require_data("alternatives")
+    table = design.table.copy(deep=False)
+    for name, values in columns.items():
+        column = np.full(len(design.keep), np.nan)
+        column[design.keep] = values
+        table[name] = column
+    return replace(spec, design=replace(design, table=table))
 
 
 def _extended(formula: str | None, terms: list[str]) -> str:
@@ -254,6 +314,53 @@ def _with_periods(spec: Specification) -> pd.DataFrame:
     if spec.periods is None or spec.periods.name in design.table:
         return design.table
     name, codes, values = spec.periods
-    column = np.full(len(design.keep), np.nan)
-    column[design.keep] = codes if values is None else values
-    return design.table.assign(**{name: column})
+    wider = with_columns(spec, {name: codes if values is None else values})
+    return wider.require_data("alternatives").table
+
+
+def adding_dummies(spec: Specification, name: str) -> Change | None:
+    """The change that adds shared dummies for the column `name`; None if there is no formula."""
+    term = f"C({spelt_in_call(name, spec.recipe.engine)})"
+    return Change(new_shared=(term,)) if spec.recipe.formulas else None
+
+
+def to_box_cox(spec: Specification) -> Change | None:
+    """The change from a plain normal or lognormal family to Box-Cox; None if that is unsuitable.
+
+    The response must be positive, and not a log already. An offset would change its scale.
+    """
+    design = spec.require_data("alternatives")
+    is_normal = spec.family.name in ("gaussian", "lognormal") and not spec.listed
+    is_plain = spec.distribution.base is spec.family and design.offset is None
+    y = design.response.y
+    is_positive = (y[y != spec.recipe.inflate] > 0).all() and not spec.recipe.response_is_log
+    return Change(family="boxcox") if is_normal and is_plain and is_positive else None
+
+
+def relating(
+    spec: Specification, *, outer: str = "", spatial: Sequence[str] = (), metric: str = "euclidean"
+) -> str:
+    """What to type for the further `outer` level, or else for a field at the columns `spatial`.
+
+    It is empty if this model can have no effects that its groups share.
+    """
+    recipe = spec.recipe
+    effects = spec.effects
+    if effects and not effects.is_shared:
+        return ""
+    if effects.has_factor and (adding_intercept(spec) or not spec.is_normal):
+        return ""
+    if not (effects or Change(intercept=True).applied(spec, [len(spec.families)])):
+        return ""
+    if not recipe.formulas:
+        return "passing its values as outer_groups" if outer else "passing the positions as spatial"
+    if not outer:
+        given = f"spatial={list(spatial)!r}"
+        return given if metric == "euclidean" else f"{given}, spatial_metric={metric!r}"
+    formula = recipe.formulas["formula"]
+    if (random := split_random(formula)[1]) and random.outer:
+        return f"formula={f'{formula} + (1 | {spelt_in_call(outer, recipe.engine)})'!r}"
+    present = [level[0] if len(level) == 1 else level for level in recipe.outer_levels]
+    if any(name.startswith("<") for level in recipe.outer_levels for name in level):
+        return "adding its values to outer_groups"
+    return f"outer_groups={[*present, outer] if present else outer!r}"

@@ -1,4 +1,4 @@
-"""The plots of weights, selection, convergence, residuals and calibration."""
+"""The plots of weights, selection, convergence and calibration."""
 
 from __future__ import annotations
 
@@ -167,39 +167,6 @@ def convergence(
         axis.xaxis.get_major_locator().set_params(integer=True)
         axis.yaxis.set_major_formatter("{x:g}")
         axis.legend(frameon=False)
-    return fig
-
-
-def diagnostics(
-    scores: pd.Series, fitted: pd.Series, *, ax: AxesLike | None, fig: Figure | None
-) -> Figure:
-    residuals, rank = scores.to_numpy(), fitted.rank(pct=True, method="first").to_numpy()
-    fig, axes = panels(3, ax, fig, (3.6, 3.3))
-    n = len(residuals)
-    dots = {"s": 7, "color": colour(0), "linewidths": 0, "rasterized": True}
-    axes[0].scatter(stats.norm.ppf((np.arange(n) + 0.5) / n), np.sort(residuals), **dots)
-    axes[0].axline((0, 0), slope=1, color=colour(1), linewidth=1)
-    axes[0].set(xlabel="normal quantile", ylabel="quantile residual")
-    for axis in axes[1:2]:
-        grid = np.linspace(-4.5, 4.5, 200)
-        axis.hist(residuals, np.linspace(-4.5, 4.5, 37), density=True, color="0.8")
-        axis.plot(grid, stats.norm.pdf(grid), color=colour(1))
-        axis.set(xlabel="quantile residual", ylabel="density")
-    for axis in axes[2:3]:
-        few = slice(None, None, n // 20_000 + 1)
-        axis.scatter(
-            rank[few], residuals[few], alpha=float(np.clip(15 / np.sqrt(n), 0.1, 0.8)), **dots
-        )
-        bands = pd.DataFrame({"rank": rank, "r": residuals}).groupby(
-            np.ceil(rank * np.clip(n // 60, 2, 15))
-        )
-        for level in (0.1, 0.5, 0.9):
-            axis.axhline(stats.norm.ppf(level), color="0.3", linewidth=0.7, linestyle=":")
-            axis.plot(bands["rank"].mean(), bands["r"].quantile(level), color=colour(1))
-        axis.set(
-            xlabel="rank of the fitted value",
-            ylabel="residual, with 10th, 50th\nand 90th percentiles",
-        )
     return fig
 
 

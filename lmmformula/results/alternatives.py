@@ -10,8 +10,9 @@ from lmmformula._runner import Runner
 from lmmformula._typing import Progress
 from lmmformula.estimation.alternatives import neighbours
 from lmmformula.exceptions import ConvergenceWarning
+from lmmformula.inference.checks.findings import quick_check
 from lmmformula.inference.misfit import Misfit
-from lmmformula.records.estimates import FitOptions
+from lmmformula.records.estimates import Candidate, FitOptions
 from lmmformula.results.by_component import ByComponent
 
 _OWN_ROW = "(this fit)"
@@ -23,13 +24,19 @@ class Alternatives(ByComponent):
     def _search(self) -> tuple[FitOptions, dict[int, float]]:
         """The options of the fit, and the BIC at each K that it tried."""
 
+    @property
+    @abstractmethod
+    def _candidate(self) -> Candidate:
+        """The fit at this K."""
+
     def alternatives(self, *, n_jobs: int | None = -1, progress: Progress = "auto") -> pd.DataFrame:
         """Refit a few neighbouring specifications of the same response, and rank them by BIC.
 
-        It tries other families, a point mass at 0 for counts, sharing a factor with many levels,
+        It tries other families and Box-Cox, a point mass at 0 for counts, curves in the regressors,
+        a covariate of the weights in the mean, sharing a factor with many levels, a common shape,
         period effects, a random intercept and the likeliest random slope. Then it combines those
-        that helped. Each gets a short search of the K that the fit tried, up to 4, and without
-        random effects of the fit's own K too. So a full fit may do better still.
+        that helped. Each gets one search of the K that the fit tried, up to 4, so a full fit may do
+        better still.
 
         Parameters
         ----------
@@ -40,15 +47,17 @@ class Alternatives(ByComponent):
         -------
         pandas.DataFrame
             Best first, with this fit as a row. ``change`` has the arguments to type, and
-            ``difference`` is ``bic`` less this fit's.
+            ``difference`` is ``bic`` less this fit's. If this fit has more components than the
+            changes were given, it is ``bic`` less this model's best at those K.
 
         Examples
         --------
         >>> from lmmformula import GlobalMixture, datasets
         >>> sales = datasets.load_sacramento()
         >>> results = GlobalMixture.from_formula("price ~ sqft", sales, n_components=1).fit()
-        >>> results.alternatives().loc[0, "change"]
-        "family='lognormal'"
+        >>> table = results.alternatives().set_index("change")
+        >>> bool(table.loc["family='lognormal'", "difference"] < 0)
+        True
         """
         spec, (options, bics) = self._spec, self._search
         spec.require_data("alternatives")
@@ -56,12 +65,11 @@ class Alternatives(ByComponent):
         resp = self.predict_responsibilities().to_numpy().T
         misfit = Misfit(spec=spec, vector=self._vector, resp=resp, effects=self._predictor.effects)
         with Runner(n_jobs, progress, "Alternatives") as runner, numerics():
-            tried = neighbours(misfit, bics, options, runner)
+            findings = quick_check(spec, self._candidate, options.errors)
+            tried = neighbours(misfit, findings, bics, options, runner)
         if failed := [each.change.arguments(spec) for each in tried if not each.converged]:
             warn(f"These did not converge, and may fit better: {some(failed)}.", ConvergenceWarning)
-        rows = [(each.change.arguments(spec), each.n_components, each.bic) for each in tried]
-        table = pd.DataFrame(
-            [(_OWN_ROW, k, bics[k]), *rows], None, ["change", "n_components", "bic"]
-        )
-        table = table.assign(difference=table["bic"] - bics[k])
-        return table.sort_values("bic", kind="stable", ignore_index=True)
+        rows = [(t.change.arguments(spec), t.n_components, t.bic, t.difference) for t in tried]
+        names = ["change", "n_components", "bic", "difference"]
+        table = pd.DataFrame([(_OWN_ROW, k, bics[k], 0.0), *rows], columns=names)
+        return table.sort_values("difference", kind="stable", ignore_index=True)

@@ -13,7 +13,7 @@ from lmmformula.families import Family
 from lmmformula.records.estimates import Estimates
 from lmmformula.records.specification import Specification
 from lmmformula.reporting import eform as exponentials
-from lmmformula.reporting.notes.fit import Note, on_data
+from lmmformula.reporting.notes.fit import Note, for_summary, on_data
 from lmmformula.reporting.notes.power import on_power
 from lmmformula.reporting.notes.related import relation_facts
 from lmmformula.reporting.summary import Pairs, header_table
@@ -131,13 +131,16 @@ class Results(Diagnostics, Calibration, DirectEstimates, WithoutClasses, Generic
 
     @property
     def notes(self) -> list[str]:
-        """The notes under the summary, the fit's warnings among them."""
+        """Every note in full, the fit's warnings among them.
+
+        The summary shortens those that ask nothing of the reader to one closing line.
+        """
         return [note.text for note in (*self._notes(), *on_power(self._spec))] + on_data(self._spec)
 
     def _warn(self) -> None:
-        for text, category in (*self._notes(), *on_power(self._spec)):
-            if category is not None:
-                warn(text, category)
+        for note in (*self._notes(), *on_power(self._spec)):
+            if note.category is not None:
+                warn(note.text, note.category)
 
     def __repr__(self) -> str:
         facts = f"{self._spec.recipe.response_name}, {self._spec.n_rows} rows, llf {self.llf:.2f}"
@@ -194,7 +197,8 @@ class Results(Diagnostics, Calibration, DirectEstimates, WithoutClasses, Generic
         right += [("AIC:", f"{self.aic:.2f}"), ("BIC:", f"{self.bic:.2f}")]
         header = header_table(title or self._title, left, right)
         tables = [header, *self._tables(alpha, eform)]
-        return Summary(tables, [exponentials.note(spec), *self.notes] if eform else self.notes)
+        notes = for_summary([*self._notes(), *on_power(spec)], on_data(spec))
+        return Summary(tables, [exponentials.note(spec), *notes] if eform else notes)
 
     def _without_data(self) -> tuple[Specification, E]:
         return self._spec.without_data(), self._estimates

@@ -11,17 +11,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from lmmformula._messages import check_alpha
+from lmmformula._arrays import Array
+from lmmformula._messages import check_alpha, suggest
 from lmmformula._random import stream
 from lmmformula._runner import Runner
 from lmmformula._typing import Labels
+from lmmformula.design import columns
 from lmmformula.design.frames import as_mapping
 from lmmformula.prediction.groups import estimates
 from lmmformula.prediction.groups.cautions import warn_of_few_draws
 from lmmformula.prediction.predictive import Predictive
-from lmmformula.prediction.predictor import Summarise
+from lmmformula.prediction.predictor import Predictor, Summarise
 from lmmformula.prediction.rows import Rows
-from lmmformula.reporting import density_plot, plots
+from lmmformula.reporting import density_plot, residual_plot
+from lmmformula.reporting.residual_plot import Residuals
 from lmmformula.results.simulation import Simulation
 from lmmformula.results.statsmodels_bases import hide_from_stargazer
 
@@ -32,7 +35,15 @@ if TYPE_CHECKING:
 
 
 _BAND_DRAWS = 400
+_REPLICATES = 20  # data sets from which the residuals' bands are estimated
 _LEAST_TAIL = 1e-16  # of a cdf value, so that its normal score is finite
+
+
+def quantile_residuals(predictor: Predictor, rng: np.random.Generator) -> Array:
+    """The normal quantile of each of the predictor's own rows' cdf, randomised over any jump."""
+    rows = Rows.of_fit(predictor.spec.require_data("resid_quantile"))
+    levels = predictor.uniform_residuals(rows, rng.random(len(rows)))
+    return ndtri(np.clip(levels, _LEAST_TAIL, 1 - _LEAST_TAIL))
 
 
 class Diagnostics(Simulation):
@@ -68,9 +79,7 @@ class Diagnostics(Simulation):
         """
         if (design := self._spec.design) is None:
             return None
-        uniforms = stream(0, "residuals").random(len(design.response))
-        levels = self._predictor.uniform_residuals(Rows.of_fit(design), uniforms)
-        scores = ndtri(np.clip(levels, _LEAST_TAIL, 1 - _LEAST_TAIL))
+        scores = quantile_residuals(self._predictor, stream(0, "residuals"))
         return pd.Series(scores, design.index, name="resid_quantile")
 
     def plot_density(
@@ -127,19 +136,88 @@ class Diagnostics(Simulation):
                 self._predictor, groups, y=y, at=at, others=rivals, band=ends, ax=ax, fig=fig
             )
 
-    def plot_diagnostics(self, *, ax: AxesLike | None = None, fig: Figure | None = None) -> Figure:
+    def _replicate_predictor(self, rng: np.random.Generator) -> Predictor | None:
+        """The predictor, at these estimates, of a data set that is simulated from them.
+
+        It is None where nothing is learnt of a group beyond the estimates, so that a right model's
+        residuals are independent and standard normal.
+        """
+        return None
+
+    def _replicate(self, number: int, fitted: Array, wants_fitted: bool) -> Residuals:
+        """The residuals of one data set from a right model. `fitted` are the real fitted values."""
+        rng = stream(0, "residual bands", number)
+        if (predictor := self._replicate_predictor(rng)) is None:
+            return Residuals(scores=rng.standard_normal(len(fitted)), against=fitted)
+        if wants_fitted:
+            rows = Rows.of_fit(predictor.spec.require_data("plot_diagnostics"))
+            fitted = predictor.column(rows, Predictive.mean)
+        return Residuals(scores=quantile_residuals(predictor, rng), against=fitted)
+
+    def _regressor(self, x: str | ArrayLike) -> tuple[str, Array]:
+        """The label of `x`, and its values in the rows of the fit."""
+        spec = self._spec
+        design = spec.require_data("plot_diagnostics")
+        names = spec.recipe.names["own"] + spec.recipe.names["common"]
+        if not isinstance(x, str):
+            label = str(getattr(x, "name", None) or "x")
+            column = design.aligned(x, "x")
+        elif x in design.table:
+            label = x
+            column = design.table[x][design.keep]
+        elif x in names:
+            return x, design.x[:, names.index(x)]
+        else:
+            raise ValueError(
+                f"x: the model has no column {x!r}.{suggest(x, [*design.table, *names])} For one "
+                "that it does not use, pass the values themselves."
+            )
+        if column.dtype.kind not in "biuf":
+            raise ValueError(f"x must hold numbers, but {label!r} holds {columns.kind_of(column)}.")
+        values = columns.as_numbers(column, label)
+        if not np.isfinite(values).all():
+            raise ValueError(f"x: {label!r} is missing or infinite in some rows of the fit.")
+        return label, values
+
+    def plot_diagnostics(
+        self,
+        *,
+        x: str | ArrayLike | None = None,
+        ax: AxesLike | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
         """Quantile residuals: a normal Q-Q plot, a histogram, and against the fitted values' rank.
 
-        Each row is one point, whatever its weight.
+        Each panel shades the band in which a right model's residuals lie, 95% of the time at each
+        point. It comes from 20 data sets that are simulated from the fit, whose groups are learnt
+        anew. Each row is one point, whatever its weight. With weights there is no band, since
+        simulated rows are not sampled or tallied as these were.
 
         Parameters
         ----------
+        x : str or array_like, optional
+            A numeric column or term of the model, or any values for its rows. The last panel is
+            then against that.
         ax, fig : optional
-            Where to draw. A single `ax` gets the Q-Q plot only.
+            Where to draw. A single `ax` gets the Q-Q plot only or, with `x`, the last panel only.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from lmmformula import RandomIntercept, datasets
+        >>> sales = datasets.load_sacramento()
+        >>> results = RandomIntercept.from_formula("price ~ sqft", sales, groups="zip").fit()
+        >>> results.plot_diagnostics(x="sqft").axes[2].get_xlabel()
+        'sqft'
         """
         self._spec.require_data("plot_diagnostics")
-        return plots.diagnostics(self.resid_quantile, self.fittedvalues, ax=ax, fig=fig)
+        label, against = (None, np.asarray(self.fittedvalues)) if x is None else self._regressor(x)
+        observed = Residuals(scores=np.asarray(self.resid_quantile), against=against)
+        count = 0 if self._spec.weighting else _REPLICATES
+        tasks = [(number, against, x is None) for number in range(count)]
+        with Runner(-1) as runner:
+            simulated = runner.map(self._replicate, tasks)
+        return residual_plot.plot(observed, simulated, label, ax=ax, fig=fig)

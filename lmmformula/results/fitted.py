@@ -29,11 +29,12 @@ from lmmformula.records.specification import Specification
 from lmmformula.reporting.notes.fit import Note
 from lmmformula.reporting.notes.mixture import MixtureNotes
 from lmmformula.results.base import MakeModel
+from lmmformula.results.checks import Checks
 from lmmformula.results.parametric import ParametricResults
 from lmmformula.results.resampling import BootstrapResults, bootstrap_results
 
 
-class FittedResults(ParametricResults[MixtureEstimates]):
+class FittedResults(Checks, ParametricResults[MixtureEstimates]):
     """The results at the one K of the specification. The estimates hold every candidate's."""
 
     def __init__(
@@ -115,6 +116,12 @@ class FittedResults(ParametricResults[MixtureEstimates]):
 
     def _draw_anew(self, rng: np.random.Generator) -> Array:
         return self._refits.simulate(self._k, rng)
+
+    def _replicate_predictor(self, rng: np.random.Generator) -> MixturePredictor | None:
+        spec = self._spec
+        if spec.labels is None or (self._k == 1 and not spec.effects):
+            return None
+        return MixturePredictor.of_fit(*self._refits.replicate(self._k, rng))
 
     def apply(self, data: NewRows, **given: Column | None) -> Self:
         """These parameters on other data, with no refit.

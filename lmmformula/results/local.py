@@ -144,6 +144,20 @@ class LocalMixtureResults(Results[LocalEstimates], Wrapper):
             "Fit LatentMixture, and see its alternatives()."
         )
 
+    def check(self, data: object = None, **options: object) -> NoReturn:
+        """Not supported: every cluster has a model of its own.
+
+        Parameters
+        ----------
+        data, **options
+            As in a mixture's results.
+        """
+        raise ValueError(
+            "LocalMixture fits every cluster on its own, so it says nothing of how groups differ, "
+            "which most checks are about. See plot_diagnostics(), or fit LatentMixture and "
+            "check() that."
+        )
+
     def _facts(self) -> Pairs:
         return [("Fallback components:", str(self._spec.counted(len(self._estimates.fallback.pi))))]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmmformula._numerics import numerics
 from lmmformula.estimation import candidates
+from lmmformula.inference.checks.findings import Finding, quick_check
 from lmmformula.inference.misfit import Misfit
 from lmmformula.likelihood.components.regression import PERHAPS_BY_CHANCE
 from lmmformula.prediction.predictor import MixturePredictor
@@ -15,6 +16,7 @@ from lmmformula.records import changes
 from lmmformula.records.changes import Change
 from lmmformula.records.estimates import Candidate, MixtureEstimates
 from lmmformula.records.specification import Specification
+from lmmformula.reporting.notes import findings
 from lmmformula.reporting.notes.piles import (
     censored_at,
     on_missed_bounds,
@@ -43,20 +45,29 @@ def with_advice(spec: Specification, estimates: MixtureEstimates) -> MixtureEsti
     fit = estimates.candidates[spec.candidates[0]]
     assert fit.resp is not None
     misfit = Misfit(spec=spec, vector=fit.vector, resp=fit.resp, effects=fit.effects)
+    errors = estimates.options.errors
+    found = [finding for finding in quick_check(spec, fit, errors) if finding.flagged]
     advice = on_missed_bounds(spec.recipe, spec.require_data("fit").response)
     predictor = MixturePredictor.of_fit(spec, fit)
-    advice += _on_changes(misfit, predictor, *_on_zeros(spec, fit))
-    if not (spec.effects or estimates.options.prior):
-        advice += (*_on_narrow(spec, fit),)
+    advice += _on_changes(misfit, predictor, found, *_on_zeros(spec, fit))
     # Piles of tied values draw components to them, which one regression does not have.
     remarks = () if spec.kind == "RandomIntercept" else on_response(spec)
+    advice += (*findings.notes(spec, errors, found, has_piles=bool(remarks)), *_on_spreads(misfit))
+    if not (spec.effects or estimates.options.prior):
+        advice += (*_on_narrow(spec, fit),)
     remarks += on_range_of_transform(predictor)
     return replace(estimates, remarks=remarks, advice=advice)
 
 
-def _on_changes(misfit: Misfit, predictor: MixturePredictor, *on_family: str) -> tuple[str, ...]:
-    """The family first, since all else depends on it; then the terms, by what they would gain."""
-    by_gain = sorted([*_on_factors(misfit), *_on_residuals(misfit)], reverse=True)
+def _on_changes(
+    misfit: Misfit, predictor: MixturePredictor, found: list[Finding], *on_family: str
+) -> tuple[str, ...]:
+    """The family first, since all else depends on it; then the terms, by what they would gain.
+
+    `found` are the quick checks that were flagged.
+    """
+    on_terms = *_on_factors(misfit), *_on_residuals(misfit), *_on_trend(misfit.spec, found)
+    by_gain = sorted(on_terms, reverse=True)
     notes = [*_on_range(predictor), *on_family, *(text for _, text in by_gain)]
     notes += _on_extrapolation(misfit)
     notes[:1] = [f"{first} {_TRY}" for first in notes[:1]]
@@ -98,18 +109,12 @@ def _on_factors(misfit: Misfit) -> Iterator[tuple[float, str]]:
 def _on_residuals(misfit: Misfit) -> Iterator[tuple[float, str]]:
     spec, slopes = misfit.spec, misfit.of_slopes()
     found = {
-        Change(intercept=True): (
+        changes.adding_intercept(spec) or Change(): (
             misfit.of_levels() - misfit.cost,
             "The residuals of a group's rows tend to share a sign, so groups differ in level more "
             "than the model allows.",
         )
     }
-    if spec.periods is not None:
-        found[Change(periods=True)] = (
-            misfit.of_trend() - misfit.cost,
-            f"The residuals have a trend in {spec.periods.name!r}, which the model leaves out. "
-            "That can bias the coefficient of any regressor that also moves over time.",
-        )
     if slopes:
         term = max(slopes, key=slopes.__getitem__)
         found[Change(slope=term)] = (
@@ -120,10 +125,28 @@ def _on_residuals(misfit: Misfit) -> Iterator[tuple[float, str]]:
     for change, (gain, text) in found.items():
         if gain > _SURE and change.applied(spec, [len(spec.families)]):
             yield gain, f"{text} Try {change.arguments(spec)}."
-        elif (
-            gain > _SURE and change.periods
-        ):  # the regressors already take up some of their effects
-            yield gain, text
+
+
+def _on_trend(spec: Specification, found: list[Finding]) -> Iterator[tuple[float, str]]:
+    """The note on any trend among `found`, with its gain: half the square of its z statistic."""
+    for finding in found:
+        if finding.statistic.check == "trend":
+            yield finding.distance**2 / 2, findings.on_trend(spec, finding)
+
+
+def _on_spreads(misfit: Misfit) -> Iterator[str]:
+    """Components that have much the same regression, and differ in their spread."""
+    spec = misfit.spec
+    if (ratio := misfit.mainly_in_spread()) is not None:
+        text = (
+            f"The components differ mainly in their spread, by a factor of up to {ratio:.1f}, and "
+            "little in their means. They may describe heavy tails or unequal variances, and not "
+            "kinds of unit with their own regressions."
+        )
+        is_gaussian = spec.family.name == "gaussian" and spec.distribution.base is spec.family
+        if is_gaussian and not spec.mixing.shares_label and Change(family="t").applied(spec, [1]):
+            text += " With family='t', fewer components may do."
+        yield text
 
 
 def _on_extrapolation(misfit: Misfit) -> list[str]:

@@ -22,6 +22,7 @@ from lmmformula.records.strata import Strata
 
 _FEW_CLUSTERS = 30  # the usual rule of thumb for clustered errors
 _LARGE_ERROR = 1.0  # in the log-likelihood: enough to sway a choice of K
+SMALL_ERROR = 0.25  # in the log-likelihood: half a point of BIC, which decides nothing
 _MOST_NAMES = 8  # of parameters, in one note
 _SIMPLER = {("t", "df"): "gaussian", ("negbin", "dispersion"): "poisson"}  # at a shape's limit
 
@@ -31,6 +32,20 @@ _SMALL_GROUP = 20  # rows; the pseudo-likelihood is consistent only as the group
 class Note(NamedTuple):
     text: str
     category: type[Warning] | None = None  # with one, the fit also warns
+    # A note that asks nothing of the reader has a short form, for the summary's closing line.
+    brief: str | None = None
+
+
+def for_summary(notes: Sequence[Note], on_rows: Sequence[str]) -> list[str]:
+    """The notes as a summary prints them: those with a short form become one line at the end.
+
+    `on_rows` are the notes on how the rows were read.
+    """
+    texts = [note.text for note in notes if note.brief is None] + list(on_rows)
+    if briefs := [note.brief for note in notes if note.brief]:
+        line = "; ".join(briefs)
+        texts.append(f"{line[0].upper()}{line[1:]}. See results.notes.")
+    return texts
 
 
 def error_clusters(spec: Specification, errors: Errors) -> list[tuple[str, int]]:
@@ -98,8 +113,9 @@ def on_errors(
     *,
     information: str = "observed",
     caveat: str = "",
+    brief_caveat: str = "",
 ) -> Iterator[Note]:
-    """Where the standard errors come from. `caveat` follows that sentence."""
+    """Where the standard errors come from. `caveat` follows that, or `brief_caveat`."""
     if spec.weights_vary:
         yield Note(_on_scaling(spec))
     if spec.weighting == weights.SAMPLING:
@@ -131,7 +147,8 @@ def on_errors(
             "variance was given the larger of its one-way variances. Compare the one-way errors.",
             DataWarning,
         )
-    yield Note(f"Standard errors {source}.{caveat}")
+    brief = "standard errors " + ("are not robust" if errors.cov_type == "nonrobust" else source)
+    yield Note(f"Standard errors {source}.{caveat}", brief=brief + brief_caveat)
 
 
 def size_of(error: float) -> str:
@@ -145,7 +162,13 @@ def on_quadrature(spec: Specification, error: float) -> Note:
     )
     if spec.effective(error) > _LARGE_ERROR:
         return Note(f"{text} Do not rely on small differences in AIC or BIC.", ConvergenceWarning)
-    return Note(text)
+    return Note(text, brief=on_small_error(spec, error))
+
+
+def on_small_error(spec: Specification, error: float) -> str | None:
+    """The short form of a note on the log-likelihood's numerical error; None if that matters."""
+    is_small = spec.effective(error) < SMALL_ERROR
+    return f"the log-likelihood's error is {size_of(error)}" if is_small else None
 
 
 def _on_zero(spreads: Sequence[Parameter]) -> Note:

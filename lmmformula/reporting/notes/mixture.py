@@ -14,12 +14,14 @@ from lmmformula.records.covariance import Covariance
 from lmmformula.records.estimates import COLLAPSED, Candidate, MixtureEstimates
 from lmmformula.records.specification import Specification
 from lmmformula.reporting.notes import related
+from lmmformula.reporting.notes.findings import explains_components
 from lmmformula.reporting.notes.fit import (
     Note,
     on_errors,
     on_names,
     on_parameters,
     on_quadrature,
+    on_small_error,
     size_of,
 )
 
@@ -27,6 +29,7 @@ _VISIBLE_NOISE = 0.005  # in a standard error, relative: less would be printed a
 _LARGE_NOISE = 0.02  # the same: from here on, noise alone can hide a maximum
 _SAME = 1.0  # in BIC: searches that end closer do not disagree
 _EMPTY = 0.01  # rows; a point mass with fewer has run to its boundary
+_NO_DOUBT = "That does not put the choice of K in doubt."
 _AT_LIMIT = {  # of the total of alpha: what it means, and the GlobalMixture that it is
     "zero": ("Each group lies wholly in one component", "with groups"),
     "infinity": ("Groups do not differ at random in their mixing weights", "without groups"),
@@ -130,7 +133,8 @@ class MixtureNotes:
                 f"local maximum. For a full search, fit with n_components={k}."
             )
         elif self._k > 1 and (said := list(self._on_disagreement())):
-            yield Note(" ".join(said))
+            is_settled = said[-1] == _NO_DOUBT
+            yield Note(" ".join(said), brief="some searches ended lower" if is_settled else None)
         if self.estimates.options.prior:
             yield Note(
                 "With prior='weak', the estimates are the posterior mode (penalised maximum "
@@ -178,7 +182,7 @@ class MixtureNotes:
             which = " or ".join(map(str, rivals))
             yield f"The choice of K is in doubt: K = {which} trails by less than searches disagree."
         elif rivals is not None and len(gaps):
-            yield "That does not put the choice of K in doubt."
+            yield _NO_DOUBT
         if rivals or evidence.is_unconfirmed:
             yield "Raise n_starts, or try fewer components."
 
@@ -226,14 +230,22 @@ class MixtureNotes:
         if any_brief and not self._candidate.evidence.brief:
             yield Note(
                 "A K whose effort is 'brief' was too far behind for a full search, and may be at "
-                "a local maximum. To use that K, fit it alone."
+                "a local maximum. To use that K, fit it alone.",
+                brief="a K far behind was searched briefly",
             )
         if len(fitted) > 1 and is_largest:
             text = (
                 f"K = {self.spec.counted(self._k)} is the largest candidate fitted, and more "
                 "components may fit better. Add larger values to n_components."
             )
-            if self.spec.labels is not None and not self.spec.effects:
+            if explains_components(self.estimates.advice):
+                text = (
+                    f"K = {self.spec.counted(self._k)} is the largest candidate fitted, but "
+                    "components may only be standing in for the pattern in the residuals. Mend "
+                    "that first."
+                )
+            is_named = any("random_intercept=True" in note for note in self.estimates.advice)
+            if self.spec.labels is not None and not self.spec.effects and not is_named:
                 text += " If groups differ mainly in their level, try random_intercept=True."
             yield Note(text)
 
@@ -244,17 +256,21 @@ class MixtureNotes:
         elif error > 0 and self.spec.weights_vary:
             yield Note(
                 "The mixing weights are integrated out numerically. The error of the "
-                f"log-likelihood is {size_of(error)}."
+                f"log-likelihood is {size_of(error)}.",
+                brief=on_small_error(self.spec, error),
             )
         elif error > 0:
             yield Note(
                 "The log-likelihood is simulated. Its Monte Carlo standard error is "
-                f"{size_of(error)}."
+                f"{size_of(error)}.",
+                brief=on_small_error(self.spec, error),
             )
 
     def _on_errors(self) -> Iterator[Note]:
         caveat = " They take the number of components as known." if self._is_mixture else ""
+        brief = ", and take K as known" if self._is_mixture else ""
         if (noise := self.covariance.noise) >= _VISIBLE_NOISE:
+            brief += f" (simulated, to about {noise:.0%})"
             caveat += f" They are simulated, and may be off by about {noise:.0%}."
         errors = self.estimates.options.errors
         is_plain = self.spec.distribution.base is self.spec.family and not self._candidate.llf_mcse
@@ -262,4 +278,11 @@ class MixtureNotes:
         information = (
             "Fisher" if is_linear and not (self._is_mixture or self.spec.relations) else "observed"
         )
-        return on_errors(self.spec, errors, self.covariance, information=information, caveat=caveat)
+        return on_errors(
+            self.spec,
+            errors,
+            self.covariance,
+            information=information,
+            caveat=caveat,
+            brief_caveat=brief,
+        )
