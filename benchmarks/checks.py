@@ -24,8 +24,8 @@ FAULTS = {  # what the truth has, and the check that should find it
     "a curve": "curve",
     "a spatial field that was left out": "neighbours",
 }
-# The beginnings of the notes that say that a model is wrong, or name another.
-ALARMS = "The residuals", "In a period", "The components differ mainly"
+# Words of the notes that say that a model is wrong, or name another.
+ALARMS = "The residuals", "top-coded", "The components differ mainly", "alternatives()"
 
 
 def surroundings(rng: np.random.Generator, groups: np.ndarray) -> dict[str, np.ndarray]:
@@ -81,7 +81,7 @@ def _detected(case: tuple[str, int, int]) -> tuple[bool, bool, bool]:
 
 
 def _has_alarm(notes: list[str]) -> bool:
-    return any(note.startswith(ALARMS) or "alternatives()" in note for note in notes)
+    return any(words in note for note in notes for words in ALARMS)
 
 
 def detection() -> Iterator[dict]:

@@ -232,23 +232,30 @@ class Change:
             )
         return terms, list(listed.values())
 
-    def _recoded(self, spec: Specification) -> tuple[Recipe, Design]:
-        """The recipe with the changed terms, and the fit's rows as it codes them."""
+    def can_be_read(self, spec: Specification) -> bool:
+        """Whether the changed formulas parse, and their new terms can be evaluated.
+
+        It is far quicker than `applied`, and enough for a column that is known to be independent.
+        """
+        try:
+            self._recipe(spec, _with_periods(spec))
+        except ValueError:
+            return False
+        return True
+
+    def _recipe(self, spec: Specification, table: pd.DataFrame) -> Recipe:
+        """The recipe with the changed terms, whose new factors are learnt from `table`."""
         recipe = spec.recipe
         design = spec.require_data("alternatives")
-        new_terms = self.new_own + self.new_shared
-        if not (self.shared or self.periods or self.slope or self.beside_slopes or new_terms):
-            return recipe, design
         reader = Reader(recipe.engine)
         terms, component_terms = self._terms(spec, reader)
-        table = _with_periods(spec)
         compiler = Compiler(Frame(table), recipe.context, ENGINES[recipe.engine].transforms)
         factors = dict(recipe.factors)
         for name in {name for block in terms.values() for term in block for name in term}:
             if name not in factors:
                 factors[name] = factor = compiler.compile(name, name in reader.bare)
                 factor.learn_levels(factor.evaluate(table, design.keep, recipe.scope))
-        recipe = replace(
+        return replace(
             recipe,
             terms=terms,
             factors=factors,
@@ -257,6 +264,15 @@ class Change:
             column_terms={},
             component_names=[],
         )
+
+    def _recoded(self, spec: Specification) -> tuple[Recipe, Design]:
+        """The recipe with the changed terms, and the fit's rows as it codes them."""
+        design = spec.require_data("alternatives")
+        new_terms = self.new_own + self.new_shared
+        if not (self.shared or self.periods or self.slope or self.beside_slopes or new_terms):
+            return spec.recipe, design
+        table = _with_periods(spec)
+        recipe = self._recipe(spec, table)
         x, _, z = build.matrices(recipe, table, design.keep)
         design = replace(design, x=x.values, z=z.values, table=table)
         build.check_columns(recipe, design)

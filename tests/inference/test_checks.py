@@ -164,9 +164,11 @@ def test_other_responses(family):
     rng = np.random.default_rng(0)
     data["x"] = rng.uniform(-1.5, 1.5, len(data))
     eta = data.x / 2 + rng.normal(0, 0.4, 60)[data.g]
-    for curved, expected in ((0.0, []), (0.9, ["curve"])):
-        data["y"] = RESPONSES[family](eta - curved * (data.x**2 - 1), rng)
-        assert flagged(fit(data, family=family).check())[:1] == expected
+    right, curved = (
+        fit(data.assign(y=RESPONSES[family](each, rng)), family=family).check()
+        for each in (eta, eta - 0.9 * (data.x**2 - 1))
+    )
+    assert right["pvalue"].min() > 0.01 and flagged(curved)[0] == "curve"
 
 
 def test_a_covariate_of_the_weights_that_belongs_in_the_mean():
@@ -229,7 +231,7 @@ def test_a_model_without_groups_is_told_of_them():
 
 def test_large_data_are_sampled_in_runs_of_periods():
     data = panel("serial correlation", m=30, n=400).sample(frac=1, random_state=0)
-    row = fit(data).check(draws=1000).iloc[0]
+    row = fit(data).check(data, time="t", draws=1000).iloc[0]
     assert row["check"] == "serial correlation" and row["observed"] == pytest.approx(0.7, abs=0.08)
 
 

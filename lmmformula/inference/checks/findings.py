@@ -49,6 +49,11 @@ class Finding:
         return self.distance > self.critical
 
     @property
+    def departure(self) -> float:
+        """Return the absolute difference between the data's statistic and its expected value."""
+        return abs(float(self.statistic.values[0]) - self.expected)
+
+    @property
     def bounds(self) -> tuple[float, float]:
         """Return the least and the greatest value of the statistic that are not flagged."""
         margin = self.critical * self.spread
@@ -99,8 +104,11 @@ def judged(statistics: list[Statistic], critical: float | None = None) -> list[F
             critical=float(critical),
             pvalue=float((1 + (largest >= distances[at, 0]).sum()) / (1 + len(largest))),
         )
-        worst.setdefault((each.check, each.variable), finding)
-    return list(worst.values())
+        rival = worst.setdefault((each.check, each.variable), finding)
+        # Among the flagged forms of one fault, such as a log and a square, the largest is its cure.
+        if each.change and finding.flagged and finding.departure > rival.departure:
+            worst[each.check, each.variable] = finding
+    return sorted(worst.values(), key=lambda finding: -finding.distance)
 
 
 def groups_name(spec: Specification) -> str:
@@ -157,9 +165,7 @@ def _statistics(
             yield from made.of_outer_level(name, codes)
         if offered.points is not None:
             yield from made.of_neighbours(", ".join(offered.coordinates), offered.points)
-    if heaps.can_pile_up(sample):
-        yield from heaps.of_caps_in_periods(sample)
-        yield from () if offered is None else heaps.of_heaps(sample)
+    yield from heaps.of_heaps(sample, caps_only=offered is None)
 
 
 @numerics()

@@ -8,7 +8,9 @@ from lmmformula._arrays import Array
 from lmmformula.inference.checks.replicates import Replicates, has_unknown_censoring
 from lmmformula.inference.checks.statistics import Statistic
 
-_TRIED = 5  # of the values with the most rows beside their neighbours
+_TRIED = 5  # of the values, or of the periods' largest ones, that have the most tied rows
+_NEARBY = 5  # values on each side, whose gaps show how the response is rounded
+_CONCENTRATED = 1.25  # times its overall share, that a period's own cap holds of that period
 _MOST_PERIODS = 60  # that are looked at one by one
 _ROWS_IN_PERIOD = 20  # fewer cannot show a cap
 # The least standard deviations of a value's share, of which about three make a finding. Chance ties
@@ -22,10 +24,12 @@ def _of_value(sample: Replicates, rows: Array, distinct: Array, place: int) -> t
     """Return the weighted share of `rows` at the value `distinct[place]`, in each data set.
 
     `distinct` holds those rows' sorted values. A simulated value counts if it lies within half the
-    gap to the nearer of the value's neighbours, so that rounding alone makes no heap. The second
-    result is the least standard deviation by which to judge that share.
+    usual gap between the values there, so that rounding alone makes no heap. The second result is
+    the least standard deviation by which to judge that share.
     """
-    reach = np.diff(distinct[max(place - 1, 0) : place + 2]).min() / 2
+    reach = np.median(np.diff(distinct[max(place - _NEARBY, 0) : place + _NEARBY + 1])) / 2
+    if sample.spec.family.discrete:
+        reach = 0.5
     weights = sample.weights[rows] / sample.weights[rows].sum()
     shares = weights @ (np.abs(sample.y[rows] - distinct[place]) < reach)
     return shares, max(shares[1:].mean(), _LEAST_ROWS * (weights @ weights), _LEAST_SHARE)
@@ -47,35 +51,46 @@ def _statistic(
     )
 
 
-def can_pile_up(sample: Replicates) -> bool:
-    """Return whether the response has exact values, and more of them than a few categories."""
-    spec = sample.spec
-    has_categories = spec.recipe.levels is not None or spec.distribution.takes_trials
-    return not (has_categories or has_unknown_censoring(spec))
+def _by_period(sample: Replicates) -> Iterator[tuple[Array, Array]]:
+    """Yield the positions of each period's rows, with their sorted distinct responses.
 
-
-def of_heaps(sample: Replicates) -> Iterator[Statistic]:
-    """Yield the shares of the rows at the response's two ends, and at its likeliest heaps."""
-    distinct, counts = np.unique(sample.y[:, 0], return_counts=True)
-    if len(distinct) < 3:
-        return
-    name = sample.spec.recipe.response_name
-    rows = np.arange(len(sample.y))
-    yield _statistic(sample, "cap", name, rows, distinct, len(distinct) - 1)
-    excess = counts[1:-1] - (counts[:-2] + counts[2:]) / 2
-    for place in (0, *(1 + np.argsort(-excess, kind="stable")[:_TRIED])):
-        yield _statistic(sample, "heap", name, rows, distinct, place)
-
-
-def of_caps_in_periods(sample: Replicates) -> Iterator[Statistic]:
-    """Yield the share of each period's rows that have that period's largest response."""
+    Periods with few rows or values are left out, and so are all if they are very many.
+    """
     periods = sample.spec.periods
     if periods is None or periods.codes.max() >= _MOST_PERIODS:
         return
     codes = periods.codes[sample.at]
     for period in np.flatnonzero(np.bincount(codes) >= _ROWS_IN_PERIOD):
         rows = np.flatnonzero(codes == period)
-        distinct = np.unique(sample.y[rows, 0])
-        if len(distinct) > 2:
-            last = len(distinct) - 1
-            yield _statistic(sample, "cap in a period", periods.name, rows, distinct, last)
+        if len(distinct := np.unique(sample.y[rows, 0])) > 2:
+            yield rows, distinct
+
+
+def of_heaps(sample: Replicates, *, caps_only: bool) -> Iterator[Statistic]:
+    """Yield the shares of the rows at the largest response, overall and within each period.
+
+    Unless `caps_only`, yield also the shares at the smallest response and at the likeliest heaps.
+    A value is judged only once, as a cap if it is one.
+    """
+    spec = sample.spec
+    distinct, counts = np.unique(sample.y[:, 0], return_counts=True)
+    has_categories = spec.recipe.levels is not None or spec.distribution.takes_trials
+    if len(distinct) < 3 or has_categories or has_unknown_censoring(spec):
+        return
+    name = spec.recipe.response_name
+    everywhere = np.arange(len(sample.y))
+    yield _statistic(sample, "cap", name, everywhere, distinct, len(distinct) - 1)
+    caps = set()
+    lower = [(rows, own) for rows, own in _by_period(sample) if own[-1] < distinct[-1]]
+    lower.sort(key=lambda period: -(sample.y[period[0], 0] == period[1][-1]).sum())
+    for rows, own in lower[:_TRIED]:
+        assert spec.periods is not None
+        yield _statistic(sample, "cap in a period", spec.periods.name, rows, own, len(own) - 1)
+        # A value that is as common in other periods is a heap, and this period's cap by chance.
+        is_there = sample.y[:, 0] == own[-1]
+        if is_there[rows].mean() > _CONCENTRATED * is_there.mean():
+            caps.add(own[-1])
+    excess = counts[1:-1] - (counts[:-2] + counts[2:]) / 2
+    for place in () if caps_only else (0, *(1 + np.argsort(-excess, kind="stable")[:_TRIED])):
+        if distinct[place] not in caps:
+            yield _statistic(sample, "heap", name, everywhere, distinct, place)

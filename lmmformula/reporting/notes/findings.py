@@ -19,7 +19,7 @@ _MOST_NOTES = 2  # from the quick checks; one fault often shows in several of th
 _FEWEST_LEVELS = 5  # an outer level with fewer says too little of its variance, and gets dummies
 # The checks in the order in which to mend them: a wrong mean shows in all the later ones too.
 _ORDER = (
-    *("curve", "mixing covariate", "cap in a period", "serial correlation", "group means"),
+    *("curve", "mixing covariate", "cap", "cap in a period", "serial correlation", "group means"),
     *("spread by group", "spread"),
 )
 _GROUP_INTERVALS = "Do not trust the intervals of group_estimates"
@@ -82,9 +82,10 @@ class Wording:
 
     def _curve(self, finding: Finding) -> str:
         name = finding.statistic.variable
-        return f"{_PATTERN}follow a curve in {name!r}, which the model leaves out." + _to_try(
-            self.spec, finding.statistic.change, " Add a column with its log or its square."
-        )
+        text = f"{_PATTERN}follow a curve in {name!r}, which the model leaves out."
+        if (change := finding.statistic.change) and change.can_be_read(self.spec):
+            return f"{text} Try {change.arguments(self.spec)}."
+        return f"{text} Add a column with its log or its square."
 
     def _group_means(self, finding: Finding) -> str:
         return (
@@ -238,7 +239,7 @@ def notes(
     `has_piles` says that the fit has a note on piles in its response already. The trend is left to
     `on_trend`.
     """
-    checks = [check for check in _ORDER if not (has_piles and check == "cap in a period")]
+    checks = [check for check in _ORDER if not (has_piles and check.startswith("cap"))]
     worst = {finding.statistic.check: finding for finding in reversed(flagged)}
     found = [worst[check] for check in checks if check in worst]
     wording = Wording(spec=spec, errors=errors, offered=Offered())
