@@ -52,7 +52,7 @@ def with_advice(spec: Specification, estimates: MixtureEstimates) -> MixtureEsti
     advice += _on_changes(misfit, predictor, found, *_on_zeros(spec, fit))
     # Piles of tied values draw components to them, which one regression does not have.
     remarks = () if spec.kind == "RandomIntercept" else on_response(spec)
-    advice += (*findings.notes(spec, errors, found, has_piles=bool(remarks)), *_on_spreads(misfit))
+    advice += (*findings.notes(spec, errors, found, remarks + advice), *_on_spreads(misfit))
     if not (spec.effects or estimates.options.prior):
         advice += (*_on_narrow(spec, fit),)
     remarks += on_range_of_transform(predictor)

@@ -1,6 +1,6 @@
 """The checks' findings in words: what is wrong, and what to type or which results not to trust."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lmmformula.design import censoring
@@ -15,13 +15,19 @@ from lmmformula.reporting.notes.piles import censored_at, suggest_inflate
 # Every note on a pattern in the residuals starts so. Notes are saved as text, and this is how a
 # later note knows of them.
 _PATTERN = "The residuals "
-_MOST_NOTES = 2  # from the quick checks; one fault often shows in several of them
+_MOST_NOTES = 2  # on a fit's rows, after which the quick checks add just one
 _FEWEST_LEVELS = 5  # an outer level with fewer says too little of its variance, and gets dummies
-# The checks in the order in which to mend them: a wrong mean shows in all the later ones too.
-_ORDER = (
-    *("curve", "mixing covariate", "cap", "cap in a period", "serial correlation", "group means"),
-    *("spread by group", "spread"),
-)
+# The quick checks, in the order in which to mend them: a wrong mean shows in the later ones too.
+_IN_SHORT = {
+    "curve": "a curve in {}",
+    "mixing covariate": "that {} belongs in the mean",
+    "cap": "that {} may be top-coded",
+    "cap in a period": "values that may be top-coded in a period of {}",
+    "serial correlation": "serial correlation over {}",
+    "group means": "a link with the groups' means of {}",
+    "spread by group": "a spread that differs by {}",
+    "spread": "a spread that changes with {}",
+}
 _GROUP_INTERVALS = "Do not trust the intervals of group_estimates"
 
 
@@ -232,17 +238,24 @@ class Wording:
 
 
 def notes(
-    spec: Specification, errors: Errors, flagged: Sequence[Finding], *, has_piles: bool
-) -> Iterator[str]:
-    """The notes on the first of the `flagged` quick checks, which come worst first.
+    spec: Specification, errors: Errors, flagged: Sequence[Finding], others: Sequence[str]
+) -> list[str]:
+    """The notes on the `flagged` quick checks, which come worst first. `on_trend` has the trend's.
 
-    `has_piles` says that the fit has a note on piles in its response already. The trend is left to
-    `on_trend`.
+    `others` are the fit's other notes on its rows. Findings that would make too many notes beside
+    those are only named, in one.
     """
-    checks = [check for check in _ORDER if not (has_piles and check.startswith("cap"))]
     worst = {finding.statistic.check: finding for finding in reversed(flagged)}
-    found = [worst[check] for check in checks if check in worst]
-    wording = Wording(spec=spec, errors=errors, offered=Offered())
-    for finding in found[:_MOST_NOTES]:
-        is_last = finding is found[:_MOST_NOTES][-1]
-        yield wording.of(finding) + " check(data) makes these checks and more." * is_last
+    has_piles = any("top-coded" in note or "is heaped" in note for note in others)
+    found = [
+        worst[check]
+        for check in _IN_SHORT
+        if check in worst and not (has_piles and check.startswith("cap"))
+    ]
+    room = max(_MOST_NOTES - len(others), 0)
+    in_full = found if len(found) <= room + 1 and room else found[:room]
+    texts = list(map(Wording(spec=spec, errors=errors, offered=Offered()).of, in_full))
+    if rest := [finding.statistic for finding in found[len(in_full) :]]:
+        named = "; ".join(_IN_SHORT[each.check].format(repr(each.variable)) for each in rest)
+        return [*texts, f"{_PATTERN}also show {named}. check(data) says what to do."]
+    return [*texts[:-1], *(f"{last} check(data) makes more checks." for last in texts[-1:])]

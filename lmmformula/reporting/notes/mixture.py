@@ -234,20 +234,18 @@ class MixtureNotes:
                 brief="a K far behind was searched briefly",
             )
         if len(fitted) > 1 and is_largest:
-            text = (
-                f"K = {self.spec.counted(self._k)} is the largest candidate fitted, and more "
-                "components may fit better. Add larger values to n_components."
-            )
-            if explains_components(self.estimates.advice):
-                text = (
-                    f"K = {self.spec.counted(self._k)} is the largest candidate fitted, but "
-                    "components may only be standing in for the pattern in the residuals. Mend "
-                    "that first."
-                )
-            is_named = any("random_intercept=True" in note for note in self.estimates.advice)
-            if self.spec.labels is not None and not self.spec.effects and not is_named:
-                text += " If groups differ mainly in their level, try random_intercept=True."
-            yield Note(text)
+            yield self._on_largest()
+
+    def _on_largest(self) -> Note:
+        """More components are not advised while a pattern in the residuals may explain them."""
+        text = f"K = {self.spec.counted(self._k)} is the largest candidate fitted"
+        if explains_components(self.estimates.advice):
+            doubt = "components may only stand in for the pattern in the residuals"
+            return Note(f"{text}, but {doubt}.", brief=f"K is the largest tried, but {doubt}")
+        text += ", and more components may fit better. Add larger values to n_components."
+        if self.spec.labels is not None and not self.spec.effects:
+            text += " If groups differ mainly in their level, try random_intercept=True."
+        return Note(text)
 
     def _on_likelihood(self) -> Iterator[Note]:
         error = self._candidate.llf_mcse
