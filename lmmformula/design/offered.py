@@ -138,7 +138,7 @@ def _by_group(
     Without groups the rows take their place, and no column counts as a measurement of them.
     """
     levels = {}
-    covariates = {}
+    covariates: dict[str, Array] = {}
     for name, column in unused.items():
         codes, values = pd.factorize(column)
         units = np.arange(len(codes)) if groups is None else groups

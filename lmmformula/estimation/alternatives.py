@@ -151,19 +151,20 @@ def neighbours(
     counts = _counts(spec, bics)
     own = spec.counted(spec.candidates[0])
     reference = bics[own] if own in counts else min(bics[k] for k in counts)
-    found = dict[Change, Tried | None]()
+    found = dict[str, Tried | None]()  # by what is typed, which two changes may share
 
     def try_once(change: Change) -> None:
         """Fit the model with this change and record the outcome, unless that has been done."""
-        if change not in found:
+        if (typed := change.arguments(spec)) not in found:
             fit = _refit(spec, change, counts, options, runner)
-            found[change] = fit and Tried(change, *fit, difference=fit[1] - reference)
+            found[typed] = fit and Tried(change, *fit, difference=fit[1] - reference)
 
     for change in _single_changes(misfit, findings, max(counts)):
         try_once(change)
     to_beat = min(bics[k] for k in counts)
     helpful = sorted((t for t in found.values() if t and t.bic < to_beat), key=lambda t: t.bic)
-    combined = list(dict.fromkeys(accumulate((each.change for each in helpful), or_)))
-    for change in combined[1:2] + combined[-1:]:
+    # A common shape is best judged once the rest of the model is settled.
+    combined = list(accumulate((t.change for t in helpful if not t.change.common_shape), or_))
+    for change in list(dict.fromkeys(combined))[1:2] + combined[-1:]:
         try_once(change)
     return [tried for tried in found.values() if tried]

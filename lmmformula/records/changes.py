@@ -132,7 +132,7 @@ class Change:
         if spec.kind == "RandomIntercept":
             new_main = " + ".join([new_main, *for_all])
         else:
-            shared += for_all
+            shared = list(dict.fromkeys(shared + for_all))
         texts = {}
         if shared:
             texts["common"] = _extended(recipe.formulas.get("common"), shared)

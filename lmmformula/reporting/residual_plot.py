@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 _EDGES = np.linspace(-4.5, 4.5, 37)  # of the histogram's bins
 _LEVELS = [0.1, 0.5, 0.9]  # of the quantiles that are followed along the last panel
 _MOST_POINTS = 20_000  # that are drawn in it
-_BAND = {"color": colour(1), "alpha": 0.3, "linewidth": 0}
-_DOTS = {"s": 7, "color": colour(0), "linewidths": 0, "rasterized": True}
+_BAND: dict[str, Any] = {"color": colour(1), "alpha": 0.3, "linewidth": 0}
+_DOTS: dict[str, Any] = {"s": 7, "color": colour(0), "linewidths": 0, "rasterized": True}
 
 
 class Residuals(NamedTuple):
