@@ -162,16 +162,17 @@ def speed(folder: Path) -> Iterator[dict]:
         print(f"tokyo_land.csv is not in {folder}, so it is left out.")
         return
     data = pd.read_csv(path).merge(pd.read_csv(folder / "tokyo_stations.csv"), how="left")
-    model = LatentMixture.from_formula(
-        "price ~ far + walk", data, groups="station", dirichlet="~ T_std"
-    )
-    model.fit(**SERIAL).alternatives(**SERIAL)  # compiles
+    given = {"formula": "price ~ far + walk", "groups": "station", "dirichlet": "~ T_std"}
+    small = LatentMixture.from_formula(data=data[:500], n_components=2, **given)
+    small.fit(**SERIAL).alternatives(**SERIAL)  # compiles
+    model = LatentMixture.from_formula(data=data, **given)
     clock = [time.process_time()]
     results = model.fit(**SERIAL)
     clock.append(time.process_time())
     results.check(data)
     clock.append(time.process_time())
-    results.alternatives(**SERIAL)
+    best = results.alternatives(**SERIAL).iloc[0]
     clock.append(time.process_time())
+    print(f"The best alternative has a BIC of {best['bic']:,.0f}: {best['change']}")
     names = "`fit()`", "`check(data)`", "`alternatives()`"
     yield {name: f"{seconds:.1f} s" for name, seconds in zip(names, np.diff(clock), strict=True)}

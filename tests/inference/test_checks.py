@@ -213,6 +213,18 @@ def test_spells_that_had_not_ended():
     assert not flagged(table) and table["advice"].iloc[-1].startswith("Not checked")
 
 
+@pytest.mark.parametrize("lag", ["y.groupby(g).shift()", "before"])
+def test_a_lag_of_the_response_is_not_taken_for_a_fault(lag):
+    data = panel().assign(before=lambda d: d.y.groupby(d.g).shift())
+    results = fit(data, f"y ~ x + {lag} + (1 | g)")
+    assert "lag of the response" in results.check().set_index("check").loc["group means", "advice"]
+    assert not any("groups' means" in note for note in results.notes)
+
+
+def test_too_few_rows_are_said_to_be_unchecked():
+    assert "too few rows" in fit(panel(m=3, n=3)).check()["advice"].item()
+
+
 def test_frequencies_count_as_their_rows():
     x, y = (part.ravel() for part in np.meshgrid(np.arange(5.0), np.arange(25)))
     for power, expected in ((1, []), (2, ["curve"])):

@@ -116,6 +116,11 @@ def groups_name(spec: Specification) -> str:
     return "" if spec.labels is None else ", ".join(map(str, spec.labels.names))
 
 
+def _has_rows_to_spare(sample: Replicates) -> bool:
+    """Return whether the sample has enough rows, beyond the design's columns, to be checked."""
+    return len(sample.at) >= len(sample.spec.exog_names) + _ROWS_TO_SPARE
+
+
 def _spread_columns(sample: Replicates, fit: Candidate) -> list[tuple[str, Array]]:
     """Return the named columns with which the spread might change, at the rows checked.
 
@@ -135,8 +140,6 @@ def _statistics(
     """
     spec = sample.spec
     at = sample.at
-    if len(at) < len(spec.exog_names) + _ROWS_TO_SPARE:
-        return
     units = sample.groups.of_row
     if errors.ways and errors.ways[0].codes is not None:
         units = np.unique(errors.ways[0].codes[at], return_inverse=True)[1]
@@ -148,7 +151,8 @@ def _statistics(
         made = Statistics(sample=sample, residuals=values, units=units, curves=curves)
         yield from made.of_terms("curve", curves)
         yield from made.of_terms("trend", terms.trend(spec, at))
-        yield from made.of_terms("group means", terms.group_means(spec, at))
+        if not sample.has_lagged_response:  # which is related to the groups' effects in any case
+            yield from made.of_terms("group means", terms.group_means(spec, at))
         yield from made.of_terms("mixing covariate", terms.mixing_covariates(spec, at))
         yield from made.of_serial_correlation()
         if has_spread:
@@ -178,10 +182,12 @@ def full_check(
     """
     most = max(_VALUES // draws, _LEAST_ROWS)
     sample = Replicates.of(spec, fit, draws, most, stream(seed, "check"))
+    if not _has_rows_to_spare(sample):
+        return [], {"all": "there are too few rows for the number of terms"}
     skipped = {}
     if spec.labels is not None and (why := sample.why_not_joint):
         joint = "serial correlation", "spread by group", "group levels", "group slopes"
-        skipped = dict.fromkeys(joint, why)
+        skipped = dict.fromkeys(joint + ("group means",) * sample.has_lagged_response, why)
     return judged(list(_statistics(sample, fit, errors, offered))), skipped
 
 
@@ -192,4 +198,6 @@ def quick_check(spec: Specification, fit: Candidate, errors: Errors) -> list[Fin
     Only a gross fault is flagged, and the p-values are too coarse to use.
     """
     sample = Replicates.of(spec, fit, _QUICK_DRAWS, _QUICK_ROWS, stream(0, "quick check"))
+    if not _has_rows_to_spare(sample):
+        return []
     return judged(list(_statistics(sample, fit, errors, None)), _QUICK_DISTANCE)

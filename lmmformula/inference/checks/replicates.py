@@ -1,6 +1,7 @@
 """A sample of a fit's groups, with responses simulated for it from the fit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from lmmformula.records.estimates import Candidate
 from lmmformula.records.specification import Specification
 
 _WANTED_GROUPS = 100  # large groups are cut short, so that the sample has room for so many
+_FEWEST_PAIRS = 20  # of successive rows, in which a column could not match the response by chance
 
 
 def has_unknown_censoring(spec: Specification) -> bool:
@@ -114,19 +116,37 @@ class Replicates:
         """Return the grouping of the sample's rows."""
         return self.problem.clusters
 
-    @property
+    @cached_property
+    def has_lagged_response(self) -> bool:
+        """Return whether a regressor is a lag of the response.
+
+        The formula may say so, or else a column repeats the response of the period before.
+        """
+        recipe = self.spec.recipe
+        lags = [factor for factor in recipe.factors_of("own", "common") if factor.lagged]
+        if any(set(lag.columns.values()) & set(recipe.columns_of("response")) for lag in lags):
+            return True
+        if self.spec.periods is None:
+            return False
+        steps = np.diff(self.spec.periods.codes[self.at], prepend=0)
+        later = np.flatnonzero((steps == 1) & (self.groups.place > 0))
+        design = self.spec.require_data("check")
+        before = design.response.y[self.at[later - 1]]
+        if len(later) < _FEWEST_PAIRS or not np.ptp(before):
+            return False
+        return bool(np.isclose(design.x[self.at[later]].T, before).all(axis=1).any())
+
+    @cached_property
     def why_not_joint(self) -> str:
         """Say why the simulations do not imitate how a group's rows vary together; '' if they do.
 
         Each row's own distribution is imitated in any case.
         """
-        recipe = self.spec.recipe
-        lags = [factor for factor in recipe.factors_of("own", "common") if factor.lagged]
         if has_unknown_censoring(self.spec):
             return "the model does not say how simulated responses would be censored"
         if not np.allclose(self.weights, self.weights[self.groups.bounds[self.groups.of_row]]):
             return "simulated responses do not imitate sampling whose weights vary within groups"
-        if any(set(lag.columns.values()) & set(recipe.columns_of("response")) for lag in lags):
+        if self.has_lagged_response:
             return "a regressor is a lag of the response, which the simulations hold fixed"
         return ""
 
