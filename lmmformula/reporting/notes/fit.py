@@ -165,10 +165,10 @@ def on_quadrature(spec: Specification, error: float) -> Note:
     return Note(text, brief=on_small_error(spec, error))
 
 
-def on_small_error(spec: Specification, error: float) -> str | None:
+def on_small_error(spec: Specification, error: float, kind: str = "") -> str | None:
     """The short form of a note on the log-likelihood's numerical error; None if that matters."""
     is_small = spec.effective(error) < SMALL_ERROR
-    return f"the log-likelihood's error is {size_of(error)}" if is_small else None
+    return f"the log-likelihood's {kind}error is {size_of(error)}" if is_small else None
 
 
 def _on_zero(spreads: Sequence[Parameter]) -> Note:

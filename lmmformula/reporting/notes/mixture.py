@@ -261,7 +261,7 @@ class MixtureNotes:
             yield Note(
                 "The log-likelihood is simulated. Its Monte Carlo standard error is "
                 f"{size_of(error)}.",
-                brief=on_small_error(self.spec, error),
+                brief=on_small_error(self.spec, error, "Monte Carlo "),
             )
 
     def _on_errors(self) -> Iterator[Note]:
