@@ -81,7 +81,10 @@ def with_random_term(formula: str, given: dict[str, Any], model: str) -> dict[st
     if (term := split_random(formula)[1]) is None:
         return given
     if "re_formula" not in given:
-        raise ValueError(f"formula={formula!r}: {model} has no random effects. Use LatentMixture.")
+        raise ValueError(
+            f"formula={formula!r}: {model} has no random effects. Use one of the models that do, "
+            "such as LatentMixture."
+        )
     if given["re_formula"] is not None or given.get("random_intercept"):
         raise ValueError(
             f"formula={formula!r} has its random effects, so leave re_formula and "
