@@ -281,3 +281,24 @@ def test_another_reference_class_and_its_tests():
     joint = first.wald_test("comp2.w = 0, comp3.w = 0")
     assert joint.statistic == pytest.approx(second.wald_test("comp1.w = 0, comp3.w = 0").statistic)
     assert joint.df_denom == 2
+
+
+@pytest.mark.filterwarnings("ignore::lmmformula.LmmWarning")
+@pytest.mark.parametrize(
+    "options",
+    [{"sampling_weights": "wt"}, {"outer_groups": "region"}, {"spatial": ["east"]}],
+    ids=str,
+)
+def test_draws_stay_joint_in_surveys_and_among_related_groups(options, monkeypatch):
+    """Far from the sample's x, the slope's error is most of each group's, and all share it."""
+    monkeypatch.setattr(blocks, "_ROWS", 5)
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(30), 8)
+    data = pd.DataFrame({"g": g, "region": g // 5, "east": g / 3, "x": rng.normal(size=240)})
+    shifts = np.sin(np.arange(30) / 3) + rng.normal(0, 0.5, 30)
+    data = data.assign(y=data["x"] + rng.normal(shifts[g]), wt=rng.uniform(1, 3, 240))
+    fit = RandomIntercept.from_formula("y ~ x + (1 | g)", data, **options).fit()
+    draws = fit.group_draws("mean", at={"x": 100}, draws=200, n_jobs=1)
+    assert draws.values.corr().min().min() > 0.9
+    assert draws.contrast(0, 29).loc["mean", "se"] < 0.2 * draws.summary_frame()["se"].min()
+    assert draws.values.equals(fit.group_draws("mean", at={"x": 100}, draws=200, n_jobs=2).values)
