@@ -172,7 +172,6 @@ def test_those_files_hold_no_code_and_no_path(name, version):
     for file in (SAVED / f"{name}-{version}.lmm", io.BytesIO(inner)):
         with zipfile.ZipFile(file) as archive:
             record = archive.read("record.json").decode()
-            record = record.replace("region/area/g", "")  # nested levels, and no path
             arrays = [np.load(archive.open(n)) for n in archive.namelist() if n.endswith(".npy")]
         assert '"$": "object"' not in record and not {"/", "\\"} & set(record)
         assert all(array.dtype.kind in "bif" for array in arrays)
