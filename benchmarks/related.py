@@ -20,7 +20,7 @@ EARNINGS = "lweekinc ~ educ + exper + I(exper**2)"
 SAMPLES = 20
 LINES = {"comp1.Intercept": -1.0, "comp1.x": 0.3, "comp2.Intercept": 1.5, "comp2.x": 1.0}
 RELATIONS = {"outer level": {"outer_groups": "area"}, "field": {"spatial": ["east", "north"]}}
-DATA_SETS = 100
+DATA_SETS = 73
 SIZES = [  # the relation, the groups, and K
     ("outer level", 25_000, 2),
     ("outer level", 100_000, 2),
