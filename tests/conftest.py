@@ -1,7 +1,7 @@
 import os
 
 import pytest
-from helpers import clustered
+from helpers import ROOT, clustered
 from hypothesis import HealthCheck, settings
 
 from lmmformula import LatentMixture, datasets
@@ -17,6 +17,18 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests in tests/slow.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Skip the longest tests unless they are asked for, so that a run stays under 15 minutes."""
+    slow = tuple((ROOT / "tests" / "slow.txt").read_text("utf-8").splitlines())
+    for item in items:
+        if item.nodeid.startswith(slow) and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="slow; run it with ./run tests --slow"))
 
 
 @pytest.fixture
