@@ -126,10 +126,11 @@ def _refit(
 
 
 def _counts(spec: Specification, bics: dict[int, float]) -> list[int]:
-    """Return the K at which every change is fitted, among those whose `bics` the fit knows.
+    """Return the numbers of components at which each change is refitted.
 
-    They are those up to 4, since a change costs far more at a large K. Where the fit tried none
-    near its own K or near 4, its own K is the only one at which the two can be compared.
+    They are those in `bics` up to `_SMALL_K`, since a change costs far more at a large K. If `bics`
+    lacks the smaller of the fit's own K and `_SMALL_K`, the two can be compared only at the fit's
+    own K, which is then returned alone.
     """
     own = spec.counted(spec.candidates[0])
     return [k for k in bics if k <= _SMALL_K] if min(own, _SMALL_K) in bics else [own]

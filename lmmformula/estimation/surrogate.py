@@ -137,9 +137,10 @@ class Surrogate:
         return stream(self.seed, "ranking", params.n_components)
 
     def _real_value(self, params: Params) -> float:
-        """Return the real log-likelihood at `params`, plus any log prior, by a rough E-step.
+        """Return a rough log-likelihood at `params`, with any prior, by which to rank a start.
 
-        One that follows the search is ranked by the whole of the likelihood that it named.
+        It is the real problem's, unless that sets `follows_search`. It is then that of the simpler
+        problem from `for_search`, before any subsampling.
         """
         problem = self.named if self.real.follows_search else self.real
         return surface_at(problem, params, TRYING, self._ranking_rng(params))[1].llf

@@ -218,9 +218,10 @@ class MixturePredictor(ParametricPredictor):
         return SharedEffects.of(self.spec.relations, self.shared, self._fitted_params)
 
     def _known_of(self, rows: Rows) -> Known:
-        """Return what the fit says of the shared effects of those `rows` whose groups are new.
+        """Return the mean and variance of each row's outer-level and spatial effects.
 
-        The others get a mean of 0, since a known group's posterior holds its shared effect.
+        They are 0 for a known group, whose own posterior holds them. The record also marks the
+        levels, or the field, about which the fit has no information for that row.
         """
         n_parts = len(self.params.extra.get(SPREADS, ()))
         known = Known(np.zeros(len(rows)), np.zeros(len(rows)), np.ones((len(rows), n_parts), bool))

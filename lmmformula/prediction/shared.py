@@ -119,7 +119,11 @@ class SharedEffects:
 
     @numerics()
     def _solve(self, surroundings: Array) -> Array:
-        """Return a row for each of `surroundings`, with the fields of `Known` side by side."""
+        """Return the posterior of the outer-level and spatial effects of some new groups.
+
+        A row of `surroundings` has a group's outer codes and coordinates. Its row of the result has
+        the mean and variance of those effects' sum, and then a mark for each that is unknown.
+        """
         checkpoint()
         prior = self.posterior.prior
         bounds = prior.structure.bounds

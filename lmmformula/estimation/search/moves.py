@@ -68,8 +68,9 @@ class Moves:
         return self.rng.integers(self._fixed, fits.rows.shape[1], size=len(fits.rows))
 
     def _by(self, odds: Array) -> Array:
-        """Return, for each fit, the index of one repeated component, drawn in proportion to its
-        `odds`.
+        """Draw one component of each fit, with chances in proportion to `odds`.
+
+        Leading components of a kind of their own, such as a point mass, are never drawn.
         """
         race = odds[:, self._fixed :] / self.rng.standard_exponential(odds[:, self._fixed :].shape)
         return self._fixed + race.argmax(axis=1)

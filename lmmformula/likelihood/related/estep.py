@@ -159,9 +159,10 @@ class RelatedEStep:
 
     @cached_property
     def _nudges(self) -> list[tuple[Tilted, Array]]:
-        """Return the E-steps at the origin with the cavities' means, and then variances, moved.
+        """Return two E-steps for finite differences in the cavities' means and variances.
 
-        Each comes with the groups' moves.
+        Both are at the parameters where the nodes were placed. Each comes with every group's step
+        size.
         """
         conditional = self.origin.conditional
         mean, variance = conditional.cavities
